@@ -1,0 +1,5 @@
+"""Describes a plant, designs its terminal ingredients, and generates its C solvers."""
+
+from .offline import design
+from .options import RK4, Adaptive, Ball, Collocation, Gershgorin, LevelSet, Terminal
+from .problem import Problem

@@ -1,0 +1,20 @@
+"""What the design checked, and what it could not."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+
+@dataclass(frozen=True)
+class Check:
+    """One finding. A "failed" one is also given as a warning by `generate`."""
+
+    subject: str
+    outcome: Literal["passed", "failed", "unchecked"]
+    detail: str
+
+    def __str__(self) -> str:
+        return f"{self.subject}: {self.detail}"
+
+
+class NoDesign(Exception):
+    """A terminal ingredient does not exist for this plant; the message says which and why."""

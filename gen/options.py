@@ -1,0 +1,138 @@
+"""Small typed objects that override the defaults of design and generation."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from forestep.runtime.errors import InputError, check_choice
+from forestep.runtime.values import check_count, check_positive
+
+BACKENDS = ("hpipm", "standalone", "acados")
+TERMINAL_MODES = ("free", "hard", "soft", "extend")
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """The horizon is the predicted time to the terminal region plus `min`, and at most `max`.
+
+    The bank holds every `spacing`-th horizon; the next longer one is taken.
+    """
+
+    min: int = 3
+    max: int = 40
+    spacing: int = 1
+
+    def __post_init__(self) -> None:
+        check_count(self.min, "Adaptive.min")
+        check_count(self.max, "Adaptive.max", least=self.min)
+        check_count(self.spacing, "Adaptive.spacing")
+
+
+@dataclass(frozen=True)
+class RK4:
+    """The classical Runge-Kutta method. Without `substeps`, the design picks them."""
+
+    substeps: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.substeps is not None:
+            check_count(self.substeps, "substeps")
+
+
+@dataclass(frozen=True)
+class Collocation:
+    """An implicit method for stiff models and DAEs: "radau" (IIA) or "legendre" (Gauss)."""
+
+    scheme: str = "radau"
+    points: int = 3
+    substeps: int | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("collocation scheme", self.scheme, ("radau", "legendre"))
+        check_count(self.points, "points")
+        if self.points > 5:
+            raise InputError(f"Collocation takes 1 to 5 points; got {self.points}. Add substeps.")
+        if self.substeps is not None:
+            check_count(self.substeps, "substeps")
+
+
+Integrator = RK4 | Collocation
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The papers' terminal region |x - xf| <= radius, in the states' own units.
+
+    Without a radius, it follows from the bound M |dx|^q on the linearisation error; without M
+    and q, they are fitted on `fit_range`. Each of the three is a number, a list by realisation,
+    or a dict of those by operating point.
+    """
+
+    radius: Any = None
+    _: KW_ONLY
+    M: Any = None
+    q: Any = None
+    fit_range: tuple[float, float] = (1e-4, 1e-2)
+
+    def __post_init__(self) -> None:
+        low, high = self.fit_range
+        check_positive(low, "The lower end of fit_range")
+        check_positive(high - low, "The width of fit_range")
+
+
+@dataclass(frozen=True)
+class LevelSet:
+    """The terminal region dx' P dx <= level. Without a level, sampling sizes it."""
+
+    level: Any = None
+
+
+@dataclass(frozen=True)
+class Terminal:
+    """The terminal ingredients. The design computes whatever is not given.
+
+    mode: "free" only checks the region, "hard" and "soft" constrain the leaves to it, and
+        "extend" solves again with a longer horizon when the plan ends outside it.
+    region: a LevelSet or a Ball.
+    Q, R: LQR weights (number, diagonal or matrix). Default: the stage cost's curvature.
+    P, K: terminal weight and gain, with u = uf - K dx. Given K alone, P is its closed-loop cost.
+    steady_state: every state and input by name, as numbers or expressions of the parameters.
+    cost: False leaves the terminal cost out.
+    linear: the multipliers' linear term; False leaves it out, and a vector replaces it.
+    penalty: in "soft" mode, the cost of ending one radius outside the region.
+    """
+
+    mode: str = "free"
+    _: KW_ONLY
+    region: Ball | LevelSet = LevelSet()  # noqa: RUF009 (frozen)
+    Q: Any = None
+    R: Any = None
+    P: Any = None
+    K: Any = None
+    steady_state: Mapping[str, Any] | None = None
+    cost: bool = True
+    linear: Any = True
+    penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("terminal mode", self.mode, TERMINAL_MODES)
+        if not isinstance(self.region, Ball | LevelSet):
+            raise InputError(f"region must be Ball(...) or LevelSet(...); got {self.region!r}.")
+        if (self.Q is None) != (self.R is None):
+            raise InputError("Give both LQR weights, Q and R, or neither.")
+        if self.penalty is not None:
+            check_positive(self.penalty, "penalty")
+
+
+@dataclass(frozen=True)
+class Gershgorin:
+    """Regularise with the least diagonal weights that make the steady Hessian dominant.
+
+    `balances` are the steady-state equations whose Lagrangian is meant, if not the dynamics.
+    """
+
+    margin: float = 0.25
+    balances: Any = None
+
+    def __post_init__(self) -> None:
+        check_positive(self.margin, "margin")

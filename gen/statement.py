@@ -1,0 +1,126 @@
+"""What a Problem has been told so far, before it is checked as a whole."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array
+
+from .options import Gershgorin
+from .symbols import Translator, Variable, not_generable, stack
+
+KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
+
+
+@dataclass(frozen=True, eq=False)
+class Constraint:
+    """lower <= expression <= upper, for one scalar."""
+
+    name: str
+    expression: ca.SX
+    lower: float
+    upper: float
+    soft: float | None
+    steady_only: bool
+
+
+@dataclass(eq=False)
+class Statement:
+    """Declarations and equations in the order given."""
+
+    variables: dict[str, list[Variable]] = field(default_factory=lambda: {k: [] for k in KINDS})
+    translator: Translator = field(default_factory=Translator)
+    names: set[str] = field(default_factory=set)
+    dynamics: dict[str, ca.SX] = field(default_factory=dict)
+    discrete: bool = False
+    residuals: list[ca.SX] = field(default_factory=list)
+    costs: list[ca.SX] = field(default_factory=list)
+    regularisers: list[ca.SX] = field(default_factory=list)
+    finals: list[ca.SX] = field(default_factory=list)
+    gershgorin: Gershgorin | None = None
+    constraints: list[Constraint] = field(default_factory=list)
+    grid: list[tuple[Array, Array] | None] = field(default_factory=list)
+    combinations: tuple[list[Any], Array] | None = None
+    points: dict[str, dict[str, Any]] = field(default_factory=dict)
+    previous: dict[str, ca.SX] = field(default_factory=dict)
+    targets: dict[str, ca.SX] = field(default_factory=dict)
+
+    def claim(self, name: str) -> None:
+        """Refuse a name that is taken."""
+        if name in self.names:
+            raise InputError(f"The name {name!r} is declared twice. Rename one of the two.")
+        self.names.add(name)
+
+    def before(self, variable: Variable) -> ca.SX:
+        """The symbol for an input's previous value."""
+        return self.previous.setdefault(variable.name, ca.SX.sym(f"previous({variable.name})"))
+
+    def target(self, variable: Variable) -> ca.SX:
+        """The symbol for a variable's steady value."""
+        return self.targets.setdefault(variable.name, ca.SX.sym(f"steady({variable.name})"))
+
+    def expression(self, given: Any, what: str) -> ca.SX:
+        """An SX column from an expression or a CasADi Function."""
+        if isinstance(given, ca.Function):
+            return self._call(given, what)
+        return self.translator.to_sx(given, what)
+
+    def scalar(self, given: Any, what: str) -> ca.SX:
+        """As `expression`, for a single value."""
+        value = self.expression(given, what)
+        if value.numel() != 1:
+            raise InputError(f"{what} has {value.numel()} elements. Sum them into one.")
+        return value
+
+    def find(self, symbols: Any, kinds: tuple[str, ...], method: str) -> list[Variable]:
+        """The variables that a symbol or a vector of symbols stands for."""
+        known = {v.symbol.element_hash(): v for kind in kinds for v in self.variables[kind]}
+        wanted = f"{method}() takes a symbol that this problem's {' or '.join(kinds)}() returned"
+        if isinstance(symbols, str):
+            raise InputError(f"{wanted}, not the name {symbols!r}.")
+        elements = ca.vertsplit(self.translator.to_sx(symbols, f"The argument of {method}()"))
+        for element in elements:
+            if element.element_hash() not in known:
+                raise InputError(f"{wanted}; got {element}.")
+        return [known[element.element_hash()] for element in elements]
+
+    def add_dynamics(self, states: Any, given: Any, discrete: bool) -> None:
+        """Record the equations of one or more states."""
+        chosen = self.find(states, ("state",), "next" if discrete else "ode")
+        what = f"The equation of {chosen[0].name!r}"
+        values = self.expression(given, what)
+        if self.dynamics and discrete != self.discrete:
+            raise InputError("A problem uses ode() or next() for all its states, not both.")
+        if values.numel() != len(chosen):
+            raise InputError(f"{what} has {values.numel()} elements for {len(chosen)} states.")
+        for state in chosen:
+            if state.name in self.dynamics or chosen.count(state) > 1:
+                raise InputError(f"The state {state.name!r} has two equations. Remove one.")
+        self.discrete = discrete
+        self.dynamics.update({state.name: values[i] for i, state in enumerate(chosen)})
+
+    def _call(self, function: ca.Function, what: str) -> ca.SX:
+        """Match a Function's arguments by variable name, or else as (x, [z,] u, [p])."""
+        groups: dict[str, list[Variable]] = {}
+        for variable in (v for kind in KINDS for v in self.variables[kind]):
+            groups.setdefault(variable.name.partition("[")[0], []).append(variable)
+        of = self.variables
+        if all(name in groups for name in function.name_in()):
+            chosen = [groups[name] for name in function.name_in()]
+        else:
+            order = [of["state"], of["algebraic"], of["input"], of["parameter"] + of["uncertain"]]
+            chosen = [group for group in order if group][: function.n_in()]
+        takes = [function.numel_in(i) for i in range(function.n_in())]
+        if takes != [len(group) for group in chosen] or function.n_out() != 1:
+            raise InputError(
+                f"{what} is a Function with argument sizes {takes} and {function.n_out()} results. "
+                "Give it one result, and arguments named like the variables or in the order "
+                "(states, algebraic, inputs, parameters then uncertain); or call it yourself."
+            )
+        try:
+            result = function.expand().call([stack(group) for group in chosen])[0]
+        except RuntimeError:
+            raise not_generable(what, f"the function {function.name()!r}") from None
+        return ca.densify(ca.vec(result))

@@ -1,0 +1,136 @@
+"""Declared variables, and the conversion of whatever users write into SX expressions."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array, to_array
+
+NO_BOUND = 1e19  # as in IPOPT, a bound beyond this is none
+
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """One scalar variable. An element of a vector is named like "x[3]"."""
+
+    name: str
+    symbol: ca.SX
+    unit: str = ""
+    lower: float = -np.inf
+    upper: float = np.inf
+    start: float | None = None
+    soft: float | None = None
+    scale: float | None = None
+    max_change: float | None = None
+
+
+def column(expressions: Sequence[Any]) -> ca.SX:
+    """An SX column, also when there is nothing in it."""
+    return ca.vertcat(ca.SX(0, 1), *expressions)
+
+
+def stack(variables: Sequence[Variable]) -> ca.SX:
+    """The variables' symbols as a column."""
+    return column([variable.symbol for variable in variables])
+
+
+def check_name(name: object, kind: str) -> str:
+    """Refuse a name that cannot be part of a C identifier."""
+    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        raise InputError(
+            f"The {kind} name {name!r} cannot be used in C. Start with a letter and use only "
+            "ASCII letters, digits and underscores."
+        )
+    return name
+
+
+def spread(value: Any, size: int, what: str) -> Array:
+    """`size` numbers from one number or from `size` of them."""
+    array = to_array(value, what).ravel()
+    if array.size not in (1, size):
+        raise InputError(f"{what} has {array.size} values. Give one, or {size}.")
+    if np.isnan(array).any():
+        raise InputError(f"{what} is NaN. Give a number, or leave it out.")
+    return np.resize(array, size)
+
+
+def limits(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Array]:
+    """Checked bounds, with infinity where there is none."""
+    low = spread(-np.inf if lower is None else lower, size, f"min of {name!r}")
+    high = spread(np.inf if upper is None else upper, size, f"max of {name!r}")
+    crossed = np.flatnonzero((low > high) | (low >= NO_BOUND) | (high <= -NO_BOUND))
+    if crossed.size:
+        i = crossed[0]
+        raise InputError(
+            f"The bounds of {name!r} are crossed: min {low[i]:g} leaves no room below max "
+            f"{high[i]:g}. Swap or correct them."
+        )
+    return np.where(low <= -NO_BOUND, -np.inf, low), np.where(high >= NO_BOUND, np.inf, high)
+
+
+def optional(value: Any, size: int, what: str, positive: bool = True) -> list[float | None]:
+    """`size` finite numbers, or as many None."""
+    if value is None:
+        return [None] * size
+    if isinstance(value, bool):
+        raise InputError(f"{what} must be a number, not {value}.")
+    array = spread(value, size, what)
+    if not np.isfinite(array).all() or (positive and (array <= 0).any()):
+        raise InputError(f"{what} must be finite{' and above zero' * positive}; got {value!r}.")
+    return list(array.tolist())
+
+
+class Translator:
+    """Keeps an SX twin of each MX symbol, so that MX expressions can be expanded."""
+
+    def __init__(self) -> None:
+        self._mx: list[ca.MX] = []
+        self._sx: list[ca.SX] = []
+
+    def twin(self, symbol: ca.MX, twin: ca.SX) -> ca.MX:
+        """Let `symbol` stand for `twin` from now on."""
+        self._mx.append(symbol)
+        self._sx.append(twin)
+        return symbol
+
+    def to_sx(self, expression: Any, what: str) -> ca.SX:
+        """A dense SX column from numbers, SX, MX, or a sequence of them."""
+        if isinstance(expression, list | tuple):
+            return column([self.to_sx(each, what) for each in expression])
+        if isinstance(expression, np.ndarray) and expression.dtype == object:
+            return self.to_sx(list(expression.flat), what)
+        if isinstance(expression, ca.MX):
+            expression = self._expand(expression, what)
+        if not isinstance(expression, ca.SX):
+            expression = ca.SX(ca.DM(to_array(expression, f"{what}, if not CasADi,").ravel()))
+        return ca.densify(ca.vec(expression))
+
+    def _expand(self, expression: ca.MX, what: str) -> ca.SX:
+        function = ca.Function("part", self._mx, [expression], {"allow_free": True})
+        if function.has_free():
+            raise free_symbol(what, function.get_free()[0])
+        try:
+            return ca.SX(function.expand().call(self._sx)[0])
+        except RuntimeError:
+            raise not_generable(what, "a part that has no scalar form") from None
+
+
+def free_symbol(what: str, name: str) -> InputError:
+    """The error for a symbol that the problem does not know."""
+    return InputError(
+        f"{what} uses the free symbol {name!r}, which this problem did not declare. Declare it "
+        "as a state, input or parameter, or replace it by a number."
+    )
+
+
+def not_generable(what: str, part: str) -> InputError:
+    """The error for a model part that has no C form."""
+    return InputError(
+        f"{what} contains {part}, so C cannot be generated for it. Write look-up tables, "
+        "callbacks and nested solvers as formulas, or as algebraic equations."
+    )

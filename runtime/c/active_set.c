@@ -1,0 +1,118 @@
+/* A primal-dual active-set method on the Riccati kernel.
+ *
+ * Held rows may be linearly dependent, so they are held by a stiff penalty around an estimate of
+ * their multipliers. Solving again with the new estimate removes what the penalty leaves. */
+#include "qp.h"
+
+#define FS_STIFFNESS 1e9
+#define FS_REFINEMENTS 4
+#define FS_SIGN_TOLERANCE 1e-10
+
+FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight) {
+    const double above = mu + (value - upper), below = mu + (value - lower);
+    if (above > 0.0 && mu >= 0.0)
+        return above > weight ? FS_ABOVE : FS_AT_UPPER;
+    if (below < 0.0 && mu <= 0.0)
+        return below < -weight ? FS_BELOW : FS_AT_LOWER;
+    return FS_FREE;
+}
+
+FS_INLINE double fs_held_bound(const fs_qp_node *node, int row, int side) {
+    return side > 0 ? node->upper[row] : node->lower[row];
+}
+
+FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
+    fs_factor *factor = &qp->factor[i];
+    fs_qp_step *step = &qp->step[i];
+    const int side = step->side[row];
+    if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
+        fs_riccati_stiffen(factor, row, FS_STIFFNESS);
+        factor->force[row] = step->mu[row] - FS_STIFFNESS * fs_held_bound(&qp->node[i], row, side);
+    } else {
+        fs_riccati_stiffen(factor, row, 0.0);
+        step->mu[row] = side == FS_FREE ? 0.0 : side > 0 ? qp->weight[row] : -qp->weight[row];
+        factor->force[row] = step->mu[row];
+    }
+}
+
+FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
+    for (int i = 0; i < qp->tree->nodes; i++)
+        for (int row = 0; row < FS_NROW; row++)
+            fs_hold_row(qp, i, row);
+}
+
+/* The side that a row should try next, given where the last solve put it. */
+FS_INLINE int fs_next_side(const fs_qp *qp, const fs_qp_node *node, int row, int side, double value,
+                           double mu) {
+    const double slack = qp->resolution[row];
+    switch (side) {
+    case FS_FREE:
+        return value > node->upper[row] + slack   ? FS_AT_UPPER
+               : value < node->lower[row] - slack ? FS_AT_LOWER
+                                                  : FS_FREE;
+    case FS_ABOVE:
+        return value < node->upper[row] - slack ? FS_AT_UPPER : side;
+    case FS_BELOW:
+        return value > node->lower[row] + slack ? FS_AT_LOWER : side;
+    default:
+        if (side * mu < -FS_SIGN_TOLERANCE)
+            return node->lower[row] == node->upper[row] ? -side : FS_FREE;
+        return side * mu > qp->weight[row] ? 2 * side : side;
+    }
+}
+
+/* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN, and
+ * sets `loose` if a held row is further from its bound than the size of d warrants. */
+static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
+    int changes = 0;
+    double gap = 0.0, size = 0.0;
+    for (int i = 0; i < qp->tree->nodes; i++) {
+        const fs_qp_node *node = &qp->node[i];
+        fs_qp_step *step = &qp->step[i];
+        size = fs_max(size, fs_norm(FS_NV, step->d));
+        for (int row = 0; row < FS_NROW; row++) {
+            const int side = step->side[row];
+            const double value = fs_qp_row(node, row, step->d);
+            if (side == FS_FREE && value <= node->upper[row] && value >= node->lower[row])
+                continue;
+            if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
+                const double off = value - fs_held_bound(node, row, side);
+                step->mu[row] += FS_STIFFNESS * off;
+                gap = fs_max(gap, fabs(off) / qp->resolution[row]);
+            }
+            const int next = frozen ? side : fs_next_side(qp, node, row, side, value, step->mu[row]);
+            if (next != side) {
+                step->side[row] = (signed char)next;
+                changes++;
+            }
+            fs_hold_row(qp, i, row);
+        }
+    }
+    *loose = gap > 1.0 + 10.0 * size;
+    return isfinite(size) ? changes : -1;
+}
+
+FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges) {
+    const int frozen = exchanges < 0;
+    int refinements = 0, may_unshift = 1, shifted_before = 0, loose;
+    double shift = least_shift;
+    fs_active_set_hold(qp);
+    for (;;) {
+        if (!fs_riccati_factor_shifted(qp, shift))
+            return 0;
+        shift = qp->shift;
+        fs_riccati_solve(qp);
+        const int changes = fs_exchange(qp, frozen, &loose);
+        if (changes < 0 || (changes > 0 && exchanges-- == 0))
+            return 0;
+        if (changes > 0) {
+            shifted_before = shift > least_shift;
+            refinements = 0;
+        } else if (shifted_before && may_unshift) { /* only a passing set may have needed it */
+            shift = least_shift;
+            may_unshift = 0;
+        } else if (!loose || refinements++ == FS_REFINEMENTS) {
+            return !loose || frozen;
+        }
+    }
+}

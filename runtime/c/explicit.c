@@ -1,0 +1,88 @@
+/* Classical RK4, or with one stage Euler's method, which is how discrete dynamics are posed. */
+#include "chain_rule.h"
+
+#if FS_STAGES == 4
+static const double fs_reach[] = {0.5, 0.5, 1.0, 0.0}; /* of the next stage, along this one's rate */
+static const double fs_blend[] = {1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0};
+#else
+static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};
+#endif
+
+static void fs_integrate_state(fs_integrator *in, double h) {
+    fs_lane x[FS_NY], y[FS_NY], end[FS_NY], rate[FS_NY];
+    memcpy(end, in->v + FS_NU, sizeof end);
+    for (int substep = 0; substep < FS_SUBSTEPS; substep++) {
+        for (int i = 0; i < FS_NY; i++)
+            x[i] = y[i] = end[i];
+        for (int s = 0; s < FS_STAGES; s++) {
+            fs_stage *stage = &in->stage[substep][s];
+            fs_model_rate(y, in->held, rate, stage->kept);
+            for (int i = 0; i < FS_NY; i++) {
+                stage->y[i] = y[i];
+                end[i] += h * fs_blend[s] * rate[i];
+                y[i] = x[i] + h * fs_reach[s] * rate[i];
+            }
+        }
+    }
+    memcpy(in->y, end, sizeof end);
+}
+
+static void fs_integrate_adjoint(fs_integrator *in, double h) {
+    fs_lane total[FS_NS], end[FS_NY], w[FS_NY], back[FS_NW];
+    for (int i = 0; i < FS_NS; i++) {
+        total[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
+        back[i] = fs_splat(0.0);
+    }
+    for (int substep = FS_SUBSTEPS - 1; substep >= 0; substep--) {
+        for (int i = 0; i < FS_NY; i++)
+            end[i] = total[FS_NU + i];
+        for (int s = FS_STAGES - 1; s >= 0; s--) {
+            fs_stage *stage = &in->stage[substep][s];
+            for (int i = 0; i < FS_NY; i++)
+                stage->w[i] = w[i] = h * fs_blend[s] * end[i] + h * fs_reach[s] * back[FS_NU + i];
+            fs_model_adjoint(stage->y, in->held, stage->kept, w, back);
+            for (int i = 0; i < FS_NS; i++)
+                total[i] += back[i];
+        }
+    }
+    memcpy(in->gradient, total, sizeof total);
+}
+
+static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
+    fs_start_sensitivity(in);
+    memcpy(in->sum, in->J, sizeof in->J);
+    memcpy(in->Z[FS_NU], in->J, sizeof in->J);
+    for (int substep = 0; substep < FS_SUBSTEPS; substep++)
+        for (int s = 0; s < FS_STAGES; s++) {
+            const fs_stage *stage = &in->stage[substep][s];
+            const double blend = h * fs_blend[s], reach = h * fs_reach[s];
+            fs_model_slopes(stage->y, in->held, stage->kept, stage->w, in->slope, in->curvature);
+            if (hessian)
+                fs_add_curvature(in);
+            FS_UNROLL
+            for (int i = 0; i < FS_NY; i++)
+                fs_combine(fs_slope_start[i], fs_slope_start[i + 1], fs_slope_column, in->slope,
+                           in->Z[0], in->rate[i]);
+            if (s + 1 < FS_STAGES) {
+                for (int i = 0; i < FS_NY; i++)
+                    for (int j = 0; j < FS_NS; j++) {
+                        in->sum[i][j] += blend * in->rate[i][j];
+                        in->Z[FS_NU + i][j] = in->J[i][j] + reach * in->rate[i][j];
+                    }
+            } else {
+                for (int i = 0; i < FS_NY; i++)
+                    for (int j = 0; j < FS_NS; j++)
+                        in->Z[FS_NU + i][j] = in->J[i][j] = in->sum[i][j] += blend * in->rate[i][j];
+            }
+        }
+}
+
+FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
+    const double h = share / FS_SUBSTEPS;
+    fs_model_hold(in->v, in->theta, in->held);
+    fs_integrate_state(in, h);
+    if (order >= FS_GRADIENT)
+        fs_integrate_adjoint(in, h);
+    if (order >= FS_JACOBIAN)
+        fs_integrate_sensitivity(in, h, order == FS_HESSIAN);
+}

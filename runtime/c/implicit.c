@@ -1,0 +1,227 @@
+/* Collocation for stiff ODEs and index-1 DAEs. The unknowns of a substep are y at its stages:
+ *
+ *   sum over t of inverse[s][t] (x_t - x) = h f(x_s, z_s, u),   0 = g(x_s, z_s, u)
+ *
+ * Newton's matrix is factorised by a sparse LU whose pivot order and fill were fixed at generation,
+ * so all lanes take the same path. Variable i of stage s is unknown fs_place[i] * FS_STAGES + s. */
+#include "chain_rule.h"
+
+#define FS_UNKNOWNS (FS_STAGES * FS_NY)
+#define FS_NEWTON_ITERATIONS 40
+#define FS_NEWTON_TOLERANCE 1e-9 /* on the last step; the error it leaves is far smaller */
+
+/* With no stage at the end of a substep, a last substep of length 0 solves for z there. */
+#define FS_ALL_SUBSTEPS (FS_SUBSTEPS + (FS_NA > 0 && !FS_ENDS_ON_STAGE))
+
+FS_INLINE int fs_unknown(int i, int s) {
+    return fs_place[i] * FS_STAGES + s;
+}
+
+/* The length of a substep, by which the differential rows of the rate are multiplied. */
+FS_INLINE double fs_row_length(int i, int substep, double h) {
+    return i >= FS_ND ? 1.0 : substep < FS_SUBSTEPS ? h : 0.0;
+}
+
+FS_INLINE double fs_inverse_sum(int s) {
+    double sum = 0.0;
+    for (int t = 0; t < FS_STAGES; t++)
+        sum += fs_inverse[s * FS_STAGES + t];
+    return sum;
+}
+
+/* Row by row in place; the diagonal is stored inverted. */
+static void fs_lu_factor(fs_integrator *in) {
+    fs_lane *lu = in->lu, row[FS_UNKNOWNS];
+    for (int i = 0; i < FS_UNKNOWNS; i++) {
+        for (int k = fs_lu_start[i]; k < fs_lu_start[i + 1]; k++)
+            row[fs_lu_column[k]] = lu[k];
+        for (int k = fs_lu_start[i]; k < fs_lu_diagonal[i]; k++) {
+            const int j = fs_lu_column[k];
+            const fs_lane multiple = lu[k] = row[j] * lu[fs_lu_diagonal[j]];
+            for (int m = fs_lu_diagonal[j] + 1; m < fs_lu_start[j + 1]; m++)
+                row[fs_lu_column[m]] -= multiple * lu[m];
+        }
+        lu[fs_lu_diagonal[i]] = 1.0 / row[i];
+        for (int k = fs_lu_diagonal[i] + 1; k < fs_lu_start[i + 1]; k++)
+            lu[k] = row[fs_lu_column[k]];
+    }
+}
+
+/* Solves for `width` right-hand sides, which lie side by side in rows of length `stride`. */
+FS_INLINE void fs_lu_solve(const fs_lane *lu, int width, int stride, fs_lane *x) {
+    for (int pass = 0; pass < 2; pass++)
+        for (int n = 0; n < FS_UNKNOWNS; n++) {
+            const int i = pass ? FS_UNKNOWNS - 1 - n : n;
+            const int end = pass ? fs_lu_start[i + 1] : fs_lu_diagonal[i];
+            fs_lane sum[FS_STRIP];
+            for (int j = 0; j < width; j++)
+                sum[j] = x[i * stride + j];
+            for (int k = pass ? fs_lu_diagonal[i] + 1 : fs_lu_start[i]; k < end; k++)
+                for (int j = 0; j < width; j++)
+                    sum[j] -= lu[k] * x[fs_lu_column[k] * stride + j];
+            for (int j = 0; j < width; j++)
+                x[i * stride + j] = pass ? sum[j] * lu[fs_lu_diagonal[i]] : sum[j];
+        }
+}
+
+static void fs_lu_solve_transposed(const fs_lane *lu, fs_lane *x) {
+    for (int i = 0; i < FS_UNKNOWNS; i++) {
+        const fs_lane value = x[i] *= lu[fs_lu_diagonal[i]];
+        for (int k = fs_lu_diagonal[i] + 1; k < fs_lu_start[i + 1]; k++)
+            x[fs_lu_column[k]] -= lu[k] * value;
+    }
+    for (int i = FS_UNKNOWNS - 1; i >= 0; i--)
+        for (int k = fs_lu_start[i]; k < fs_lu_diagonal[i]; k++)
+            x[fs_lu_column[k]] -= lu[k] * x[i];
+}
+
+static void fs_newton_matrix(fs_integrator *in, int substep, double h) {
+    memset(in->lu, 0, sizeof in->lu);
+    for (int s = 0; s < FS_STAGES; s++) {
+        const fs_stage *stage = &in->stage[substep][s];
+        fs_model_jacobian(stage->y, in->held, stage->kept, in->slope);
+        for (int i = 0; i < FS_NY; i++) {
+            /* The stages of one variable are neighbours, so their entries surround the diagonal. */
+            for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
+                in->lu[fs_lu_diagonal[fs_unknown(i, s)] + t - s] += fs_inverse[s * FS_STAGES + t];
+            for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
+                if (fs_slope_column[k] >= FS_NU)
+                    in->lu[fs_lu_entry[k * FS_STAGES + s]] -=
+                        fs_row_length(i, substep, h) * in->slope[k];
+        }
+    }
+    fs_lu_factor(in);
+    in->factored = substep;
+}
+
+/* Evaluates the rate at the stages, and puts the negated residual into `unknown`. */
+static void fs_newton_residual(fs_integrator *in, int substep, double h) {
+    fs_stage *stage = in->stage[substep];
+    for (int s = 0; s < FS_STAGES; s++) {
+        fs_lane rate[FS_NY];
+        fs_model_rate(stage[s].y, in->held, rate, stage[s].kept);
+        for (int i = 0; i < FS_NY; i++) {
+            fs_lane value = fs_row_length(i, substep, h) * rate[i];
+            for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
+                value -= fs_inverse[s * FS_STAGES + t] * (stage[t].y[i] - in->y[i]);
+            in->unknown[fs_unknown(i, s)] = value;
+        }
+    }
+}
+
+static void fs_collocate(fs_integrator *in, int substep, double h) {
+    fs_stage *stage = in->stage[substep];
+    fs_lane size = fs_splat(0.0), reach = fs_splat(1.0);
+    for (int s = 0; s < FS_STAGES; s++)
+        memcpy(stage[s].y, in->y, sizeof in->y);
+    for (int i = 0; i < FS_NY; i++)
+        reach = fs_fmax(reach, fs_fabs(in->y[i]));
+    for (int iteration = 0, open = 1; open && iteration < FS_NEWTON_ITERATIONS; iteration++) {
+        fs_newton_residual(in, substep, h);
+        fs_newton_matrix(in, substep, h);
+        fs_lu_solve(in->lu, 1, 1, in->unknown);
+        size = fs_splat(0.0);
+        for (int k = 0; k < FS_UNKNOWNS; k++)
+            size = fs_fmax(size, fs_fabs(in->unknown[k]));
+        size = size / reach;
+        const fs_lane damping = 1.0 / fs_fmax(size, fs_splat(1.0));
+        for (int s = 0; s < FS_STAGES; s++)
+            for (int i = 0; i < FS_NY; i++)
+                stage[s].y[i] += damping * in->unknown[fs_unknown(i, s)];
+        open = 0;
+        for (int l = 0; l < FS_LANES; l++)
+            open |= FS_LANE(size, l) > FS_NEWTON_TOLERANCE;
+    }
+    fs_newton_residual(in, substep, h); /* brings the kept values up to date */
+    for (int i = 0; i < FS_NY; i++) {
+        fs_lane end = i < FS_ND ? in->y[i] : stage[FS_STAGES - 1].y[i];
+        for (int s = 0; i < FS_ND && s < FS_STAGES; s++)
+            end += fs_end[s] * (stage[s].y[i] - in->y[i]);
+        in->y[i] = end + fs_if_else_zero(fs_lt(fs_splat(FS_NEWTON_TOLERANCE), size), fs_splat(NAN));
+    }
+}
+
+static void fs_integrate_adjoint(fs_integrator *in, double h) {
+    fs_lane *x = in->gradient + FS_NU, back[FS_NW];
+    for (int i = 0; i < FS_NS; i++)
+        in->gradient[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
+    for (int substep = FS_ALL_SUBSTEPS - 1; substep >= 0; substep--) {
+        if (in->factored != substep)
+            fs_newton_matrix(in, substep, h);
+        memset(in->unknown, 0, sizeof in->unknown);
+        for (int i = FS_ND; substep == FS_ALL_SUBSTEPS - 1 && i < FS_NY; i++)
+            in->unknown[fs_unknown(i, FS_STAGES - 1)] = in->lambda[i];
+        for (int i = 0; i < FS_ND; i++)
+            for (int s = 0; s < FS_STAGES; s++)
+                in->unknown[fs_unknown(i, s)] = fs_end[s] * x[i];
+        for (int i = 0; i < FS_ND; i++)
+            for (int s = 0; s < FS_STAGES; s++)
+                x[i] -= in->unknown[fs_unknown(i, s)];
+        fs_lu_solve_transposed(in->lu, in->unknown);
+        for (int s = 0; s < FS_STAGES; s++) {
+            fs_stage *stage = &in->stage[substep][s];
+            for (int i = 0; i < FS_NY; i++)
+                stage->w[i] = fs_row_length(i, substep, h) * in->unknown[fs_unknown(i, s)];
+            fs_model_adjoint(stage->y, in->held, stage->kept, stage->w, back);
+            for (int i = 0; i < FS_NU; i++)
+                in->gradient[i] += back[i];
+            for (int i = 0; i < FS_ND; i++)
+                x[i] += fs_inverse_sum(s) * in->unknown[fs_unknown(i, s)];
+        }
+    }
+}
+
+/* The derivatives of one substep's unknowns in (u, x), from those of its start in J. */
+static void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
+    if (in->factored != substep)
+        fs_newton_matrix(in, substep, h);
+    for (int s = 0; s < FS_STAGES; s++) {
+        const fs_stage *stage = &in->stage[substep][s];
+        fs_model_jacobian(stage->y, in->held, stage->kept, in->slope);
+        for (int i = 0; i < FS_NY; i++) {
+            fs_lane *row = in->unknowns[fs_unknown(i, s)];
+            for (int j = 0; j < FS_NS; j++)
+                row[j] = i < FS_ND ? fs_inverse_sum(s) * in->J[i][j] : fs_splat(0.0);
+            for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
+                if (fs_slope_column[k] < FS_NU)
+                    row[fs_slope_column[k]] += fs_row_length(i, substep, h) * in->slope[k];
+        }
+    }
+    for (int j = 0; j < FS_STRIPPED; j += FS_STRIP)
+        fs_lu_solve(in->lu, FS_STRIP, FS_NS, in->unknowns[0] + j);
+    if (FS_STRIPPED < FS_NS)
+        fs_lu_solve(in->lu, FS_NS - FS_STRIPPED, FS_NS, in->unknowns[0] + FS_STRIPPED);
+}
+
+static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
+    fs_start_sensitivity(in);
+    for (int substep = 0; substep < FS_ALL_SUBSTEPS; substep++) {
+        fs_stage_sensitivities(in, substep, h);
+        for (int s = 0; hessian && s < FS_STAGES; s++) {
+            const fs_stage *stage = &in->stage[substep][s];
+            fs_model_slopes(stage->y, in->held, stage->kept, stage->w, in->slope, in->curvature);
+            for (int i = 0; i < FS_NY; i++)
+                memcpy(in->Z[FS_NU + i], in->unknowns[fs_unknown(i, s)], sizeof in->Z[0]);
+            fs_add_curvature(in);
+        }
+        for (int i = 0; i < FS_NY; i++)
+            for (int j = 0; j < FS_NS; j++) {
+                fs_lane end = i < FS_ND ? in->J[i][j] : in->unknowns[fs_unknown(i, FS_STAGES - 1)][j];
+                for (int s = 0; i < FS_ND && s < FS_STAGES; s++)
+                    end += fs_end[s] * (in->unknowns[fs_unknown(i, s)][j] - in->J[i][j]);
+                in->J[i][j] = end;
+            }
+    }
+}
+
+FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
+    const double h = share / FS_SUBSTEPS;
+    fs_model_hold(in->v, in->theta, in->held);
+    memcpy(in->y, in->v + FS_NU, sizeof in->y);
+    for (int substep = 0; substep < FS_ALL_SUBSTEPS; substep++)
+        fs_collocate(in, substep, h);
+    if (order >= FS_GRADIENT)
+        fs_integrate_adjoint(in, h);
+    if (order >= FS_JACOBIAN)
+        fs_integrate_sensitivity(in, h, order == FS_HESSIAN);
+}

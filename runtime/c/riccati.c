@@ -1,0 +1,152 @@
+/* The tree Riccati recursion in its classical form: the value Hessian may be indefinite, and only
+ * the input pivots need be positive. */
+#include "qp.h"
+
+#define FS_LEAST_PIVOT 1e-13
+#define FS_FIRST_SHIFT 1e-8
+#define FS_LAST_SHIFT 1e12
+
+#include "products.h"
+
+/* Adds a child's value Hessian, seen through its dynamics, to M. */
+static void fs_add_child(fs_qp *qp, int child, double M[FS_NV][FS_NV]) {
+    const double *J = qp->node[child].J[0], *P = &qp->factor[child].M[FS_NU][FS_NU];
+    memset(qp->product, 0, sizeof qp->product);
+    fs_multiply(FS_NX, qp->tree->node[child].share, P, FS_NV, 1, J, qp->product[0], FS_NS, 0);
+    fs_multiply(FS_NS, 1.0, J, 1, FS_NS, qp->product[0], M[0], FS_NV, 1);
+}
+
+static int fs_factor_node(fs_qp *qp, int i) {
+    const fs_qp_node *node = &qp->node[i];
+    fs_factor *factor = &qp->factor[i];
+    const int children = fs_tree_children(qp->tree, i);
+    double(*M)[FS_NV] = factor->M;
+
+    memcpy(M, node->H, sizeof factor->M);
+    for (int j = 0; j < FS_NV; j++)
+        M[j][j] += qp->shift;
+    for (int row = 0; row < FS_NB; row++)
+        M[fs_bounded[row]][fs_bounded[row]] += factor->stiffness[row];
+    for (int row = 0; row < FS_NC; row++)
+        if (factor->stiffness[FS_NB + row] != 0.0)
+            for (int j = 0; j < FS_NV; j++)
+                fs_add(FS_NV, factor->stiffness[FS_NB + row] * node->C[row][j], node->C[row], M[j]);
+    for (int k = 0; k < children; k++)
+        fs_add_child(qp, qp->tree->node[i].first_child + k, M);
+
+    /* Only the upper triangle is valid from here on. */
+    if (children)
+        for (int c = 0; c < FS_NU; c++) {
+            if (!(M[c][c] > FS_LEAST_PIVOT))
+                return 0;
+            factor->inverse[c] = 1.0 / M[c][c];
+            for (int j = c + 1; j < FS_NV; j++)
+                fs_add(FS_NV - j, -M[c][j] * factor->inverse[c], &M[c][j], &M[j][j]);
+        }
+    for (int j = FS_NU + 1; j < FS_NV; j++)
+        for (int k = FS_NU; k < j; k++)
+            M[j][k] = M[k][j];
+    return 1;
+}
+
+FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift) {
+    const fs_tree *tree = qp->tree;
+    if (shift != qp->shift)
+        for (int i = 0; i < tree->nodes; i++)
+            qp->factor[i].stale = 1;
+    qp->shift = shift;
+    for (int i = tree->nodes - 1; i >= 0; i--) {
+        if (!qp->factor[i].stale)
+            continue;
+        if (i > 0)
+            qp->factor[tree->node[i].parent].stale = 1;
+        if (!fs_factor_node(qp, i))
+            return 0;
+        qp->factor[i].stale = 0;
+    }
+    return 1;
+}
+
+FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
+    if (fs_riccati_factor(qp, least))
+        return 1;
+    double shift = fs_max(fs_max(4.0 * least, qp->last_shift / 4.0), FS_FIRST_SHIFT);
+    for (; shift < FS_LAST_SHIFT; shift *= 6.0)
+        if (fs_riccati_factor(qp, shift)) {
+            qp->last_shift = shift;
+            return 1;
+        }
+    return 0;
+}
+
+FS_INLINE void fs_substitute(const fs_factor *factor, double feedforward, double *d) {
+    for (int c = FS_NU - 1; c >= 0; c--) {
+        const double later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
+        d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
+    }
+}
+
+FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d) {
+    fs_substitute(factor, 0.0, d);
+}
+
+/* The gradient of a node's value function at this state. */
+FS_INLINE void fs_value_gradient(const fs_factor *factor, const double *x, double *restrict out) {
+    double sum[FS_NX];
+    memcpy(sum, factor->r + FS_NU, sizeof sum);
+    for (int j = 0; j < FS_NX; j++)
+        fs_add(FS_NX, x[j], &factor->M[FS_NU + j][FS_NU], sum);
+    memcpy(out, sum, sizeof sum);
+}
+
+static void fs_sweep_back(fs_qp *qp) {
+    const fs_tree *tree = qp->tree;
+    for (int i = tree->nodes - 1; i >= 0; i--) {
+        fs_factor *factor = &qp->factor[i];
+        const int children = fs_tree_children(tree, i);
+        double r[FS_NV];
+        memcpy(r, qp->node[i].q, sizeof r);
+        fs_qp_add_rows(&qp->node[i], 1.0, factor->force, r);
+        for (int k = 0; k < children; k++) {
+            const int child = tree->node[i].first_child + k;
+            double slope[FS_NX];
+            fs_value_gradient(&qp->factor[child], qp->node[child].b, slope);
+            for (int j = 0; j < FS_NX; j++)
+                fs_add(FS_NS, tree->node[child].share * slope[j], qp->node[child].J[j], r);
+        }
+        if (children)
+            for (int c = 0; c < FS_NU; c++)
+                fs_add(FS_NV - c - 1, -r[c] * factor->inverse[c], &factor->M[c][c + 1], r + c + 1);
+        memcpy(factor->r, r, sizeof r);
+    }
+}
+
+/* `affine` is 1 for the QP itself and 0 for its sensitivity. */
+FS_INLINE void fs_sweep_forward(fs_qp *qp, const double *root, int affine) {
+    const fs_tree *tree = qp->tree;
+    for (int i = 0; i < tree->nodes; i++) {
+        double d[FS_NV] = {0.0};
+        if (i == 0) {
+            memcpy(d + FS_NU, root, sizeof qp->root);
+        } else {
+            const double *before = qp->step[tree->node[i].parent].d;
+            for (int j = 0; j < FS_NX; j++)
+                d[FS_NU + j] =
+                    (affine ? qp->node[i].b[j] : 0.0) + fs_dot(FS_NS, qp->node[i].J[j], before);
+        }
+        if (i < tree->inner)
+            fs_substitute(&qp->factor[i], affine, d);
+        if (affine)
+            fs_value_gradient(&qp->factor[i], d + FS_NU, qp->step[i].lambda);
+        memcpy(qp->step[i].d, d, sizeof d);
+    }
+}
+
+FS_INTERNAL void fs_riccati_solve(fs_qp *qp) {
+    fs_sweep_back(qp);
+    fs_sweep_forward(qp, qp->root, 1);
+}
+
+FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root) {
+    fs_sweep_forward(qp, root, 0);
+}

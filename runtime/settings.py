@@ -1,0 +1,72 @@
+"""How a built solver runs. Every field can change between samples without a rebuild."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+from .errors import InputError, check_choice
+from .values import check_count, check_positive
+
+# In the order of the C enumerations.
+SOLVERS = ("sqp", "feasible")
+HESSIANS = ("exact", "gauss-newton")
+PATHS = ("corrector", "predictor")
+HORIZON_UPDATES = ("sensitivity", "path")
+MAX_DELAY = 8
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Run-time settings; docs/python.md explains each.
+
+    solver: "sqp", or "feasible", whose every iterate is a simulation of the model.
+    hessian: "exact" or "gauss-newton" (the cost's curvature alone).
+    tolerance: on the scaled KKT residual.
+    traditional: stop by the traditional rule of Wan et al. (eq. 16) at this tolerance.
+    rps: stop by reduced precision (their eq. 11-13) at this threshold, between 0 and 1.
+    max_iterations, deadline: the budget of one sample, in iterations and in seconds.
+    path, path_steps: how `feedback` follows the solution path.
+    horizon_update: "sensitivity" freezes the active set; "path" lets it change.
+    delay: samples from measurement to input; the state is predicted over them.
+    """
+
+    solver: str = "sqp"
+    hessian: str = "exact"
+    tolerance: float = 1e-7
+    traditional: float | None = None
+    rps: float | None = None
+    max_iterations: int | None = None
+    deadline: float | None = None
+    path: str = "corrector"
+    path_steps: int = 1
+    horizon_update: str = "sensitivity"
+    delay: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_choice("solver", self.solver, SOLVERS)
+        check_choice("hessian", self.hessian, HESSIANS)
+        check_choice("path", self.path, PATHS)
+        check_choice("horizon_update", self.horizon_update, HORIZON_UPDATES)
+        check_count(self.path_steps, "path_steps")
+        check_positive(self.tolerance, "tolerance")
+        if self.max_iterations is not None:
+            check_count(self.max_iterations, "max_iterations")
+        for name in ("traditional", "rps", "deadline"):
+            if getattr(self, name) is not None:
+                check_positive(getattr(self, name), name)
+        if self.rps is not None and self.rps > 1:
+            raise InputError(f"rps is a threshold between 0 and 1, such as 0.5; got {self.rps}.")
+        if not isinstance(self.delay, Real) or not 0 <= self.delay <= MAX_DELAY:
+            raise InputError(f"delay must be from 0 to {MAX_DELAY} samples; got {self.delay!r}.")
+
+    def as_numbers(self) -> dict[str, float]:
+        """The fields as the C struct holds them: choices by index, and 0 for None."""
+        choices = {
+            "solver": SOLVERS,
+            "hessian": HESSIANS,
+            "path": PATHS,
+            "horizon_update": HORIZON_UPDATES,
+        }
+        return {
+            name: choices[name].index(value) if name in choices else value or 0
+            for name, value in vars(self).items()
+        }

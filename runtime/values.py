@@ -1,0 +1,87 @@
+"""Turns the numbers that users give (lists, arrays, dicts by name) into checked vectors."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .errors import InputError, unknown
+
+Array = NDArray[np.float64]
+
+
+def to_array(values: Any, what: str) -> Array:
+    """A float array of any shape. Text, complex numbers and None are refused."""
+    try:
+        array = np.ma.filled(values.astype(float), np.nan) if np.ma.isMA(values) else values
+        array = np.asarray(array)
+        if array.dtype.kind == "O" and all(item is not None for item in array.flat):
+            array = array.astype(float)
+        if array.dtype.kind in "fiub":
+            return np.array(array, dtype=float, order="C")
+    except Exception:  # CasADi raises a bare Exception for symbols
+        pass
+    raise InputError(f"{what} must be real numbers; got {values!r}.")
+
+
+def positions(name: str, names: Sequence[str], kind: str) -> list[int]:
+    """Where a variable is: one position, or all of a vector's ("x" for "x[0]", "x[1]", ...)."""
+    found = [i for i, each in enumerate(names) if each == name or each.startswith(f"{name}[")]
+    if not found:
+        raise unknown(kind, name, names)
+    return found
+
+
+def to_vector(values: Any, names: Sequence[str], kind: str, defaults: Any = None) -> Array:
+    """One number per name, from a sequence in declared order or a mapping by name.
+
+    A mapping may leave names out only when there are defaults.
+    """
+    if not isinstance(values, Mapping) and hasattr(values, "to_dict"):  # a labelled series
+        labelled = values.to_dict()
+        values = labelled if all(isinstance(key, str) for key in labelled) else values
+    if not isinstance(values, Mapping):
+        array = to_array(values, f"The {kind} values")
+        if array.size != len(names) or array.size not in (*array.shape, 1):
+            listed = ", ".join(names[:8]) + (", ..." if len(names) > 8 else "")
+            got = array.size if array.ndim < 2 else f"shape {array.shape}"
+            raise InputError(
+                f"The {kind} vector has the wrong length: got {got}, expected {len(names)} "
+                f"({listed}). Give one value for each, in this order or as a dict by name."
+            )
+        return array.ravel()
+    vector = np.zeros(len(names)) if defaults is None else np.array(defaults, dtype=float)
+    missing = set(range(len(names))) if defaults is None else set()
+    for name, value in values.items():
+        where = positions(name, names, kind)
+        vector[where] = to_vector(value, [names[i] for i in where], kind)
+        missing -= set(where)
+    if missing:
+        raise InputError(f"No value for {kind} {names[min(missing)]!r}. Give one for each {kind}.")
+    return vector
+
+
+def check_finite(values: Array, names: Sequence[str], kind: str) -> Array:
+    """Refuse NaN and infinity by name. The last axis runs over the names."""
+    bad = np.argwhere(~np.isfinite(values))
+    if len(bad):
+        value = values[tuple(bad[0])]
+        raise InputError(
+            f"The {kind} {names[bad[0][-1]]!r} is {'NaN' if np.isnan(value) else 'infinite'}. "
+            "Give a finite number."
+        )
+    return values
+
+
+def check_count(value: object, what: str, least: int = 1) -> None:
+    """Refuse anything but a whole number from `least` that fits a C int."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
+        raise InputError(f"{what} must be a whole number of at least {least}; got {value!r}.")
+
+
+def check_positive(value: object, what: str) -> None:
+    """Refuse anything but a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < np.inf:
+        raise InputError(f"{what} must be a finite number above zero; got {value!r}.")

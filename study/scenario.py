@@ -1,0 +1,40 @@
+"""What happens to a plant during a closed-loop run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import check_count
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """Steps count from 0. States are lists in declared order, or dicts by name.
+
+    start: the first state; by default the states' declared starts.
+    noise: the standard deviation of the measurement noise, one number or one per state.
+    realisations: the true realisation at each step, repeated; by default the nominal one.
+    changes: step -> an operating point's name, or parameter values by name. A value may be a
+        row per stage, to preview it along the horizon.
+    pulses: step -> the state that replaces the true one before that step.
+    plant: the plant's integrator: "model", "accurate", or an RK4 or Collocation object.
+    """
+
+    steps: int = 50
+    start: Any = None
+    noise: Any = None
+    realisations: Sequence[int] = ()
+    changes: Mapping[int, str | Mapping[str, Any]] = field(default_factory=dict)
+    pulses: Mapping[int, Any] = field(default_factory=dict)
+    plant: Any = "model"
+
+    def __post_init__(self) -> None:
+        check_count(self.steps, "steps")
+        for events in (self.changes, self.pulses):
+            if not isinstance(events, Mapping):
+                raise InputError(f"Give changes and pulses as dicts by step; got {events!r}.")
+            for step in events:
+                check_count(step, "The step of a change or pulse", least=0)
+        for realisation in self.realisations:
+            check_count(realisation, "A realisation", least=0)
