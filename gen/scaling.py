@@ -60,7 +60,7 @@ def first_guess(model: Model, theta: Array) -> Array:
     values = model.function(change_per_sample(model), model.cost)(v, theta)
     names = [f"the equation of {each.name!r}" for each in model.states]
     names += ["an algebraic equation"] * len(model.algebraics) + ["the cost"]
-    bad = np.flatnonzero(~np.isfinite(np.vstack(values)))
+    bad = np.flatnonzero(~np.isfinite(ca.vertcat(*values).full()))
     if bad.size:
         raise InputError(
             f"At the start values, {names[bad[0]]} is NaN or infinite. Give the states and inputs "

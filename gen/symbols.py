@@ -46,6 +46,8 @@ def check_name(name: object, kind: str) -> str:
             f"The {kind} name {name!r} cannot be used in C. Start with a letter and use only "
             "ASCII letters, digits and underscores."
         )
+    if kind == "problem" and re.match(r"fs(_|$)", name, re.IGNORECASE):
+        raise InputError(f"The problem name {name!r} has the runtime's own C prefix. Choose another.")
     return name
 
 

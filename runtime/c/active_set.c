@@ -4,7 +4,6 @@
  * their multipliers. Solving again with the new estimate removes what the penalty leaves. */
 #include "qp.h"
 
-#define FS_STIFFNESS 1e9
 #define FS_REFINEMENTS 4
 #define FS_SIGN_TOLERANCE 1e-10
 
@@ -26,8 +25,8 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
     fs_qp_step *step = &qp->step[i];
     const int side = step->side[row];
     if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
-        fs_riccati_stiffen(factor, row, FS_STIFFNESS);
-        factor->force[row] = step->mu[row] - FS_STIFFNESS * fs_held_bound(&qp->node[i], row, side);
+        fs_riccati_stiffen(factor, row, qp->stiffness);
+        factor->force[row] = step->mu[row] - qp->stiffness * fs_held_bound(&qp->node[i], row, side);
     } else {
         fs_riccati_stiffen(factor, row, 0.0);
         step->mu[row] = side == FS_FREE ? 0.0 : side > 0 ? qp->weight[row] : -qp->weight[row];
@@ -77,7 +76,7 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
                 continue;
             if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
                 const double off = value - fs_held_bound(node, row, side);
-                step->mu[row] += FS_STIFFNESS * off;
+                step->mu[row] += qp->stiffness * off;
                 gap = fs_max(gap, fabs(off) / qp->resolution[row]);
             }
             const int next = frozen ? side : fs_next_side(qp, node, row, side, value, step->mu[row]);

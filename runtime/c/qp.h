@@ -50,6 +50,7 @@ typedef struct {
     double root[FS_NX];
     double weight[FS_NROW];
     double resolution[FS_NROW]; /* a smaller violation does not count */
+    double stiffness;           /* of a held row */
     double shift, last_shift;   /* added to every diagonal of H; the last one that was needed */
     double product[FS_NX][FS_NS];
     fs_qp_node node[FS_MAX_NODES];

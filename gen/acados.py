@@ -1,0 +1,1 @@
+def acados_sources(d): return {}

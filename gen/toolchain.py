@@ -1,0 +1,53 @@
+"""Runs CMake and the C compiler."""
+
+import os
+import shlex
+import shutil
+import subprocess
+from collections.abc import Mapping
+from pathlib import Path
+
+import cmake
+import ninja
+
+from forestep.runtime.errors import BuildError
+
+
+def find_compiler() -> list[str]:
+    """The C compiler's command: that of CC, else the first of the usual ones."""
+    chosen = shlex.split(os.environ.get("CC", ""))
+    for name in chosen[:1] or ["cc", "gcc", "clang"]:
+        if path := shutil.which(name):
+            return [path, *chosen[1:]]
+    cause = f"The C compiler {chosen[0]!r}, named by CC, was" if chosen else "A C compiler was"
+    raise BuildError(f"{cause} not found. Install gcc or clang, or set CC to one that exists.")
+
+
+def compiler_identity() -> list[object]:
+    """What decides the machine code, other than the sources."""
+    command = find_compiler()
+    binary = Path(command[0]).resolve()
+    return [str(binary), binary.stat().st_mtime_ns, command[1:], os.environ.get("CFLAGS", "")]
+
+
+def build(source: Path, binary: Path, definitions: Mapping[str, object]) -> None:
+    """Configure and build a CMake project, quietly."""
+    program = str(Path(cmake.CMAKE_BIN_DIR) / "cmake")
+    make = shutil.which("ninja", path=ninja.BIN_DIR) or shutil.which("ninja")
+    options = [f"-D{k}={v}" for k, v in {"CMAKE_MAKE_PROGRAM": make, **definitions}.items()]
+    environment = os.environ | {"CC": shlex.join(find_compiler())}
+    for arguments in (["-S", source, "-B", binary, "-G", "Ninja", *options], ["--build", binary]):
+        done = subprocess.run(
+            [program, *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            errors="replace",
+            env=environment,
+        )
+        if done.returncode:
+            raise BuildError(
+                "The solver could not be compiled. Check that the C compiler and its headers work "
+                f"(CC and CFLAGS choose them). Its last words:\n{done.stdout[-3000:]}"
+            )

@@ -1,0 +1,84 @@
+/* The horizon update: Algorithm 2 of Krishnamoorthy, Biegler and Jäschke (2020) for a chain, and
+ * Algorithm 1 of Mdoe, Krishnamoorthy and Jäschke (2023) for a tree. */
+#include "solver.h"
+
+#define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
+
+FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
+    int k = 0;
+    while (k < FS_HORIZONS - 1 && s->bank[k].horizon < horizon)
+        k++;
+    return &s->bank[k];
+}
+
+/* A node from which the tree still branches must lie in the region of every leaf below it. */
+static int fs_inside(const fs_solver *s, int i, const double *x) {
+    const int branches = fs_tree_children(&s->tree, i) > 1;
+    for (int r = 0; r < FS_NR; r++)
+        if ((branches || r == s->tree.node[i].realisation) &&
+            !(s->target[r].has_region && fs_region_form(&s->target[r], x) <= FS_REGION_EDGE))
+            return 0;
+    return 1;
+}
+
+FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it) {
+    for (int i = s->tree.inner; i < s->tree.nodes; i++)
+        if (!fs_inside(s, i, it->point[i].v + FS_NU))
+            return 0;
+    return 1;
+}
+
+/* Whether a stage of the prediction, the plan plus the QP's d, lies in the regions. */
+static int fs_stage_inside(const fs_solver *s, int stage) {
+    for (int i = s->tree.first[stage]; i < s->tree.first[stage + 1]; i++) {
+        double x[FS_NX];
+        for (int j = 0; j < FS_NX; j++)
+            x[j] = s->plan[i][FS_NU + j] + s->qp.step[i].d[FS_NU + j];
+        if (!fs_inside(s, i, x))
+            return 0;
+    }
+    return 1;
+}
+
+/* N_T of the prediction, but at least `known`; -1 if it ends outside. A chain counts the first
+ * stage inside, and a tree the first stage from 1 on after which it stays inside. */
+static int fs_arrival(const fs_solver *s, int known) {
+    int stage = s->tree.horizon;
+    if (!fs_stage_inside(s, stage))
+        return -1;
+    if (s->tree.depth == 0) {
+        for (stage = 0; !fs_stage_inside(s, stage);)
+            stage++;
+        return stage;
+    }
+    while (stage > 1 && stage > known && fs_stage_inside(s, stage - 1))
+        stage--;
+    return stage;
+}
+
+/* Puts into the QP's d how the plan changes if the root state moves by this much. */
+static int fs_predict_plan(fs_solver *s, const double *move) {
+    if (s->settings.horizon_update == FS_NAMED(UPDATE_SENSITIVITY)) {
+        fs_riccati_propagate(&s->qp, move);
+        return 1;
+    }
+    fs_guess_sides(s);
+    fs_refresh(s, 1.0);
+    fs_load_predictor(s);
+    memcpy(s->qp.root, move, sizeof s->qp.root);
+    return fs_path_qp(s);
+}
+
+FS_INTERNAL int fs_next_horizon(fs_solver *s) {
+    int arrival = 0;
+    if (s->fixed_horizon)
+        return s->fixed_horizon;
+    for (int k = 0; k < s->tree.node[0].children; k++) {
+        double move[FS_NX];
+        for (int j = 0; j < FS_NX; j++)
+            move[j] = s->plan[1 + k][FS_NU + j] - s->plan[0][FS_NU + j];
+        if (!fs_predict_plan(s, move) || (arrival = fs_arrival(s, arrival)) < 0)
+            return FS_MAX_HORIZON;
+    }
+    return fs_bank_entry(s, arrival + s->bank[0].horizon)->horizon;
+}

@@ -1,0 +1,187 @@
+/* SQP with the exact Hessian and a line search.
+ *
+ * Hard rows other than input bounds are elastic in the QP, so it is never infeasible. Their weight
+ * rises when the violation stops falling; if that happens at the highest weight, the problem is
+ * reported as infeasible.
+ *
+ * Second derivatives cost several times more than residuals. A node's matrices are therefore
+ * computed again only once it has drifted, or when convergence is slow. */
+#include "solver.h"
+
+#define FS_ITERATION_LIMIT 300
+#define FS_DRIFT 2e-3
+#define FS_SLOW 0.05 /* a step that shrinks by less than this asks for fresh matrices */
+#define FS_LEAST_ELASTIC 1e2
+#define FS_MOST_ELASTIC 1e6
+#define FS_MOST_DAMPING 1e6
+#define FS_NUDGES 3
+
+#ifndef FS_TRACE
+#define FS_TRACE(s, forecast, length)
+#endif
+
+/* What the iterations have learnt about the problem. */
+typedef struct {
+    double damping; /* the least shift of the Hessian */
+    int convex;     /* the next QP is to be made convex */
+    double drift;   /* from which matrices are computed again */
+    double best_error, last_size;
+    int nudges;
+} fs_progress;
+
+FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex) {
+    const double started = fs_now(s);
+    const int solved = fs_qp_solve(&s->qp, least_shift, convex);
+    s->result.qp_seconds += fs_now(s) - started;
+    return solved;
+}
+
+static void fs_sqp_begin(fs_solver *s) {
+    double largest = 0.0, weight = FS_LEAST_ELASTIC;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        s->penalty[i] = 0.0;
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (s->soft[row] == 0.0 && fabs(s->now->point[i].mu[row]) > largest)
+                largest = fabs(s->now->point[i].mu[row]);
+    }
+    while (weight < 2.0 * largest && weight < FS_MOST_ELASTIC)
+        weight *= 100.0;
+    fs_set_elastic(s, weight);
+    fs_guess_sides(s);
+    s->qp.last_shift = 0.0;
+}
+
+/* Whether hard rows are violated and the QP sees no way to lessen that. */
+static int fs_stuck(const fs_solver *s, const fs_forecast *forecast) {
+    const fs_iterate *now = s->now;
+    return now->worst > s->settings.tolerance &&
+           (fs_converged(s, forecast) || (forecast->violation >= 0.999 * now->violation &&
+                                          now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
+}
+
+/* Moves the inputs off a saddle point, by a fixed pattern that has no symmetry. */
+static void fs_nudge(fs_solver *s, fs_progress *progress) {
+    unsigned pattern = (unsigned)++progress->nudges;
+    for (int i = 0; i < s->tree.inner; i++)
+        for (int j = 0; j < FS_NU; j++) {
+            double *u = &s->now->point[i].v[j];
+            pattern = (pattern * 75u + 74u) % 65537u;
+            *u = fs_clamp(*u + 0.05 * (pattern / 65537.0 - 0.5), s->lower[j], s->upper[j]);
+        }
+    fs_invalidate(s);
+    progress->best_error = INFINITY;
+}
+
+/* The plan takes the last, tiny step as well, which makes it far more exact than the tolerance. */
+static fs_status fs_finish(fs_solver *s, const fs_forecast *forecast) {
+    const double length = forecast->size <= 10.0 * s->settings.tolerance;
+    fs_take_step(s, length);
+    s->trial->cost = s->now->cost + length * forecast->slope;
+    return FS_NAMED(SOLVED);
+}
+
+/* An early stop offers a simulation of the iterate if that keeps the rows, else the iterate. */
+static fs_status fs_stop_early(fs_solver *s, int feasible) {
+    if (feasible)
+        return FS_NAMED(STOPPED_FEASIBLE);
+    fs_take_step(s, 0.0);
+    s->trial->cost = s->now->cost;
+    return FS_NAMED(STOPPED_INFEASIBLE);
+}
+
+static fs_status fs_fail(fs_solver *s, fs_status status) {
+    if (fs_find_nan(s))
+        return FS_NAMED(MODEL_NAN);
+    if (status == FS_NAMED(INFEASIBLE) || s->now->worst > s->settings.tolerance)
+        fs_find_violation(s);
+    return status;
+}
+
+/* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.
+ * Returns 0 when nothing is left to try. */
+static int fs_retreat(fs_solver *s, fs_progress *progress) {
+    if (fs_refresh(s, 0.0))
+        return 1;
+    if (progress->convex)
+        progress->damping = fs_max(1e-4, 100.0 * fs_max(progress->damping, s->qp.shift));
+    progress->convex = 1;
+    fs_guess_sides(s);
+    return progress->damping <= FS_MOST_DAMPING * s->elastic && !fs_find_nan(s);
+}
+
+static void fs_learn(const fs_solver *s, fs_progress *progress, double size, double length) {
+    if (length * size < 0.5 && length < 0.2)
+        progress->damping = fs_max(1e-5, 6.0 * fs_max(progress->damping, s->qp.shift));
+    else if (length == 1.0)
+        progress->damping = progress->damping > 1e-5 ? progress->damping / 10.0 : 0.0;
+    progress->drift = size > FS_SLOW * progress->last_size ? 0.01 * length * size : FS_DRIFT;
+    progress->drift = fs_min(progress->drift, FS_DRIFT);
+    progress->last_size = size;
+    progress->convex = 0;
+}
+
+FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
+    const double tolerance = s->settings.tolerance;
+    fs_progress progress = {0.0, 0, FS_DRIFT, INFINITY, INFINITY, 0};
+    int measured = 0;
+    fs_sqp_begin(s);
+    for (int pass = 0; pass < FS_ITERATION_LIMIT; pass++) {
+        fs_refresh(s, progress.drift);
+        if (!measured)
+            fs_measure(s, s->now);
+        measured = 0;
+        s->result.residual = s->now->error;
+        if (!isfinite(s->now->error))
+            return fs_fail(s, FS_NAMED(STALLED));
+        fs_load_qp(s);
+        const int has_step = fs_timed_qp(s, progress.damping, progress.convex);
+        fs_forecast forecast = fs_make_forecast(s);
+
+        if (has_step && fs_stuck(s, &forecast)) {
+            if (s->elastic < FS_MOST_ELASTIC) {
+                fs_set_elastic(s, 100.0 * s->elastic);
+                progress.best_error = INFINITY;
+                continue;
+            }
+            if (forecast.size <= 1e-2 || forecast.violation >= (1.0 - 1e-6) * s->now->violation)
+                return fs_fail(s, FS_NAMED(INFEASIBLE));
+        } else if (has_step && fs_converged(s, &forecast)) {
+            if (progress.damping > 0.0 || progress.convex) { /* a damped step proves nothing */
+                progress.damping = progress.convex = 0;
+                continue;
+            }
+            if (s->qp.shift <= FS_SINGULAR || fs_riccati_factor(&s->qp, FS_SINGULAR))
+                return fs_finish(s, &forecast);
+            if (fs_refresh(s, 0.0))
+                continue;
+            if (progress.nudges == FS_NUDGES)
+                return fs_fail(s, FS_NAMED(NOT_MINIMUM));
+            fs_nudge(s, &progress);
+            continue;
+        }
+
+        const double length = has_step ? fs_line_search(s, &forecast, &progress.best_error) : 0.0;
+        FS_TRACE(s, forecast, length);
+        if (length == 0.0) {
+            if (!fs_retreat(s, &progress))
+                return fs_fail(s, FS_NAMED(STALLED));
+            if (fs_budget_spent(s))
+                return fs_stop_early(s, 0);
+            continue;
+        }
+        fs_accept(s);
+        fs_learn(s, &progress, forecast.size, length);
+        measured = 1;
+        s->result.iterations++;
+        s->result.residual = s->now->error;
+
+        /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
+        const int spent = fs_budget_spent(s), may_stop = length == 1.0 && fs_rule_met(s);
+        if (spent || may_stop || until_feasible) {
+            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, tolerance);
+            if (spent || feasible)
+                return fs_stop_early(s, feasible);
+        }
+    }
+    return fs_fail(s, FS_NAMED(ITERATION_LIMIT));
+}

@@ -1,0 +1,187 @@
+"""What a sample returns."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .values import Array, positions
+
+_FALLBACKS = ("restart", "full_solve", "own_sqp")  # the bits of the C result's `fallback`
+_EXPLANATIONS = {
+    "solved": "Solved.",
+    "path_followed": "Followed the solution path from the prepared state.",
+    "stopped_feasible": "Stopped early, with a plan that obeys the model and the limits.",
+    "stopped_infeasible": "Stopped early, before the plan obeyed the model and the limits.",
+    "infeasible": "No plan was found that keeps the hard limits.",
+    "iteration_limit": "The solver did not converge.",
+    "stalled": "The solver found no step that makes progress.",
+    "not_minimum": "The solver ended on a saddle point.",
+    "model_nan": "The model gave NaN or infinity.",
+    "invalid_state": "The state was refused.",
+}
+_REMEDIES = {
+    "infeasible": "Make that limit soft, widen it, or lengthen the horizon.",
+    "model_nan": "Guard the model there (as with fmax), bound its variables, or add substeps.",
+    "not_minimum": "Add a cost on the inputs or on their change.",
+}
+_OTHER_REMEDY = "Check that the state is plausible and the model smooth, or regularise the cost."
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The nodes of a controller's tree at its longest horizon, and the types to decode with."""
+
+    manifest: Mapping[str, Any]
+    result_type: np.dtype[Any]
+    statuses: list[str]
+    parent: NDArray[np.int_]
+    stage: NDArray[np.int_]
+    realisation: NDArray[np.int_]
+    probability: Array
+
+    def names(self, group: str) -> list[str]:
+        return [each["name"] for each in self.manifest[group]]
+
+    def plan(self, horizon: int, values: Array) -> "Plan":
+        """From the inputs of the inner nodes, followed by the states of all."""
+        inner, nodes = np.searchsorted(self.stage, [horizon, horizon + 1])
+        states, inputs = self.names("states"), self.names("inputs")
+        split = inner * len(inputs)
+        x = values[split : split + nodes * len(states)].reshape(nodes, -1)
+        tree = (each[:nodes] for each in (self.parent, self.stage, self.realisation, self.probability))
+        return Plan(x, values[:split].reshape(inner, -1), *tree, states=states, inputs=inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A row of `x` per node and of `u` per inner node, breadth first; in a chain, row k is stage k.
+
+    `plan["level"]` is one variable's column.
+    """
+
+    x: Array
+    u: Array
+    parent: NDArray[np.int_]
+    stage: NDArray[np.int_]
+    realisation: NDArray[np.int_]
+    probability: Array
+    states: list[str]
+    inputs: list[str]
+
+    def __getitem__(self, name: str) -> Array:
+        where = np.array(positions(name, self.states + self.inputs, "state or input"))
+        nx = len(self.states)
+        columns = self.x[:, where] if where[0] < nx else self.u[:, where - nx]
+        return columns[:, 0] if name in self.states + self.inputs else columns
+
+
+class Step:
+    """The outcome of one call. It is decoded on demand and never changes."""
+
+    def __init__(self, answer: bytes, layout: Layout) -> None:
+        self._answer, self._layout = answer, layout
+
+    @cached_property
+    def _fields(self) -> Any:
+        return np.frombuffer(self._answer, self._layout.result_type, 1)[0]
+
+    @property
+    def u(self) -> Array:
+        """The input to apply: finite and within its limits, whatever the status."""
+        return np.frombuffer(self._answer, float, len(self._layout.manifest["inputs"])).copy()
+
+    @property
+    def status(self) -> str:
+        """Either "solved", or another of those in docs/troubleshooting.md."""
+        return self._layout.statuses[self._fields["status"]]
+
+    @property
+    def horizon(self) -> int:
+        return int(self._fields["horizon"])
+
+    @property
+    def objective(self) -> float:
+        """NaN if there is no plan."""
+        return float(self._fields["objective"])
+
+    @property
+    def iterations(self) -> int:
+        return int(self._fields["iterations"])
+
+    @property
+    def residual(self) -> float:
+        """The largest scaled KKT residual; NaN after path following, which computes none."""
+        return float(self._fields["residual"])
+
+    @property
+    def in_region(self) -> bool:
+        """Whether the plan ends in the terminal region."""
+        return bool(self._fields["in_region"])
+
+    @property
+    def seconds(self) -> float:
+        """The time of the C call."""
+        return float(self._fields["seconds"])
+
+    @property
+    def fallbacks(self) -> tuple[str, ...]:
+        """Which of "restart", "full_solve" and "own_sqp" were needed."""
+        return tuple(name for bit, name in enumerate(_FALLBACKS) if self._fields["fallback"] >> bit & 1)
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        """None if the solve failed, and after `prepare`."""
+        values = np.frombuffer(self._answer[self._layout.result_type.itemsize :]).copy()
+        return self._layout.plan(self.horizon, values) if values.size else None
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a failure, where it lies and what to try."""
+        parts = [_EXPLANATIONS[self.status]]
+        if "full_solve" in self.fallbacks:
+            parts.append("The path was not followed, so this is a full solve.")
+        if self._fields["status"] >= self._layout.statuses.index("infeasible"):
+            parts += [self._fault(), _REMEDIES.get(self.status, _OTHER_REMEDY)]
+            parts.append("The input is the safe one.")
+        return " ".join(part for part in parts if part)
+
+    def _fault(self) -> str:
+        fields, layout = self._fields, self._layout
+        index, amount, limits = fields["fault_index"], fields["fault_amount"], layout.names("limits")
+        where = f"at stage {fields['fault_stage']}{self._scenario(fields['fault_node'])}"
+        match fields["fault"]:
+            case 1 if index == len(limits):
+                return f"The plan ends {amount:.4g} radii outside the terminal region {where}."
+            case 1:
+                side = "above its max" if amount > 0 else "below its min"
+                return f"{limits[index]!r} is {abs(amount):.4g} {side} {where}."
+            case 2:
+                name = (layout.names("states") + layout.names("algebraics"))[index]
+                return f"It came from the dynamics of {name!r}, or their derivative, {where}."
+            case 3:
+                return f"It came from the constraint {limits[index]!r}, or its derivative, {where}."
+            case 4:
+                return f"It came from the cost, or its derivative, {where}."
+            case 5:
+                return f"It came from a second derivative {where}."
+        return ""
+
+    def _scenario(self, node: int) -> str:
+        layout = self._layout
+        if not layout.manifest["uncertain"] or node == 0:
+            return ""
+        values = layout.manifest["realisations"][layout.realisation[node]]
+        named = ", ".join(f"{n} = {v:g}" for n, v in zip(layout.names("uncertain"), values, strict=True))
+        path: list[str] = []  # the branches taken
+        while node > 0:
+            if layout.probability[node] < layout.probability[layout.parent[node]]:
+                path.insert(0, str(layout.realisation[node]))
+            node = layout.parent[node]
+        return f" of the scenario {'-'.join(path) or 'nominal'} ({named})"
+
+    def __repr__(self) -> str:
+        return f"Step(status={self.status!r}, u={self.u.tolist()}, horizon={self.horizon})"
