@@ -91,7 +91,7 @@ def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]
     name, renderer = design.model.name, Renderer(design)
     files: dict[str, Content] = dict(renderer.sources())
     if design.choices.backend == "acados":
-        files |= acados_sources(design)
+        files |= acados_sources(design, renderer.context["sizes"])
     needed = bundled.files(renderer.context["libraries"], headers=False)
     # A process cannot load two libraries from one path, so the content is part of the name.
     library = f"lib{name}-{key}.so"

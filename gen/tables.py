@@ -89,6 +89,7 @@ def _add_layout(code: Code, design: Design) -> None:
         "REGION_PENALTY": float(choices.terminal.penalty or 0),
         "COST_SCALE": scaling.cost,
         "HPIPM": int(choices.backend == "hpipm"),
+        "TERMINAL_COST": int(design.has_terminal_cost),
         "ACADOS": int(choices.backend == "acados"),
     }
     code.tables |= {

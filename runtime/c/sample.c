@@ -1,11 +1,6 @@
 /* The public functions that run at each sample. */
 #include "solver.h"
 
-static void fs_scale_input(const double *u, double *v) {
-    for (int j = 0; j < FS_NU; j++)
-        v[j] = (u[j] - fs_offset[j]) / fs_scale[j];
-}
-
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
  * variables and the previous input. */
 static void fs_root_state(fs_solver *s, const double *x, double *root) {

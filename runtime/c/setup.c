@@ -27,7 +27,8 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
         return FS_NAMED(BAD_ARGUMENT);
     if (given->deadline > 0.0 && !s->clock)
         return FS_NAMED(NO_CLOCK);
-    if (FS_ACADOS && given->solver != FS_NAMED(SOLVER_SQP))
+    if (FS_ACADOS &&
+        (given->solver != FS_NAMED(SOLVER_SQP) || given->traditional > 0.0 || given->rps > 0.0))
         return FS_NAMED(UNSUPPORTED);
     if (given->hessian != s->settings.hessian)
         fs_invalidate(s);
@@ -123,11 +124,11 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
     const double *scale = fs_scale + FS_NU;
     target->exists = given->exists;
     target->has_region = fs_norm(FS_NX * FS_NX, given->region) > 0.0;
-    for (int j = 0; j < FS_NV; j++)
-        target->v[j] = ((j < FS_NU ? given->u[j] : given->x[j - FS_NU]) - fs_offset[j]) / fs_scale[j];
+    fs_scale_input(given->u, target->v);
     for (int row = 0; row < FS_NB + FS_NG; row++)
         target->mu[row] = given->limit_multipliers[row] * fs_row_scale[row] / FS_COST_SCALE;
     for (int j = 0; j < FS_NX; j++) {
+        target->v[FS_NU + j] = (given->x[j] - fs_offset[FS_NU + j]) / scale[j];
         target->lambda[j] = given->multipliers[j] * scale[j] / FS_COST_SCALE;
         target->gradient[j] = given->gradient[j] * scale[j] / FS_COST_SCALE;
         for (int k = 0; k < FS_NU; k++)

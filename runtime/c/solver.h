@@ -109,6 +109,11 @@ FS_INLINE double fs_now(const fs_solver *s) {
     return s->clock ? s->clock(s->clock_context) : 0.0;
 }
 
+FS_INLINE void fs_scale_input(const double *u, double *v) {
+    for (int j = 0; j < FS_NU; j++)
+        v[j] = (u[j] - fs_offset[j]) / fs_scale[j];
+}
+
 /* Whether a row holds at a node. */
 FS_INLINE int fs_row_applies(const fs_solver *s, int i, int row) {
     const fs_node *node = &s->tree.node[i];
