@@ -1,6 +1,7 @@
 """Describes a plant, designs its terminal ingredients, and generates its C solvers."""
 
 from .build import generate
+from .exporting import export
 from .offline import design
 from .options import RK4, Adaptive, Ball, Collocation, Gershgorin, LevelSet, Terminal
 from .problem import Problem
@@ -15,5 +16,6 @@ __all__ = [
     "Problem",
     "Terminal",
     "design",
+    "export",
     "generate",
 ]

@@ -10,6 +10,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from forestep.runtime import Controller, Settings
 from forestep.runtime.errors import BuildError, InputError
 from forestep.runtime.folder import FORMAT, MANIFEST, read_manifest
@@ -28,6 +30,29 @@ from .publish import Content, check_destination, digest, publish, write_files
 from .render import Renderer
 from .symbols import Variable
 from .tables import target_fields
+from .targets import Point
+
+
+class Designer:
+    """Gives a generated controller, and the studies of it, access to its design."""
+
+    def __init__(self, design: Callable[[], Design]) -> None:
+        self.design = design
+        self._point = functools.lru_cache(maxsize=64)(lambda values: design().point(np.array(values)))
+
+    def point(self, parameters: Array) -> Point:
+        """The ingredients for these parameters, declared or not."""
+        for point in self.design().points.values():
+            if np.array_equal(point.parameters, parameters):
+                return point
+        return self._point(tuple(parameters))
+
+    def __call__(self, parameters: Array) -> list[dict[str, Any]]:
+        """The C targets for these parameters."""
+        point = self.point(parameters)
+        if refusal := self.design().refusal(point):
+            raise InputError(f"The parameters {parameters.tolist()} were not set. {refusal}")
+        return target_fields(self.design(), point)
 
 
 def generate(
@@ -64,7 +89,7 @@ def generate(
     controller = Controller.load(folder)
     if controller._manifest["key"] != key:
         raise BuildError(f"Another build replaced {folder} just now. Give each its own folder.")
-    controller._redesign = functools.partial(_redesign, design)
+    controller._designer = Designer(design)
     for check in controller.design["checks"]:
         if check["outcome"] == "failed":
             warnings.warn(f"{model.name}: {check['subject']}: {check['detail']}", stacklevel=2)
@@ -76,14 +101,6 @@ def _is_built(folder: Path, key: str) -> bool:
         return bool(read_manifest(folder)["key"] == key)
     except BuildError:
         return False
-
-
-def _redesign(get_design: Callable[[], Design], parameters: Array) -> list[dict[str, Any]]:
-    design = get_design()
-    point = design.point(parameters)
-    if refusal := design.refusal(point):
-        raise InputError(f"The parameters {parameters.tolist()} were not set. {refusal}")
-    return target_fields(design, point)
 
 
 def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]]:

@@ -28,4 +28,6 @@ problem.horizon = 10
 # The printed targets are used as they stand, though they are not exact equilibria.
 problem.terminal = Terminal(steady_state={"C_A": target[0], "T": target[1], "T_c": target[2]})
 
-scenario = Scenario(steps=360, changes={10 + 50 * k: "OP2" if k % 2 else "OP1" for k in range(7)})
+# Late inputs can ignite the reactor, and RK4 cannot follow that.
+changes = {10 + 50 * k: "OP2" if k % 2 else "OP1" for k in range(7)}
+scenario = Scenario(steps=360, changes=changes, plant="accurate")

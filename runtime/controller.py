@@ -13,7 +13,7 @@ from .folder import read_manifest
 from .library import Library
 from .settings import Settings
 from .step import Layout, Plan, Step
-from .values import Array, check_finite, positions, to_array, to_vector
+from .values import Array, check_finite, positions, to_array, to_vector, updated_table
 
 
 class Controller:
@@ -27,7 +27,7 @@ class Controller:
         self.folder = Path(folder).absolute()
         self._manifest = manifest = read_manifest(self.folder)
         self._library = Library(self.folder, manifest)
-        self._redesign: Callable[[Array], list[dict[str, Any]]] | None = None
+        self._designer: Callable[[Array], list[dict[str, Any]]] | None = None
         self._select_tree(0)
         self.states, self.inputs = self._layout.names("states"), self._layout.names("inputs")
         self._points = {point["name"]: np.array(point["parameters"]) for point in manifest["points"]}
@@ -115,7 +115,8 @@ class Controller:
         The terminal ingredients are designed again for the last row, which takes milliseconds
         and returns to the longest horizon. `retarget=False` keeps them.
         """
-        table = self._parameter_table(values)
+        stages = self._manifest["horizons"][-1] + 1
+        table = updated_table(self._parameters, values, self._layout.names("parameters"), stages)
         final = table[-1]
         if retarget and self._manifest["uses_targets"] and (final != self._designed_for).any():
             self._retarget(final)
@@ -193,35 +194,18 @@ class Controller:
             each.flags.writeable = False
         self._layout = Layout(manifest, library.result_type, library.statuses, *columns)
 
-    def _parameter_table(self, values: Mapping[str, Any]) -> Array:
-        """A row of all parameters per stage, up to the last stage at which one changes."""
-        if not isinstance(values, Mapping):
-            raise InputError(f"Give the parameters as a dict by name; got {values!r}.")
-        names, stages = self._layout.names("parameters"), self._manifest["horizons"][-1] + 1
-        table = self._parameters[np.minimum(np.arange(stages), len(self._parameters) - 1)]
-        for name, value in values.items():
-            where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
-            rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
-            if rows.ndim != 2 or rows.shape[1] != len(where) or not len(rows):
-                raise InputError(
-                    f"Parameter {name!r} has {len(where)} element(s). Give as many values, or a "
-                    f"row of them per stage; got shape {np.shape(value)}."
-                )
-            table[:, where] = rows[np.minimum(np.arange(stages), len(rows) - 1)]
-        return check_finite(np.ascontiguousarray(table), names, "parameter")
-
     def _retarget(self, parameters: Array) -> None:
         for name, declared in self._points.items():
             if np.array_equal(declared, parameters):
                 self.set_operating_point(name)
                 return
-        if self._redesign is None:
+        if self._designer is None:
             raise InputError(
                 "A loaded solver has terminal ingredients for its declared operating points only "
                 f"({', '.join(self._points)}). Declare this one, open the solver with generate(), "
                 "or pass retarget=False to keep the present ingredients."
             )
         library = self._library
-        for r, fields in enumerate(self._redesign(parameters)):
+        for r, fields in enumerate(self._designer(parameters)):
             library.call("set_target", r, library.struct(library.target_type, fields))
         self._designed_for = parameters

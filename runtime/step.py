@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from .values import Array, positions
 
+# The statuses with which the input comes from a plan that was made for this state.
+WITH_PLAN = ("solved", "path_followed", "stopped_feasible", "stopped_infeasible")
 _FALLBACKS = ("restart", "full_solve", "own_sqp")  # the bits of the C result's `fallback`
 _EXPLANATIONS = {
     "solved": "Solved.",
@@ -144,7 +146,7 @@ class Step:
         parts = [_EXPLANATIONS[self.status]]
         if "full_solve" in self.fallbacks:
             parts.append("The path was not followed, so this is a full solve.")
-        if self._fields["status"] >= self._layout.statuses.index("infeasible"):
+        if self.status not in WITH_PLAN:
             parts += [self._fault(), _REMEDIES.get(self.status, _OTHER_REMEDY)]
             parts.append("The input is the safe one.")
         return " ".join(part for part in parts if part)

@@ -75,6 +75,23 @@ def check_finite(values: Array, names: Sequence[str], kind: str) -> Array:
     return values
 
 
+def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) -> Array:
+    """A row of all parameters per stage, with some changed by name. A last row holds onwards."""
+    if not isinstance(values, Mapping):
+        raise InputError(f"Give the parameters as a dict by name; got {values!r}.")
+    table = old[np.minimum(np.arange(stages), len(old) - 1)]
+    for name, value in values.items():
+        where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
+        rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
+        if rows.ndim != 2 or rows.shape[1] != len(where) or not len(rows):
+            raise InputError(
+                f"Parameter {name!r} has {len(where)} element(s). Give as many values, or a row "
+                f"of them per stage; got shape {np.shape(value)}."
+            )
+        table[:, where] = rows[np.minimum(np.arange(stages), len(rows) - 1)]
+    return check_finite(np.ascontiguousarray(table), names, "parameter")
+
+
 def check_count(value: object, what: str, least: int = 1) -> None:
     """Refuse anything but a whole number from `least` that fits a C int."""
     if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:

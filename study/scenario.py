@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from forestep.runtime.errors import InputError
-from forestep.runtime.values import check_count
+from forestep.runtime.settings import MAX_DELAY
+from forestep.runtime.values import check_count, check_positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,3 +39,29 @@ class Scenario:
                 check_count(step, "The step of a change or pulse", least=0)
         for realisation in self.realisations:
             check_count(realisation, "A realisation", least=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Delay:
+    """When an input starts to act; until then the one before it does. The parts add up.
+
+    samples: a fixed latency. Solves overlap, so every sample gets one, unless `blocking`.
+    per_iteration: samples of computing per solver iteration, which is repeatable.
+    slowdown: the measured solve time is multiplied by this, for a slower processor.
+    compensate: the runtime predicts the state over the last delay seen.
+
+    Samples that fall in a running computation are skipped.
+    """
+
+    samples: float = 0.0
+    per_iteration: float = 0.0
+    slowdown: float = 0.0
+    blocking: bool = False
+    compensate: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("samples", "per_iteration", "slowdown"):
+            if getattr(self, name) != 0:
+                check_positive(getattr(self, name), f"The delay's {name}, unless it is 0,")
+        if self.compensate and self.samples > MAX_DELAY:
+            raise InputError(f"At most {MAX_DELAY} samples can be compensated. Shorten the delay.")

@@ -1,0 +1,167 @@
+"""The closed loop."""
+
+import warnings
+from collections import deque
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from forestep.runtime import Controller
+from forestep.runtime.errors import InputError
+from forestep.runtime.settings import MAX_DELAY
+from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.values import Array, check_count
+
+from .noise import MODULUS, draws
+from .plant import Phase, Plant, designer_of, noise_warning
+from .run import Run
+from .scenario import Delay, Scenario
+
+_LIMIT_NOISE = 1e-9  # relative; a smaller crossing is rounding
+
+
+def simulate(
+    controller: Controller,
+    scenario: Scenario | None = None,
+    *,
+    noise: bool = False,
+    seed: int = 1,
+    delay: Delay | None = None,
+    advanced_step: bool = False,
+) -> Run:
+    """Run the controller on its own model, from a reset and at its first operating point.
+
+    noise: add the scenario's measurement noise, drawn from `seed`.
+    advanced_step: use prepare() and feedback() in place of step().
+    """
+    plant = Plant(controller, scenario or Scenario())
+    check_count(seed, "seed")
+    if noise:
+        if plant.noise is None:
+            raise InputError("This plant's scenario has no noise. Give it one: Scenario(noise=...).")
+        if warning := noise_warning(designer_of(controller).design(), plant.noise):
+            warnings.warn(warning, stacklevel=2)
+    return run_loop(controller, plant, seed if noise else None, delay, advanced_step)
+
+
+def run_loop(
+    controller: Any,
+    plant: Plant,
+    seed: int | None = None,
+    delay: Delay | None = None,
+    advanced_step: bool = False,
+    watch: Callable[[Array, Any], None] | None = None,
+) -> Run:
+    """The loop itself, for a Controller or a peer. `watch` sees each measurement and its step."""
+    delay, settings = delay or Delay(), controller.settings
+    noise = np.zeros((plant.steps, plant.nd))
+    if seed is not None and plant.noise is not None:
+        noise = plant.noise * draws(seed % MODULUS or 1, plant.steps, plant.nd)
+    run, actuator = Run(controller._manifest), _Actuator(plant)
+    phase, free_from, expected = plant.phases[-1], 0.0, delay.samples
+    _enter(controller, phase)
+    controller.reset()
+    try:
+        for k in range(plant.steps):
+            if k in plant.phases:
+                _enter(controller, phase := plant.phases[k])
+            x = plant.x(actuator.v)
+            x[:] = plant.pulses.get(k, x)
+            run.x.append(x.copy())
+            run.ise += (x - phase.setpoint) ** 2
+            if k < free_from - 1e-9:
+                controller.skip()
+                _record(run, u=run.u[-1], horizon=run.horizon[-1], status="skipped")
+            else:
+                if delay.compensate:
+                    controller.settings = replace(settings, delay=min(expected, MAX_DELAY))
+                step, ahead = _sample(controller, x + noise[k], plant.x(plant.start), k, advanced_step)
+                computing = delay.per_iteration * step.iterations
+                computing += delay.slowdown * step.seconds / plant.sample_time
+                expected = delay.samples + computing
+                free_from = k + (expected if delay.blocking else computing)
+                actuator.pending.append((k + expected, step.u))
+                _record_step(run, step, ahead, expected)
+                if watch:
+                    watch(x + noise[k], step)
+            realisation = plant.realisations[k % len(plant.realisations)]
+            actuator.advance(run, k, realisation, phase.thetas[realisation])
+            if not np.isfinite(actuator.v).all():
+                run.diverged = True
+                break
+    finally:
+        controller.settings = settings
+    return run
+
+
+def _enter(controller: Any, phase: Phase) -> None:
+    if not isinstance(controller, Controller):
+        controller.enter(phase)
+    elif isinstance(phase.change, str):
+        controller.set_operating_point(phase.change)
+    else:
+        controller.set_parameters(phase.change)
+
+
+def _sample(controller: Any, x: Array, start: Array, k: int, advanced: bool) -> tuple[Any, Any]:
+    """The step that gives the input, and the one that prepared it."""
+    if not advanced:
+        return controller.step(x), None
+    ahead = controller.prepare(None if k else start)
+    return controller.feedback(x), ahead
+
+
+def _record(run: Run, **values: Any) -> None:
+    idle = {"iterations": 0, "step_seconds": 0.0, "feedback_seconds": 0.0, "delay": 0.0, "fallbacks": ()}
+    for key, value in (idle | values).items():
+        getattr(run, key).append(value)
+
+
+def _record_step(run: Run, step: Any, ahead: Any, delay: float) -> None:
+    if not run.u:
+        run.first_plan = step.plan
+    if step.status not in WITH_PLAN:
+        run.messages[len(run.u)] = step.message
+    _record(
+        run,
+        u=step.u,
+        horizon=step.horizon,
+        status=step.status,
+        iterations=step.iterations + (ahead.iterations if ahead else 0),
+        step_seconds=step.seconds + (ahead.seconds if ahead else 0.0),
+        feedback_seconds=step.seconds,
+        delay=delay,
+        fallbacks=step.fallbacks,
+    )
+
+
+class _Actuator:
+    """The plant's state, the input that acts on it, and the inputs on their way."""
+
+    def __init__(self, plant: Plant) -> None:
+        self._plant, self.v = plant, plant.start.copy()
+        self.pending: deque[tuple[float, Array]] = deque()
+
+    def advance(self, run: Run, k: int, realisation: int, theta: Array) -> None:
+        """Over sample k. Its cost and limits are judged with the input that acts at its start."""
+        plant, now = self._plant, float(k)
+        while now < k + 1:
+            while self.pending and self.pending[0][0] <= now + 1e-9:
+                self.v[: plant.nu] = self.pending.popleft()[1]
+            if now == k:
+                cost, crossed = plant.values(self.v, theta)
+                run.cost += cost
+                self._note(run, crossed, plant.row_on_input & np.isin(plant.row_realisation, (-1, realisation)))
+            until = self.pending[0][0] if self.pending else np.inf
+            until = k + 1 if until > k + 1 - 1e-9 else until
+            self.v, now = plant.advance(self.v, theta, until - now), until
+        self._note(run, plant.values(self.v, theta)[1], ~plant.row_on_input)
+
+    def _note(self, run: Run, crossed: Array, judged: Any) -> None:
+        plant = self._plant
+        for i in np.flatnonzero(judged & (crossed > 0)):
+            size = min(abs(plant.lower[i]), abs(plant.upper[i])) + min(plant.upper[i] - plant.lower[i], 1)
+            if crossed[i] > _LIMIT_NOISE * size:
+                run.violations[plant.rows[i]] = max(run.violations.get(plant.rows[i], 0.0), float(crossed[i]))

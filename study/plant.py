@@ -1,0 +1,155 @@
+"""The simulated plant of a closed loop, with its scenario worked out in numbers."""
+
+import contextlib
+import io
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.gen import RK4, Collocation
+from forestep.gen.build import Designer
+from forestep.gen.integration import step_function
+from forestep.gen.offline import Design
+from forestep.gen.options import Adaptive
+from forestep.gen.scaling import make_consistent
+from forestep.gen.tables import target_fields
+from forestep.runtime import Controller
+from forestep.runtime.errors import InputError, check_choice, unknown
+from forestep.runtime.values import Array, check_finite, to_array, to_vector, updated_table
+
+from .scenario import Scenario
+
+
+def designer_of(controller: Controller) -> Designer:
+    """The design behind a controller."""
+    designer = getattr(controller, "_designer", None)
+    if not isinstance(designer, Designer):
+        raise InputError("A simulation needs the model. Give it the controller that generate() returned.")
+    return designer
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """The time from one change of the parameters to the next."""
+
+    change: Any  # as the scenario gives it
+    table: Array  # the parameters by stage
+    thetas: list[Array]  # by realisation
+    targets: list[dict[str, Any]]  # by realisation, as the C runtime takes them
+    setpoint: Array  # the nominal steady x, or NaN
+
+
+class Plant:
+    """Holds numbers and CasADi functions only, so it can be sent to another process."""
+
+    def __init__(self, controller: Controller, scenario: Scenario) -> None:
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"Expected a forestep.study.Scenario; got {scenario!r}.")
+        designer = designer_of(controller)
+        design = designer.design()
+        model, names = design.model, controller.states
+        self.steps, self.nu, self.nd = scenario.steps, model.nu, model.nd
+        self.sample_time, self.probabilities = model.sample_time, model.probabilities
+        self.scale = design.scaling.scale
+        self._step = step_function(model, design.scaling, _method(design, scenario.plant))
+        self._values = model.function(model.cost, ca.vertcat(*(row.expression for row in model.rows)))
+        self.rows = [row.name for row in model.rows]
+        self.lower, self.upper = np.array([(row.lower, row.upper) for row in model.rows]).T
+        self.row_realisation = np.array([-1 if r.realisation is None else r.realisation for r in model.rows])
+        self.row_on_input = np.array([row.on_input for row in model.rows])
+        self.bounds = np.array([(each.lower, each.upper) for each in model.states]).T
+
+        def state(given: Any, defaults: Array | None) -> Array:
+            return check_finite(to_vector(given, names, "state", defaults), names, "state")
+
+        self.start = design.start.copy()
+        if scenario.start is not None:
+            self.x(self.start)[:] = state(scenario.start, self.x(self.start))
+        self.pulses = {step: state(given, None) for step, given in scenario.pulses.items()}
+        self.noise = _noise(scenario.noise, names)
+        self.realisations = list(scenario.realisations) or [model.nominal]
+        if max(self.realisations) >= len(model.probabilities):
+            raise unknown("realisation", max(self.realisations), range(len(model.probabilities)))
+
+        self.phases: dict[int, Phase] = {}
+        table = model.first_point[None, :]
+        for step, change in sorted({-1: next(iter(model.points)), **scenario.changes}.items()):
+            if isinstance(change, str):
+                check_choice("operating point", change, model.points)
+                table = model.points[change][None, :]
+            else:
+                stages = design.choices.horizons[-1] + 1
+                table = updated_table(table, change, [p.name for p in model.parameters], stages)
+            self.phases[step] = self._phase(designer, change, table, controller._manifest["uses_targets"])
+        self.start = make_consistent(model, self.start, self.phases[-1].thetas[model.nominal])
+
+    def _phase(self, designer: Designer, change: Any, table: Array, retarget: bool) -> Phase:
+        design = designer.design()
+        model, first = design.model, next(iter(design.points.values()))
+        point = designer.point(table[-1]) if retarget or isinstance(change, str) else first
+        fields = designer(table[-1]) if retarget else target_fields(design, point)
+        thetas = [
+            model.theta_values(table[0], r, np.r_[each["u"], each["x"]], each.get("weights"))
+            for r, each in enumerate(fields)
+        ]
+        known = point.targets and np.array_equal(point.parameters, table[-1])
+        setpoint = fields[model.nominal]["x"][: self.nd] if known else np.full(self.nd, np.nan)
+        return Phase(change, table, thetas, fields, setpoint)
+
+    def x(self, v: Array) -> Array:
+        """The measured states in v, as a view."""
+        return v[self.nu : self.nu + self.nd]
+
+    def values(self, v: Array, theta: Array) -> tuple[float, Array]:
+        """The stage cost, and how far each limit is crossed."""
+        cost, rows = self._values(v, theta)
+        rows = rows.full().ravel()
+        return float(cost), np.maximum(np.maximum(rows - self.upper, self.lower - rows), 0.0)
+
+    def advance(self, v: Array, theta: Array, share: float) -> Array:
+        """v after this share of a sample; NaN if the integrator gives up."""
+        with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+            return np.r_[v[: self.nu], self._step(v, theta, share).full().ravel()]
+        return np.full(len(v), np.nan)
+
+
+def _method(design: Design, choice: Any) -> RK4 | Collocation | None:
+    if isinstance(choice, RK4 | Collocation):
+        if choice.substeps is None or (design.model.algebraics and isinstance(choice, RK4)):
+            raise InputError("The plant's integrator needs substeps, and for a DAE must be Collocation.")
+        return choice
+    check_choice("plant integrator", choice, ("model", "accurate"))
+    return design.integrator if choice == "model" else None
+
+
+def _noise(given: Any, names: list[str]) -> Array | None:
+    if given is None:
+        return None
+    if not isinstance(given, dict) and to_array(given, "noise").size == 1:
+        given = np.full(len(names), np.ravel(given)[0])
+    sigma = check_finite(to_vector(given, names, "noise", np.zeros(len(names))), names, "noise of")
+    if (sigma < 0).any():
+        raise InputError("The noise is a standard deviation, so it cannot be negative.")
+    return sigma
+
+
+def noise_warning(design: Design, noise: Array | None) -> str | None:
+    """A warning if noise alone will keep the horizon long."""
+    horizon = design.choices.horizon
+    if noise is None or not isinstance(horizon, Adaptive):
+        return None
+    for target in (t for point in design.points.values() for t in point.targets):
+        if target.shape is None or not target.spectral_radius:
+            continue
+        radii = math.sqrt(np.diag(target.shape)[: len(noise)] @ noise**2)
+        settling = math.log(max(radii, 1)) / -math.log(target.spectral_radius)
+        if radii > 1 and 2 * settling >= horizon.max - horizon.min:
+            return (
+                f"The terminal region is too small for the noise, which is {radii:.3g} times its "
+                f"size and takes about {settling:.0f} samples to die away, so the horizon will "
+                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter the state."
+            )
+    return None

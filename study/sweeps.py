@@ -1,0 +1,208 @@
+"""Many closed loops over random starts, noise and realisations, and advice on the horizon rule."""
+
+import contextlib
+import copy
+import multiprocessing
+import tempfile
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from forestep.gen import Adaptive, Ball, LevelSet, Problem, generate
+from forestep.gen.offline import Design
+from forestep.gen.publish import write_files
+from forestep.runtime import Controller
+from forestep.runtime.errors import InputError
+from forestep.runtime.folder import MANIFEST
+from forestep.runtime.values import Array, check_count, check_positive
+
+from .loop import run_loop
+from .noise import MODULUS
+from .plant import Plant, designer_of
+from .run import FORMAT, percentiles
+from .scenario import Scenario
+from .tables import milliseconds, table
+
+_COST_LOSS = 0.01  # that advice may trade for a shorter horizon
+_RUNS_PER_TASK = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """Carries the solver's files, since a worker may have no disk in common with its caller."""
+
+    files: dict[str, bytes]
+    plant: Plant
+    fixed: int | None
+    seed: int
+    spread: float
+    runs: range
+
+    def targets(self, parameters: Array) -> list[dict[str, Any]]:
+        return next(p.targets for p in self.plant.phases.values() if (p.table[-1] == parameters).all())
+
+    def __call__(self) -> list[dict[str, Any]]:
+        with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
+            write_files(Path(folder), self.files)
+            controller = Controller.load(folder)
+        controller._designer = self.targets
+        if self.fixed:
+            controller.set_horizon(self.fixed)
+        return [self._run(controller, index) for index in self.runs]
+
+    def _run(self, controller: Controller, index: int) -> dict[str, Any]:
+        random, plant = np.random.default_rng([self.seed, index]), copy.copy(self.plant)
+        plant.start = plant.start.copy()
+        x, reach = plant.x(plant.start), self.spread * plant.x(plant.scale)
+        centre = np.clip(x, *plant.bounds)
+        x[:] = random.uniform(*(np.clip(centre + side * reach, *plant.bounds) for side in (-1, 1)))
+        plant.realisations = random.choice(len(plant.probabilities), plant.steps, p=plant.probabilities).tolist()
+        run = run_loop(controller, plant, int(random.integers(1, MODULUS)))
+        return {
+            "start": x.tolist(),
+            "cost": run.cost,
+            "failures": run.failures + run.diverged,
+            "violations": run.violations,
+            "mean_horizon": float(np.mean(run.horizon)),
+            "message": next(iter(run.messages.values()), None),
+            "step_seconds": run.step_seconds,
+        }
+
+
+def sweep(
+    problem: Problem,
+    scenario: Scenario | None = None,
+    *,
+    runs: int = 20,
+    spread: float = 0.05,
+    seed: int = 0,
+    min_horizons: Sequence[int] = (),
+    region_factors: Sequence[float] = (),
+    executor: Executor | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> dict[str, Any]:
+    """Run closed loops with random starts, noise and realisations; returns JSON data.
+
+    spread: how far a start may lie from the scenario's, as a share of each state's scale.
+    min_horizons, region_factors: also try these values of Adaptive.min, and the region made so
+        many times wider. All variants meet the same random runs, and one is advised.
+    executor: any concurrent.futures executor; by default, local processes.
+    options: passed to `generate`.
+    """
+    check_count(runs, "runs")
+    check_count(seed, "seed", least=0)
+    if spread != 0:
+        check_positive(spread, "spread")
+    if "out" in options and (min_horizons or region_factors):
+        raise InputError("Each variant needs a folder of its own. Leave `out` out.")
+    base = generate(problem, **options)
+    plant = Plant(base, scenario or Scenario())
+    variants, tasks = [], []
+    for variant, controller in _variants(problem, base, options, min_horizons, region_factors):
+        files = {n: (controller.folder / n).read_bytes() for n in (*controller._manifest["checksums"], MANIFEST)}
+        own = plant if controller is base else Plant(controller, scenario or Scenario())
+        variants.append(variant)
+        for first in range(0, runs, _RUNS_PER_TASK):
+            part = range(first, min(first + _RUNS_PER_TASK, runs))
+            tasks.append(_Task(files, own, variant.get("fixed_horizon"), seed, spread, part))
+
+    with contextlib.ExitStack() as stack:
+        if executor is None:  # forking spares the caller's script a main guard
+            executor = stack.enter_context(ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")))
+        futures = [executor.submit(task) for task in tasks]
+        stack.callback(lambda: [future.cancel() for future in futures])
+        with tqdm(total=runs * len(variants), unit="run", disable=not progress) as bar:
+            for future in as_completed(futures):
+                bar.update(len(future.result()))
+        results = [run for future in futures for run in future.result()]
+    for i, variant in enumerate(variants):
+        variant |= _summary(results[i * runs : (i + 1) * runs])
+    return {"format": FORMAT, "name": problem.name, "variants": variants, "advice": _advice(variants)}
+
+
+def _variants(
+    problem: Problem,
+    base: Controller,
+    options: dict[str, Any],
+    min_horizons: Sequence[int],
+    factors: Sequence[float],
+) -> Iterator[tuple[dict[str, Any], Controller]]:
+    design = designer_of(base).design()
+    horizon, terminal = design.choices.horizon, design.choices.terminal
+    if not isinstance(horizon, Adaptive):
+        if min_horizons or factors:
+            raise InputError("The least horizon and the region size belong to an adaptive horizon. Give one.")
+        yield {"fixed_horizon": horizon}, base
+        return
+    yield {"fixed_horizon": horizon.max}, base
+    for least in min_horizons or [horizon.min]:
+        for factor in factors or [1.0]:
+            check_positive(factor, "A region factor")
+            changed: dict[str, Any] = {"horizon": replace(horizon, min=least)}
+            if factor != 1:
+                changed["terminal"] = replace(terminal, region=_widened(design, factor))
+            same = least == horizon.min and factor == 1
+            controller = base if same else generate(problem, **options | changed)
+            yield {"min_horizon": least, "region_factor": factor}, controller
+
+
+def _widened(design: Design, factor: float) -> Ball | LevelSet:
+    region, points = design.choices.terminal.region, design.points.items()
+    if isinstance(region, Ball):
+        return replace(region, radius={n: [factor * (t.radius or 0) for t in p.targets] for n, p in points})
+    return LevelSet({n: [factor**2 * (t.level or 0) for t in p.targets] for n, p in points})
+
+
+def _summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
+    seconds = np.concatenate([run.pop("step_seconds") for run in runs])
+    names = sorted({name for run in runs for name in run["violations"]})
+    return {
+        "cost": float(np.mean([run["cost"] for run in runs])),
+        "worst_cost": float(np.max([run["cost"] for run in runs])),
+        "failures": sum(run["failures"] for run in runs),
+        "violations": {name: max(run["violations"].get(name, 0.0) for run in runs) for name in names},
+        "mean_horizon": float(np.mean([run["mean_horizon"] for run in runs])),
+        "step_seconds": percentiles(seconds),
+        "runs": runs,
+    }
+
+
+def _advice(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
+    """The shortest mean horizon that does about as well as the longest fixed one."""
+    fixed = variants[0]
+    good = [
+        each
+        for each in variants[1:]
+        if each["failures"] <= fixed["failures"]
+        and each["cost"] <= fixed["cost"] + _COST_LOSS * abs(fixed["cost"])
+        and all(v <= 1.5 * fixed["violations"].get(n, 0.0) + 1e-6 for n, v in each["violations"].items())
+    ]
+    best = min(good, key=lambda each: each["mean_horizon"], default=None)
+    return best and {key: best[key] for key in ("min_horizon", "region_factor")}
+
+
+def describe_sweep(result: dict[str, Any]) -> str:
+    """A row per variant, and the advice."""
+    rows, notes = [], []
+    for each in result["variants"]:
+        fixed = each.get("fixed_horizon")
+        name = f"fixed {fixed}" if fixed else f"min {each['min_horizon']}, region x {each['region_factor']:g}"
+        crossed = ", ".join(f"{n} by {v:.2g}" for n, v in each["violations"].items())
+        row = {"horizon": name, "mean cost": f"{each['cost']:.7g}", "worst cost": f"{each['worst_cost']:.7g}"}
+        row |= {"failed steps": each["failures"], "limits crossed": crossed or "none"}
+        rows.append(row | {"mean horizon": each["mean_horizon"]} | milliseconds(each["step_seconds"]))
+        notes += [f"{name}: {run['message']}" for run in each["runs"] if run["message"]][:1]
+    if advice := result["advice"]:
+        notes.append(
+            f"Advice: Adaptive(min={advice['min_horizon']}) with the region {advice['region_factor']:g} "
+            f"times as wide. It has the shortest mean horizon within {_COST_LOSS:.0%} of the fixed one's cost."
+        )
+    elif len(rows) > 1:
+        notes.append("Advice: no variant did as well as the fixed horizon. Try a larger min or a smaller region.")
+    return "\n".join([table(rows), "", *notes]).rstrip()
