@@ -33,8 +33,8 @@ def choose_integrator(
 ) -> tuple[Integrator | None, Check]:
     """The problem's integrator with its substeps filled in, and how accurate it is.
 
-    It is tried from the points, with their inputs as they are and a tenth of their scale to
-    either side.
+    It is tried from the points, with their inputs as they are and up to a tenth of their scale
+    to either side.
     """
     if model.discrete:
         return None, Check("integrator", "passed", "the dynamics are discrete")
@@ -81,7 +81,7 @@ def _accurate_steps(
     lower, upper = np.array([(each.lower, each.upper) for each in model.variables]).T
     margin = 0.05 * scaling.scale
     trials = []
-    for point, theta, push in itertools.product(points, thetas, (0.0, -0.1, 0.1)):
+    for point, theta, push in itertools.product(points, thetas, (0.0, -0.01, 0.01, -0.1, 0.1)):
         v = point.copy()
         v[:nu] = np.clip(v + push * scaling.scale, lower, upper)[:nu]
         # A trial that leaves the model's domain says nothing about the integrator.

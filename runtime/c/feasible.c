@@ -16,17 +16,22 @@ static void fs_adopt(fs_solver *s) {
         s->drift[i] = INFINITY;
 }
 
-/* Makes `now` the cheaper feasible one of the start under its own gains and the terminal law. */
+/* Puts the cheapest feasible simulation into `trial`: of the start under its own gains, of the
+ * terminal law, or of the last input held. Far from its target the law may overshoot wildly. */
 static int fs_start_feasible(fs_solver *s, double tolerance) {
+    const fs_guide guides[] = {FS_HOLDING, FS_UNDER_LAW, FS_ALONG_ITERATE};
+    double least = INFINITY;
+    int best = -1;
     fs_refresh(s, 0.0);
     fs_load_qp(s);
     fs_active_set_hold(&s->qp);
-    const int by_law = fs_rollout(s, FS_UNDER_LAW, tolerance);
-    const double law_cost = s->trial->cost;
-    if (fs_riccati_factor_shifted(&s->qp, 0.0) && fs_rollout(s, FS_ALONG_ITERATE, tolerance) &&
-        (!by_law || s->trial->cost <= law_cost))
-        return 1;
-    return by_law && fs_rollout(s, FS_UNDER_LAW, tolerance);
+    const int count = 2 + fs_riccati_factor_shifted(&s->qp, 0.0);
+    for (int k = 0; k < count; k++)
+        if (fs_rollout(s, guides[k], tolerance) && s->trial->cost <= least) {
+            least = s->trial->cost;
+            best = k;
+        }
+    return best == count - 1 || (best >= 0 && fs_rollout(s, guides[best], tolerance));
 }
 
 static void fs_confine(fs_solver *s, double radius) {
@@ -81,9 +86,7 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
     fs_sqp_begin(s);
     if (!fs_start_feasible(s, 1e-2 * tolerance)) {
         const fs_status status = fs_sqp_solve(s, 1);
-        if (status != FS_NAMED(STOPPED_FEASIBLE))
-            return status;
-        if (fs_budget_spent(s))
+        if (status != FS_NAMED(STOPPED_FEASIBLE) || fs_budget_spent(s))
             return status;
     }
     fs_adopt(s);

@@ -45,10 +45,12 @@ FS_INTERNAL int fs_rollout(fs_solver *s, fs_guide guide, double tolerance) {
     for (int stage = 0; stage <= tree->horizon; stage++) {
         for (int i = tree->first[stage]; i < tree->first[stage + 1]; i++) {
             double *v = trial->point[i].v;
-            if (i > 0 && i < tree->inner && guide != FS_UNDER_LAW)
+            if (i > 0 && i < tree->inner && guide <= FS_ALONG_ITERATE)
                 fs_follow(s, i, trial->values[i].next, v);
             if (i > 0)
                 memcpy(v + FS_NU, trial->values[i].next, sizeof trial->values[i].next);
+            if (guide == FS_HOLDING)
+                fs_scale_input(s->applied[0], v);
             if (guide == FS_UNDER_LAW)
                 fs_terminal_law(s, tree->node[i].realisation, v);
             else

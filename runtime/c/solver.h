@@ -213,7 +213,7 @@ FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex);
 /* With `until_feasible`, stops as soon as a simulation of the iterate keeps the hard rows. */
 FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible);
 
-typedef enum { FS_ALONG_STEP, FS_ALONG_ITERATE, FS_UNDER_LAW } fs_guide;
+typedef enum { FS_ALONG_STEP, FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING } fs_guide;
 
 /* Simulates the model into `trial`, with inputs within their bounds and under feedback. Returns
  * whether the hard rows are kept to this tolerance. */

@@ -16,10 +16,6 @@
 #define FS_MOST_DAMPING 1e6
 #define FS_NUDGES 3
 
-#ifndef FS_TRACE
-#define FS_TRACE(s, forecast, length)
-#endif
-
 /* What the iterations have learnt about the problem. */
 typedef struct {
     double damping; /* the least shift of the Hessian */
@@ -161,7 +157,6 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
         }
 
         const double length = has_step ? fs_line_search(s, &forecast, &progress.best_error) : 0.0;
-        FS_TRACE(s, forecast, length);
         if (length == 0.0) {
             if (!fs_retreat(s, &progress))
                 return fs_fail(s, FS_NAMED(STALLED));
