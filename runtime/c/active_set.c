@@ -5,6 +5,7 @@
 #include "qp.h"
 
 #define FS_REFINEMENTS 4
+#define FS_CONFLICT 1e-7 /* a held row this far inside its bound is in conflict with others */
 #define FS_SIGN_TOLERANCE 1e-10
 
 FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight) {
@@ -60,6 +61,29 @@ FS_INLINE int fs_next_side(const fs_qp *qp, const fs_qp_node *node, int row, int
     }
 }
 
+/* Held rows that contradict each other, such as two siblings' bounds under one input, show as huge
+ * multipliers, and the rest of that solution means nothing. This releases those among them whose
+ * sign is wrong, and returns how many. */
+static int fs_settle_conflicts(fs_qp *qp) {
+    const double huge = FS_CONFLICT * qp->stiffness;
+    int released = 0;
+    for (int i = 0; i < qp->tree->nodes; i++)
+        for (int row = 0; row < FS_NROW; row++) {
+            fs_qp_step *step = &qp->step[i];
+            const fs_qp_node *node = &qp->node[i];
+            const int side = step->side[row];
+            if ((side != FS_AT_LOWER && side != FS_AT_UPPER) || node->lower[row] == node->upper[row])
+                continue;
+            const double off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
+            if (side * (step->mu[row] + qp->stiffness * off) < -huge) {
+                step->side[row] = FS_FREE;
+                fs_hold_row(qp, i, row);
+                released++;
+            }
+        }
+    return released;
+}
+
 /* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN, and
  * sets `loose` if a held row is further from its bound than the size of d warrants. */
 static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
@@ -93,7 +117,7 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
 
 FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges) {
     const int frozen = exchanges < 0;
-    int refinements = 0, may_unshift = 1, shifted_before = 0, loose;
+    int refinements = 0, may_unshift = 1, shifted_before = 0, loose = 0;
     double shift = least_shift;
     fs_active_set_hold(qp);
     for (;;) {
@@ -101,7 +125,8 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
             return 0;
         shift = qp->shift;
         fs_riccati_solve(qp);
-        const int changes = fs_exchange(qp, frozen, &loose);
+        const int conflicts = frozen ? 0 : fs_settle_conflicts(qp);
+        const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &loose);
         if (changes < 0 || (changes > 0 && exchanges-- == 0))
             return 0;
         if (changes > 0) {

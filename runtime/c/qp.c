@@ -2,7 +2,7 @@
  * point, which needs no guess but a convex QP. */
 #include "qp.h"
 
-#define FS_EXCHANGES 12
+#define FS_EXCHANGES 24
 #define FS_POLISH_EXCHANGES 5
 
 /* Factorises the QP without its rows, shifted until that succeeds. */
