@@ -1,0 +1,5 @@
+"""The `forestep` command."""
+
+from .program import main
+
+__all__ = ["main"]

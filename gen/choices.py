@@ -74,11 +74,8 @@ def choose(
     settings = settings or problem.settings or Settings()
     if not isinstance(settings, Settings):
         raise InputError(f"settings must be a forestep.runtime.Settings; got {settings!r}.")
-    if backend == "acados" and (settings.solver != "sqp" or settings.rps or settings.traditional):
-        raise InputError(
-            "The acados back end has no feasible solver and no stopping rule but the tolerance. "
-            "Use the hpipm or standalone back end."
-        )
+    if backend == "acados":
+        settings.check_for_acados()
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
     choices = Choices(horizon, _robust_horizons(model, robust), merged, backend, settings)

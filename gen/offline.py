@@ -173,10 +173,11 @@ class Design:
 def design(
     problem: Problem,
     *,
+    horizon: int | Adaptive | None = None,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
     model = build_model(problem)
-    choices = choose(problem, model, robust_horizon=robust_horizon, terminal=terminal)
+    choices = choose(problem, model, horizon, robust_horizon, terminal)
     return Design(model, choices, problem._statement.translator)

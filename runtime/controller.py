@@ -55,6 +55,8 @@ class Controller:
     def settings(self, settings: Settings) -> None:
         if not isinstance(settings, Settings):
             raise InputError(f"settings must be a forestep.runtime.Settings; got {settings!r}.")
+        if self._manifest["backend"] == "acados":
+            settings.check_for_acados()
         library = self._library
         library.call("set_settings", library.struct(library.settings_type, settings.as_numbers()))
         self._settings = settings

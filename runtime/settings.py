@@ -58,6 +58,14 @@ class Settings:
         if not isinstance(self.delay, Real) or not 0 <= self.delay <= MAX_DELAY:
             raise InputError(f"delay must be from 0 to {MAX_DELAY} samples; got {self.delay!r}.")
 
+    def check_for_acados(self) -> None:
+        """Refuse what acados's SQP cannot do."""
+        if self.solver != "sqp" or self.rps or self.traditional:
+            raise InputError(
+                "The acados back end has no feasible solver, and no stopping rule but the "
+                "tolerance. Use the hpipm or standalone back end."
+            )
+
     def as_numbers(self) -> dict[str, float]:
         """The fields as the C struct holds them: choices by index, and 0 for None."""
         choices = {

@@ -69,7 +69,7 @@ class Plant:
         if scenario.start is not None:
             self.x(self.start)[:] = state(scenario.start, self.x(self.start))
         self.pulses = {step: state(given, None) for step, given in scenario.pulses.items()}
-        self.noise = _noise(scenario.noise, names)
+        self.noise = noise_deviations(scenario.noise, names)
         self.realisations = list(scenario.realisations) or [model.nominal]
         if max(self.realisations) >= len(model.probabilities):
             raise unknown("realisation", max(self.realisations), range(len(model.probabilities)))
@@ -125,7 +125,8 @@ def _method(design: Design, choice: Any) -> RK4 | Collocation | None:
     return design.integrator if choice == "model" else None
 
 
-def _noise(given: Any, names: list[str]) -> Array | None:
+def noise_deviations(given: Any, names: list[str]) -> Array | None:
+    """A scenario's noise as one number per state."""
     if given is None:
         return None
     if not isinstance(given, dict) and to_array(given, "noise").size == 1:

@@ -126,6 +126,18 @@ def sweep(
     return {"format": FORMAT, "name": problem.name, "variants": variants, "advice": _advice(variants)}
 
 
+@contextlib.contextmanager
+def dask_executor(address: str) -> Iterator[Executor]:
+    """An executor on the Dask cluster at this address, or on a new one if it is "local"."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError("Dask is not installed. Install forestep with its `dask` extra.") from None
+    local = {"threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with Client(**local) if address == "local" else Client(address) as client:
+        yield client.get_executor(pure=False)
+
+
 def _variants(
     problem: Problem,
     base: Controller,

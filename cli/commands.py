@@ -1,0 +1,176 @@
+"""Each command calls the library, and returns its JSON data, its text, and whether all solved."""
+
+import ast
+import contextlib
+import dataclasses
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from forestep import gen, plants, study
+from forestep.runtime import Controller, Settings
+from forestep.runtime.errors import InputError
+from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.values import to_vector
+from forestep.study import precision as stopping
+from forestep.study import tables
+from forestep.study.plant import noise_deviations, noise_warning
+from forestep.study.sweeps import dask_executor, describe_sweep
+
+from .loading import built_in, load
+
+Outcome = tuple[dict[str, Any], str, bool]
+
+
+def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]]:
+    """The plant, its scenario and the options for generate, with the flags applied."""
+    problem, scenario = load(args.plant)
+    given = {name: value for name, value in vars(args).items() if value is not None}
+    changes = {field: given[flag] for field, flag in (("start", "x0"), ("steps", "steps")) if flag in given}
+    terminal = problem.terminal or "free"
+    terminal = terminal if isinstance(terminal, gen.Terminal) else gen.Terminal(terminal)
+    terminal = replace(terminal, mode=args.terminal or terminal.mode)
+    if args.radius is not None:
+        terminal = replace(terminal, region=gen.Ball(args.radius))
+    chosen = {f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given and f.name != "delay"}
+    options = {"horizon": args.horizon, "robust_horizon": args.robust_horizon, "terminal": terminal}
+    options |= {"backend": args.backend, "settings": replace(problem.settings or Settings(), **chosen)}
+    return problem, replace(scenario, **changes), options
+
+
+def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
+    """Settings and a horizon that the plant's own bank holds need no build of their own."""
+    problem, scenario, options = _setup(args)
+    settings, bank = options.pop("settings"), problem.horizon
+    in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(bank.min, bank.max + 1, bank.spacing)
+    controller = gen.generate(problem, **options | ({"horizon": None} if in_bank else {}))
+    controller.settings = settings
+    if in_bank:
+        controller.set_horizon(args.horizon)
+    return controller, scenario
+
+
+def _delay(args: Namespace) -> study.Delay:
+    return study.Delay(
+        samples=args.delay,
+        per_iteration=args.delay_per_iteration,
+        slowdown=args.slowdown,
+        blocking=args.blocking,
+        compensate=args.compensate,
+    )
+
+
+def _loop(args: Namespace, controller: Controller, scenario: study.Scenario) -> study.Run:
+    if args.path_steps and not args.path:
+        raise InputError("--path-steps belongs to --advanced-step. Give that too.")
+    options = {"noise": args.noise, "seed": args.seed, "advanced_step": bool(args.path)}
+    return study.simulate(controller, scenario, delay=_delay(args), **options)
+
+
+def list_(args: Namespace) -> Outcome:
+    rows = []
+    for name in built_in():
+        source = Path(plants.__file__).with_name(f"{name}.py").read_text(encoding="utf-8")
+        rows.append({"name": name, "about": (ast.get_docstring(ast.parse(source)) or "").split("\n")[0]})
+    return {"plants": rows}, "\n".join(f"{row['name']:<17}{row['about']}" for row in rows), True
+
+
+def design(args: Namespace) -> Outcome:
+    problem, scenario, options = _setup(args)
+    made = gen.design(problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")})
+    data = made.as_dict()
+    if warning := noise_warning(made, noise_deviations(scenario.noise, data["states"])):
+        data["checks"].append({"subject": "noise", "outcome": "failed", "detail": warning})
+    if args.plot:
+        from forestep.study.plots import plot_error_bound
+
+        plot_error_bound(made, args.plot)
+    return data, tables.describe_design(data), True
+
+
+def generate(args: Namespace) -> Outcome:
+    problem, _, options = _setup(args)
+    controller = gen.generate(problem, out=args.out, **options)
+    data = {key: controller._manifest[key] for key in ("name", "backend", "horizons", "memory_bytes")}
+    return data | {"folder": str(controller.folder)}, f"The solver is in {controller.folder}", True
+
+
+def solve(args: Namespace) -> Outcome:
+    controller, scenario = _controller(args)
+    given = {} if scenario.start is None else scenario.start
+    start = to_vector(given, controller.states, "state", controller._manifest["start"])
+    step = controller.step(start)
+    data = {"status": step.status, "u0": step.u.tolist(), "objective": step.objective}
+    data |= {key: getattr(step, key) for key in ("iterations", "horizon", "seconds", "fallbacks", "message")}
+    text = f"{step.message}\n{tables.named(controller.inputs, step.u)}\nobjective {step.objective:.10g}"
+    text += f", horizon {step.horizon}, {step.iterations} iterations, {1e3 * step.seconds:.3g} ms"
+    return data, text, step.status in WITH_PLAN
+
+
+def simulate(args: Namespace) -> Outcome:
+    controller, scenario = _controller(args)
+    if args.fixed and not args.horizon and controller._manifest["adaptive"]:
+        controller.set_horizon(controller._manifest["horizons"][-1])
+    run = _loop(args, controller, scenario)
+    if args.csv:
+        run.write_csv(args.csv)
+    if args.plot:
+        run.plot(args.plot)
+    return run.as_dict(), tables.describe_runs({args.plant: run}), not (run.failures or run.diverged)
+
+
+def compare(args: Namespace) -> Outcome:
+    from forestep.study.plots import plot_runs
+
+    controller, scenario = _controller(args)
+    if not controller._manifest["adaptive"] or args.fixed:
+        raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
+    runs = {}
+    for name, horizon in (("fixed", args.horizon or controller._manifest["horizons"][-1]), ("adaptive", None)):
+        controller.set_horizon(horizon)
+        runs[name] = _loop(args, controller, scenario)
+        if args.csv:
+            runs[name].write_csv(Path(args.csv).with_stem(f"{Path(args.csv).stem}-{name}"))
+    plot = args.plot or f"{controller._manifest['name']}-compare.png"
+    plot_runs(runs, plot)
+    data = {name: run.as_dict() for name, run in runs.items()} | {"plot": plot}
+    solved = not any(run.failures or run.diverged for run in runs.values())
+    return data, f"{tables.describe_runs(runs)}\nThe plot is in {plot}", solved
+
+
+def precision(args: Namespace) -> Outcome:
+    controller, scenario = _controller(args)
+    delay = _delay(args)
+    data = stopping.precision_study(controller, scenario, args.threshold, None if delay == study.Delay() else delay)
+    plot = args.plot or f"{controller._manifest['name']}-precision.png"
+    stopping.plot_precision(data, plot)
+    solved = not any(rule["failures"] for rule in data["rules"])
+    return data | {"plot": plot}, f"{stopping.describe_precision(data)}\nThe plot is in {plot}", solved
+
+
+def sweep(args: Namespace) -> Outcome:
+    problem, scenario, options = _setup(args)
+    options |= {key: getattr(args, key) for key in ("runs", "spread", "seed", "min_horizons", "region_factors")}
+    with dask_executor(args.dask) if args.dask else contextlib.nullcontext() as executor:
+        data = study.sweep(problem, scenario, executor=executor, **options)
+    return data, describe_sweep(data), not any(each["failures"] for each in data["variants"])
+
+
+def export(args: Namespace) -> Outcome:
+    problem, scenario, options = _setup(args)
+    folder = gen.export(problem, args.out, start=scenario.start, **options)
+    return {"folder": str(folder)}, f"The C project is in {folder}; see its README.md", True
+
+
+def bench(args: Namespace) -> Outcome:
+    from forestep.study.bench import suite
+
+    chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
+    peers = [name for name in args.peers.split(",") if name]
+    data = suite.run_benchmark(chosen, peers, args.repeats, args.steps, lambda text: print(text, file=sys.stderr))
+    if args.plot:
+        suite.plot_benchmark(data, args.plot)
+    solved = not any(row["failures"] for case in data["cases"] for row in case["rows"] if row["ours"])
+    return data, suite.describe_benchmark(data), solved

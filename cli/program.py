@@ -1,0 +1,79 @@
+"""Runs a command, and owns standard output and the exit code."""
+
+import contextlib
+import ctypes
+import json
+import math
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from forestep.runtime.errors import BuildError, InputError
+
+from .arguments import parse
+
+DONE, SOLVE_FAILED, WRONG_INPUT = 0, 1, 2
+
+
+@contextlib.contextmanager
+def _output_to_stderr() -> Iterator[None]:
+    """What a plant file or a library prints, from Python or from C, is not the result."""
+    sys.stdout.flush()
+    saved = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        os.dup2(saved, 1)
+        os.close(saved)
+
+
+def _finite(data: Any) -> Any:
+    """JSON has no NaN or infinity; they become null."""
+    if isinstance(data, dict):
+        return {key: _finite(value) for key, value in data.items()}
+    if isinstance(data, list | tuple):
+        return [_finite(value) for value in data]
+    return None if isinstance(data, float) and not math.isfinite(data) else data
+
+
+def _check_outputs(args: Namespace) -> None:
+    """Before the work, so that none is lost."""
+    for flag in ("plot", "csv"):
+        if (path := getattr(args, flag, None)) is None:
+            continue
+        if Path(path).is_dir() or not Path(path).parent.is_dir() or not os.access(Path(path).parent, os.W_OK):
+            raise InputError(f"--{flag} {path} cannot be written. Name a file in a folder that exists.")
+        if flag == "plot":
+            from forestep.study.plots import check_plot_path
+
+            check_plot_path(path)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """The exit code: 0 done, 1 a solve failed, 2 wrong input."""
+    words = sys.argv[1:] if words is None else words
+    try:
+        args = parse(words)
+        with _output_to_stderr(), warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            # After the parser, so that --help is quick.
+            from forestep.study.run import FORMAT
+
+            from . import commands
+
+            _check_outputs(args)
+            data, text, solved = getattr(commands, "list_" if args.command == "list" else args.command)(args)
+    except (InputError, BuildError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        if "--json" in words:
+            print(json.dumps({"error": str(error)}))
+        return WRONG_INPUT
+    print(json.dumps(_finite({"format": FORMAT} | data)) if args.json else text)
+    return DONE if solved else SOLVE_FAILED

@@ -1,0 +1,109 @@
+"""IPOPT and fatrop, as CasADi ships them."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
+
+import casadi as ca
+import numpy as np
+
+from forestep.gen.steady import IPOPT_OPTIONS
+from forestep.runtime import Controller
+from forestep.runtime.values import Array
+
+from .base import TOLERANCE, CannotPose, Peer, compile_derivatives
+from .transcription import Transcription
+
+IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
+    "tol": (TOLERANCE, TOLERANCE / 100),
+    "mu_init": (1e-7, 1e-9, 1e-4),
+    "mumps_pivot_order": (0, 7),  # AMD, automatic
+    "mu_strategy": ("monotone", "adaptive"),
+}
+
+
+def ipopt_options(chosen: Mapping[str, Any], cold: bool) -> dict[str, Any]:
+    """Options for CasADi's nlpsol."""
+    options = {name: chosen[name] for name in IPOPT_CHOICES} | {"max_iter": 500}
+    options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "fast_step_computation": "yes"}
+    if cold:
+        options["mu_init"] = 1e-2
+    else:
+        pushed = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
+        options |= {f"warm_start_{name}": 1e-9 for name in pushed} | {"warm_start_init_point": "yes"}
+    return IPOPT_OPTIONS | {"record_time": True} | {f"ipopt.{name}": v for name, v in options.items()}
+
+
+class Ipopt(Peer):
+    """Warm-started in primal and dual variables; timed by CasADi, without the Python around it."""
+
+    PLUGIN = "ipopt"
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {"shift": (False, True), **IPOPT_CHOICES}
+
+    def __init__(self, controller: Controller, horizon: int, depth: int, compiled: bool = True) -> None:
+        super().__init__(controller, horizon, depth)
+        self.form = Transcription(self)
+        self._nlp: Any = self.form.nlp
+        self._last: dict[str, Array] = {}
+        self._solvers: dict[bool, ca.Function] = {}
+        if compiled:
+            self._nlp = compile_derivatives(self._solver(cold=True))
+            self._solvers = {}
+
+    def options(self, cold: bool) -> dict[str, Any]:
+        return ipopt_options(self.chosen, cold)
+
+    def configure(self, chosen: Mapping[str, Any]) -> None:
+        super().configure(chosen)
+        self._solvers = {}
+
+    def _solver(self, cold: bool) -> ca.Function:
+        if cold not in self._solvers:
+            self._solvers[cold] = ca.nlpsol("peer", self.PLUGIN, self._nlp, self.options(cold))
+        return self._solvers[cold]
+
+    def _start(self) -> dict[str, Array]:
+        form, model, last = self.form, self.model, self._last
+        if self.cold:
+            realisations = range(len(model.probabilities))
+            targets = np.array([self.target(r) for r in realisations])[form.tree.realisation]
+            w, n = np.zeros(len(form.lower)), model.nd + len(model.algebraics)
+            w[form.u], w[form.x] = targets[: len(form.u), : model.nu], targets[:, model.nu :]
+            w[form.points] = np.tile(targets[1:, model.nu : model.nu + n], form.points.shape[1] // n)
+            stages = range(self.horizon + 1)
+            self._data = np.concatenate([self.data_values(k, r) for k in stages for r in realisations])
+            return {"x0": w}
+        if self.chosen["shift"] and not self.depth:
+            for key, tables in (("x0", form.variables), ("lam_x0", form.variables), ("lam_g0", form.constraints)):
+                for places in tables:
+                    last[key][places[:-1]] = last[key][places[1:]]
+        return last
+
+    def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
+        form, start, solver = self.form, self._start(), self._solver(self.cold)
+        form.lower[form.x[0]] = form.upper[form.x[0]] = start["x0"][form.x[0]] = root
+        limits = {"lbx": form.lower, "ubx": form.upper, "lbg": form.g_lower, "ubg": form.g_upper}
+        found = solver(p=self._data, **start, **limits)
+        self._last = {f"{key}0": found[key].full().ravel() for key in ("x", "lam_x", "lam_g")}
+        stats = solver.stats()
+        u = self._last["x0"][form.u[0]]
+        return u, stats["success"], stats["iter_count"], stats["t_wall_total"], float(found["f"])
+
+
+class Fatrop(Ipopt):
+    """The same NLP; fatrop detects its stages."""
+
+    PLUGIN = "fatrop"
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {"shift": (False, True), "mu_init": (1e-6, 1e-4, 1e-1)}
+
+    def __init__(self, controller: Controller, horizon: int, depth: int, compiled: bool = True) -> None:
+        if depth and len(controller._manifest["probabilities"]) > 1:
+            raise CannotPose("fatrop solves chains, not trees")
+        super().__init__(controller, horizon, depth, compiled)
+
+    def options(self, cold: bool) -> dict[str, Any]:
+        own = {"print_level": 0, "tol": TOLERANCE, "mu_init": 1e-1 if cold else self.chosen["mu_init"]}
+        if not cold:
+            own |= {"bound_push": 1e-7, "bound_frac": 1e-7}
+        equality = (self.form.g_lower == self.form.g_upper).tolist()
+        options = {"structure_detection": "auto", "equality": equality, "fatrop": own}
+        return options | {"print_time": False, "record_time": True, "calc_lam_p": False}
