@@ -5,7 +5,6 @@ import json
 import os
 import platform
 import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -15,14 +14,15 @@ import numpy as np
 from forestep.runtime import Controller, Settings
 from forestep.runtime.errors import BuildError, InputError
 from forestep.runtime.folder import FORMAT, MANIFEST, read_manifest
-from forestep.runtime.library import has_avx2, memory_needed
+from forestep.runtime.library import check_cpu, has_avx2, memory_needed
 from forestep.runtime.values import Array
 
 from . import bundled, toolchain
 from .acados import acados_sources
 from .cache import build_key
-from .choices import choose
-from .model import build_model
+from .checks import Check, warn_of_failures
+from .choices import Choices, choose
+from .model import Model, build_model
 from .offline import Design
 from .options import Adaptive, Terminal
 from .problem import Problem, RobustHorizon
@@ -75,10 +75,8 @@ def generate(
 
     What is not given is taken from the problem's attribute of the same name.
     """
-    model = build_model(problem)
-    choices = choose(problem, model, horizon, robust_horizon, terminal, backend, settings)
+    model, choices, key = plan_build(problem, horizon, robust_horizon, terminal, backend, settings)
     translator = problem._statement.translator
-    key = build_key(model, choices, translator)
     folder = Path("build", f"{model.name}-{key}") if out is None else Path(out)
     # A cached solver needs the design only if its setpoint moves.
     design = functools.cache(lambda: Design(model, choices, translator))
@@ -90,10 +88,16 @@ def generate(
     if controller._manifest["key"] != key:
         raise BuildError(f"Another build replaced {folder} just now. Give each its own folder.")
     controller._designer = Designer(design)
-    for check in controller.design["checks"]:
-        if check["outcome"] == "failed":
-            warnings.warn(f"{model.name}: {check['subject']}: {check['detail']}", stacklevel=2)
+    warn_of_failures(model.name, [Check(**each) for each in controller._manifest["design"]["checks"]])
     return controller
+
+
+def plan_build(problem: Problem, *options: Any) -> tuple[Model, Choices, str]:
+    """Check all that is cheap to check, with the options of `choose`. Also gives the build's key."""
+    model = build_model(problem)
+    choices = choose(problem, model, *options)
+    check_cpu(platform.machine(), needs_avx2=choices.backend != "standalone")
+    return model, choices, build_key(model, choices, problem._statement.translator)
 
 
 def _is_built(folder: Path, key: str) -> bool:
@@ -119,7 +123,7 @@ def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]
         (root / "third_party/include").symlink_to(bundled.home() / "include")
         toolchain.build(root, root / "binary", {"FORESTEP_HOSTED": "ON"})
         (root / "binary" / f"lib{name}_solver.so").rename(root / library)
-        renderer.context["memory_bytes"] = memory_needed(root / library, name)
+        renderer.context |= memory_needed(root / library, name)
         files |= renderer.header() | needed | {library: (root / library).read_bytes()}
     manifest = _manifest(design, renderer) | {"key": key, "library": library}
     manifest["checksums"] = {path: digest(files[path]) for path in files if path.endswith(".so")}
@@ -136,8 +140,6 @@ def _manifest(design: Design, renderer: Renderer) -> dict[str, Any]:
     def side(bound: float) -> float | None:
         return float(bound) if abs(bound) < float("inf") else None
 
-    uses_targets = design.has_terminal_cost or model.target.numel() > 0
-    uses_targets |= isinstance(choices.horizon, Adaptive) or choices.terminal.mode != "free"
     return {
         "format": FORMAT,
         "name": model.name,
@@ -158,7 +160,7 @@ def _manifest(design: Design, renderer: Renderer) -> dict[str, Any]:
         "realisations": model.realisations.tolist(),
         "probabilities": model.probabilities.tolist(),
         "points": [{"name": name, "parameters": v.tolist()} for name, v in model.points.items()],
-        "uses_targets": uses_targets and any(point.targets for point in design.points.values()),
+        "uses_targets": design.uses_targets,
         "adaptive": isinstance(choices.horizon, Adaptive),
         "horizons": choices.horizons,
         "robust_horizons": list(choices.robust_horizons),

@@ -1,5 +1,7 @@
 """What the design checked, and what it could not."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -14,6 +16,13 @@ class Check:
 
     def __str__(self) -> str:
         return f"{self.subject}: {self.detail}"
+
+
+def warn_of_failures(name: str, checks: Iterable[Check]) -> None:
+    """Warn the caller of the function that calls this."""
+    for check in checks:
+        if check.outcome == "failed":
+            warnings.warn(f"{name}: {check}", stacklevel=3)
 
 
 class NoDesign(Exception):

@@ -1,1 +1,88 @@
-def export(): pass
+"""Writes a C project that builds alone, with an example and a self-test."""
+
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from forestep.runtime import Controller, InputError, Settings
+from forestep.runtime.values import Array, check_finite, to_vector
+
+from . import bundled
+from .build import build_solver, plan_build
+from .checks import warn_of_failures
+from .offline import Design
+from .options import Adaptive, Terminal
+from .problem import Problem, RobustHorizon
+from .publish import Content, check_destination, publish, write_files
+from .render import TEMPLATES
+
+_SAMPLES = 40
+_DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
+
+
+def export(
+    problem: Problem,
+    out: str | os.PathLike[str],
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+    backend: str = "hpipm",
+    settings: Settings | None = None,
+    start: Any = None,
+) -> Path:
+    """Write the solver's sources to `out`, and return that folder. The options are `generate`'s.
+
+    start: the first state of the self-test's closed loop; by default the declared starts.
+
+    A file in `out` that forestep did not write, or that was edited since, is never overwritten.
+    """
+    model, choices, key = plan_build(problem, horizon, robust_horizon, terminal, backend, settings)
+    folder, design = Path(out), Design(model, choices, problem._statement.translator)
+    check_destination(folder)
+    names, declared = [each.name for each in model.states], design.start[model.nu :][: model.nd]
+    x = check_finite(to_vector({} if start is None else start, names, "state", declared), names, "state")
+    renderer, built = build_solver(design, key)
+    with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
+        write_files(Path(scratch), built)
+        recording = _record(Controller.load(scratch), design, x)
+
+    files: dict[str, Content] = {
+        name: text
+        for name, text in built.items()
+        if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/host.c"
+    }
+    files |= bundled.files(renderer.context["libraries"], headers=True)
+    for template in sorted((TEMPLATES / "export").rglob("*.j2")):
+        name = template.relative_to(TEMPLATES / "export").with_suffix("").as_posix()
+        files[name] = renderer.render(f"export/{name}", recording=recording, design=design)
+    publish(folder, files, keep_edits=True)
+    warn_of_failures(model.name, design.checks)
+    return folder.absolute()
+
+
+def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, Any]]:
+    """A closed loop on the model: undisturbed at first, then at another operating point if there
+    is one, with each state disturbed. The plant takes each branch in turn."""
+    model, random = design.model, np.random.default_rng(0)
+    controller.settings = Settings(**vars(controller.settings) | {"deadline": None})
+    points, scale = list(model.points), design.scaling.scale[model.nu :][: model.nd]
+    bounds = np.array([(each.lower, each.upper) for each in model.states]).T
+    samples: list[dict[str, Any]] = []
+    for k in range(_SAMPLES):
+        point = 1 if k == _SAMPLES // 2 and len(points) > 1 else -1
+        if point >= 0:
+            controller.set_operating_point(points[point])
+        step = controller.step(x)
+        if step.plan is None:
+            if samples:
+                break
+            raise InputError(f"The self-test's first state cannot be solved, so give another. {step.message}")
+        samples.append({"x": x, "u": step.u, "point": point, "horizon": step.horizon, "status": step.status})
+        x = step.plan.x[1 + k % np.count_nonzero(step.plan.parent == 0)]
+        if k >= _SAMPLES // 2:
+            x = np.clip(x + _DISTURBANCE * scale * random.uniform(-1, 1, model.nd), *bounds)
+    return samples

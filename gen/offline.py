@@ -51,6 +51,13 @@ class Design:
     def has_terminal_cost(self) -> bool:
         return self.choices.terminal.cost and not self.model.has_final_cost
 
+    @property
+    def uses_targets(self) -> bool:
+        """Whether the controller's answers depend on its terminal ingredients."""
+        has_law = any(t.P is not None for point in self.points.values() for t in point.targets)
+        needs_region = isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+        return (self.has_terminal_cost and has_law) or needs_region or self.model.target.numel() > 0
+
     def point(self, parameters: Array, name: str = "") -> Point:
         """The ingredients for any parameter values."""
         try:

@@ -1,5 +1,6 @@
 """Fills the templates, and lays out the sources of a solver."""
 
+import platform
 import re
 import textwrap
 from collections.abc import Iterable
@@ -40,13 +41,18 @@ def _comment(text: str) -> str:
     return re.sub(r"(?<=\*)(?=/)|(?<=/)(?=\*)|(?<=\?)(?=\?)", " ", text)
 
 
+def _markdown(text: str) -> str:
+    """Text that stays text in a table's cell."""
+    return re.sub(r"[\\`*_|<>\[\]$&]", r"\\\g<0>", " ".join(text.split()))
+
+
 _ENVIRONMENT = jinja2.Environment(
     loader=jinja2.FileSystemLoader(TEMPLATES),
     undefined=jinja2.StrictUndefined,
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-_ENVIRONMENT.filters |= {"literal": _literal, "array": _array, "comment": _comment}
+_ENVIRONMENT.filters |= {"literal": _literal, "array": _array, "comment": _comment, "markdown": _markdown}
 
 
 def _constants(kind: str, entries: Iterable[tuple[str, str]]) -> list[tuple[str, int, str]]:
@@ -92,7 +98,9 @@ class Renderer:
                     _constants("TREE", ((str(r), "") for r in choices.robust_horizons)),
                 ),
             ],
-            "memory_bytes": 0,  # known once the library is built
+            "machine": platform.machine(),
+            "memory_bytes": 0,  # these two are known once the library is built
+            "scalar_memory_bytes": 0,
             **vars(code),
         }
 

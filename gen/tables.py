@@ -50,10 +50,8 @@ def target_fields(design: Design, point: Point) -> list[dict[str, Any]]:
     for target in point.targets:
         record = {"u": target.steady.v[:nu], "x": target.steady.v[nu:], "weights": target.weights}
         record |= {"multipliers": target.multipliers, "limit_multipliers": target.steady.multipliers}
-        if design.has_terminal_cost:
-            record["gradient"] = target.gradient
-            if target.P is not None:
-                record["P"] = padded(target.P, nx)
+        if design.has_terminal_cost and target.P is not None:
+            record |= {"gradient": target.gradient, "P": padded(target.P, nx)}
         if target.K is not None:
             record["K"] = padded(target.K, nu)
         if target.shape is not None:

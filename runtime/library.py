@@ -58,11 +58,11 @@ def _open(path: Path) -> ct.CDLL:
         raise BuildError(f"The solver cannot be loaded ({error}). Generate it on this machine.") from None
 
 
-def memory_needed(path: Path, prefix: str) -> int:
-    """The bytes that one instance of a freshly built library needs."""
-    function = _open(path)[f"{prefix}_memory_bytes"]
+def memory_needed(path: Path, prefix: str) -> dict[str, int]:
+    """The bytes that one instance of a freshly built library needs, with vectors and without."""
+    function = _open(path)[f"{prefix}_host_memory_bytes"]
     function.restype = ct.c_size_t
-    return int(function())
+    return {"memory_bytes": int(function(1)), "scalar_memory_bytes": int(function(0))}
 
 
 def check_cpu(machine: str, needs_avx2: bool) -> None:

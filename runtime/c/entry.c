@@ -2,7 +2,7 @@
  * texts that explain its outcome. */
 #include "solver.h"
 
-#if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || FS_HPIPM || FS_ACADOS)
+#if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || defined(FS_BUNDLED))
 #define FS_ANY_CPU __attribute__((target("arch=x86-64,no-avx"), noinline))
 #define FS_CPU_FITS (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
 #else

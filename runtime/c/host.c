@@ -41,3 +41,9 @@ FS_HOST int FS_PUBLIC(host_nodes)(const fs_solver *s, fs_listed_node *nodes) {
         i++;
     return i;
 }
+
+/* The memory that a build with vectors needs, or one without, for the public header. */
+FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
+    const size_t per_lane = sizeof(fs_work) / FS_LANES, padding = 128;
+    return FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + (vectors ? FS_MOST_LANES : 1) * per_lane + padding;
+}

@@ -5,7 +5,7 @@
 
 #define FS_MOST_LANES 4
 #ifndef FS_LANES
-#if defined(__GNUC__) && (defined(__AVX2__) || defined(__aarch64__))
+#if defined(__GNUC__) && ((defined(__x86_64__) && defined(__AVX2__)) || defined(__aarch64__))
 #define FS_LANES FS_MOST_LANES
 #else
 #define FS_LANES 1

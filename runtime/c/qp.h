@@ -16,7 +16,7 @@
 typedef struct {
     double H[FS_NV][FS_NV];
     double J[FS_NX][FS_NS];
-    double C[FS_SOME(FS_NC)][FS_NV];
+    double C[FS_SOME(FS_NC)][FS_NC > 0 ? FS_NV : 1];
     double q[FS_NV], b[FS_NX];
     double lower[FS_NROW], upper[FS_NROW];
 } fs_qp_node;
@@ -60,7 +60,7 @@ typedef struct {
 } fs_qp;
 
 FS_INLINE double fs_qp_row(const fs_qp_node *node, int row, const double *d) {
-    return row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
+    return FS_NC == 0 || row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
 }
 
 /* v += the rows' gradients times the factors */

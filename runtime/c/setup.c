@@ -5,6 +5,7 @@
 #include "solver.h"
 
 #define FS_ALIGNMENT 64
+#define FS_NEAR_TARGET 0.05
 #define FS_DEFAULT_REGION_PENALTY 1e2
 
 /* Forgets the horizon that the last plan would have allowed. */
@@ -122,7 +123,10 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
         return FS_NAMED(BAD_ARGUMENT);
     fs_target *target = &s->target[realisation];
     const double *scale = fs_scale + FS_NU;
+    double before[FS_NV];
+    memcpy(before, target->v, sizeof before);
     target->exists = given->exists;
+    target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;
     target->has_region = fs_norm(FS_NX * FS_NX, given->region) > 0.0;
     fs_scale_input(given->u, target->v);
     for (int row = 0; row < FS_NB + FS_NG; row++)
@@ -149,8 +153,8 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
         *theta++ = given->weights[j];
     fs_scale_region_row(s);
     fs_longest_next(s);
-    /* The old plan leads elsewhere, and may lie in the basin of another minimum. */
-    s->warm = 0;
+    /* A plan that leads somewhere else may lie in the basin of another minimum. */
+    s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
     return FS_NAMED(OK);
 }
 
@@ -198,7 +202,7 @@ void FS_PUBLIC(reset)(fs_solver *s) {
     fs_longest_next(s);
 }
 
-static size_t fs_least_bytes(void) {
+size_t FS_PUBLIC(memory_bytes)(void) {
     size_t bytes = FS_ALIGNMENT + (sizeof(fs_solver) + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
 #if FS_HPIPM
     bytes += fs_hpipm_bytes();
@@ -206,13 +210,8 @@ static size_t fs_least_bytes(void) {
     return bytes;
 }
 
-/* As if built with vectors, so that one figure serves every target. */
-size_t FS_PUBLIC(memory_bytes)(void) {
-    return fs_least_bytes() + (FS_MOST_LANES / FS_LANES - 1) * sizeof(fs_work);
-}
-
 FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
-    if (bytes < fs_least_bytes())
+    if (bytes < FS_PUBLIC(memory_bytes)())
         return FS_NAMED(SMALL_MEMORY);
     char *start = (char *)memory + (FS_ALIGNMENT - (uintptr_t)memory % FS_ALIGNMENT) % FS_ALIGNMENT;
     fs_solver *s = memset(start, 0, sizeof(fs_solver));
@@ -221,7 +220,7 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
     s->qp.tree = &s->tree;
 #if FS_HPIPM
     s->qp.interior.bytes = fs_hpipm_bytes();
-    s->qp.interior.memory = start + (fs_least_bytes() - FS_ALIGNMENT - s->qp.interior.bytes);
+    s->qp.interior.memory = start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->qp.interior.bytes);
 #endif
     s->settings = fs_default_settings;
     s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;

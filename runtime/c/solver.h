@@ -18,7 +18,7 @@ typedef FS_PUBLIC(solver) fs_solver;
 /* One realisation's terminal ingredients: the cost gradient'dx + dx'P dx, the law u - K dx, and
  * the region dx'shape dx <= 1. */
 typedef struct {
-    int exists, has_region;
+    int exists, has_law, has_region;
     double v[FS_NV], lambda[FS_NX], mu[FS_NROW];
     double gradient[FS_NX], P[FS_NX][FS_NX], K[FS_NU][FS_NX], shape[FS_NX][FS_NX];
     double theta[FS_NTHETA]; /* the realisation's part of the model's theta, which is its end */
@@ -126,7 +126,7 @@ FS_INLINE int fs_row_applies(const fs_solver *s, int i, int row) {
 }
 
 FS_INLINE double fs_row_value(const fs_iterate *it, int i, int row) {
-    return row < FS_NB ? it->point[i].v[fs_bounded[row]] : it->values[i].row[row - FS_NB];
+    return FS_NC == 0 || row < FS_NB ? it->point[i].v[fs_bounded[row]] : it->values[i].row[row - FS_NB];
 }
 
 FS_INLINE void fs_swap_iterates(fs_solver *s) {

@@ -101,13 +101,14 @@ FS_INTERNAL void fs_start_warm(fs_solver *s, const fs_entry *entry, const double
     fs_set_root(s, root);
 }
 
+/* A target that cannot be reached by feedback is no guide, and the plan then stays at the root. */
 FS_INTERNAL void fs_start_at_target(fs_solver *s, const fs_entry *entry, const double *root) {
     fs_tree_select(&s->tree, entry);
     for (int i = 0; i < s->tree.nodes; i++) {
         const int realisation = s->tree.node[i].realisation;
         const fs_target *target = &s->target[realisation];
         fs_point *point = &s->now->point[i];
-        memcpy(point->v + FS_NU, target->exists ? target->v + FS_NU : root, sizeof s->root);
+        memcpy(point->v + FS_NU, target->has_law ? target->v + FS_NU : root, sizeof s->root);
         memcpy(point->lambda, target->lambda, sizeof point->lambda);
         memcpy(point->mu, target->mu, sizeof point->mu);
         fs_terminal_law(s, realisation, point->v);
