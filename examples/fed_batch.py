@@ -11,7 +11,7 @@ biomass = problem.state("biomass", min=0, start=1.0, unit="g/L")
 substrate = problem.state("substrate", min=0, max=2, soft=10, start=0.5, unit="g/L")
 product = problem.state("product", min=0, start=0, unit="g/L")
 volume = problem.state("volume", min=0, start=10, unit="L")
-feed = problem.input("feed", min=0.005, max=0.2, start=0.02, unit="L/h")
+feed = problem.input("feed", min=0.005, max=2.0, start=0.02, unit="L/h")
 
 growth = 0.11 * substrate / (0.1 + substrate + substrate**2 / 5)  # Haldane, 1/h
 dilution = feed / volume

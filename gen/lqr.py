@@ -81,7 +81,7 @@ def optimal_gain(linear: Linear) -> Array:
     except (np.linalg.LinAlgError, ValueError):
         raise problem from None
     gain = gain * su[:, None] / sx
-    if not linear.spectral_radius(gain) < 1 - 1e-9:
+    if not linear.spectral_radius(gain) < 1 - 1e-6:
         raise problem
     return gain
 

@@ -15,7 +15,7 @@ from .model import Model
 from .scaling import Scaling, change_per_sample, make_consistent
 from .symbols import Translator, column, stack
 
-_STARTS = 4
+_RANDOM_STARTS = 2
 _ON_BOUND = 1e-7  # scaled
 IPOPT_OPTIONS = {
     "print_time": False,
@@ -63,7 +63,7 @@ class SteadySolver:
         self._solver = ca.nlpsol("steady", "ipopt", nlp, IPOPT_OPTIONS | options)
 
     def solve(self, theta: Array, guess: Array) -> Steady:
-        """The best steady state found from the guess and from a few seeded starts around it."""
+        """The best steady state found from the guess and from a few other starts."""
         model, own = self._model, self._own
         offset, scale = self._scaling.offset[:own], self._scaling.scale[:own]
         lower, upper = np.array([(each.lower, each.upper) for each in model.variables[:own]]).T
@@ -75,9 +75,11 @@ class SteadySolver:
             "lbg": np.r_[still, [row.lower for row in self._rows] / self._row_scale],
             "ubg": np.r_[still, [row.upper for row in self._rows] / self._row_scale],
         }
-        random, best = np.random.default_rng(0), None
-        for attempt in range(_STARTS):
-            start = (guess[:own] - offset) / scale + bool(attempt) * random.uniform(-0.3, 0.3, own)
+        given, best = np.clip((guess[:own] - offset) / scale, low, high), None
+        # Where the cost alone is least; it may be far from the start, as in a swing-up.
+        ideal = self._solver(x0=given, p=theta, lbx=np.maximum(low, given - 1e2), ubx=np.minimum(high, given + 1e2))
+        around = given + np.random.default_rng(0).uniform(-0.3, 0.3, (_RANDOM_STARTS, own))
+        for start in (given, np.nan_to_num(ideal["x"].full().ravel()), *around):
             found = self._solver(x0=np.clip(start, low, high), p=theta, **limits)
             # The first start is the user's, so another must be clearly better to replace it.
             if self._solver.stats()["success"] and (best is None or found["f"] < best["f"] - 1e-6):

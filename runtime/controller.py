@@ -33,7 +33,10 @@ class Controller:
         self._points = {point["name"]: np.array(point["parameters"]) for point in manifest["points"]}
         self._designed_for = next(iter(self._points.values()))
         self._parameters = self._designed_for[None, :]
-        self._limits = [[row["min"], row["max"]] for row in manifest["limits"]]
+        self._limits = {
+            row["name"]: [-np.inf if row["min"] is None else row["min"], np.inf if row["max"] is None else row["max"]]
+            for row in manifest["limits"]
+        }
         self._has_run = False
         self.settings = Settings(**manifest["settings"])
 
@@ -130,22 +133,19 @@ class Controller:
 
         The terminal ingredients stay as designed.
         """
-        names = self._layout.names("limits")
-        changed = {}
-        where = [i for i in positions(name, names, "limit") if names.index(names[i]) == i]
-        for k, row in enumerate(where):
-            sides = []
-            for given, old, none in zip((min, max), self._limits[row], (-np.inf, np.inf), strict=True):
-                values = to_array((none if old is None else old) if given is None else given, name)
-                if values.size not in (1, len(where)):
-                    raise InputError(f"Give one limit for {name!r}, or {len(where)}.")
-                sides.append(float(np.resize(values, len(where))[k]))
-            if not (sides[0] <= sides[1] and sides[0] < np.inf and sides[1] > -np.inf):
-                raise InputError(f"The limits of {names[row]!r} would be crossed or NaN: {sides}.")
-            changed[row] = sides
-        for row, sides in changed.items():
-            self._library.call("set_limit", row, *sides)
-            self._limits[row] = sides
+        names = list(self._limits)
+        chosen = [names[i] for i in positions(name, names, "limit")]
+        sides = np.array([self._limits[each] for each in chosen])
+        for side, given in zip(sides.T, (min, max), strict=True):
+            if given is not None:
+                single = to_array(given, f"A limit of {name!r}").size == 1
+                side[:] = np.ravel(given) if single else to_vector(given, chosen, "limit")
+        for each, (lower, upper) in zip(chosen, sides, strict=True):
+            if not (lower <= upper and lower < np.inf and upper > -np.inf):
+                raise InputError(f"The limits of {each!r} would be {lower} to {upper}. Keep min below max.")
+        for each, limits in zip(chosen, sides.tolist(), strict=True):
+            self._library.call("set_limit", self._layout.names("limits").index(each), *limits)
+            self._limits[each] = limits
 
     def set_horizon(self, horizon: int | None) -> None:
         """Fix the horizon at one that was generated; None makes it adaptive again."""

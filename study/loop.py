@@ -31,7 +31,7 @@ def simulate(
     delay: Delay | None = None,
     advanced_step: bool = False,
 ) -> Run:
-    """Run the controller on its own model, from a reset and at its first operating point.
+    """Run the controller on its own model, from a reset. Its parameters are restored afterwards.
 
     noise: add the scenario's measurement noise, drawn from `seed`.
     advanced_step: use prepare() and feedback() in place of step().
@@ -93,6 +93,8 @@ def run_loop(
                 break
     finally:
         controller.settings = settings
+        _enter(controller, plant.phases[-1])
+        controller.reset()
     return run
 
 

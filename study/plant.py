@@ -57,7 +57,7 @@ class Plant:
         self._step = step_function(model, design.scaling, _method(design, scenario.plant))
         self._values = model.function(model.cost, ca.vertcat(*(row.expression for row in model.rows)))
         self.rows = [row.name for row in model.rows]
-        self.lower, self.upper = np.array([(row.lower, row.upper) for row in model.rows]).T
+        self.lower, self.upper = np.array([controller._limits[name] for name in self.rows]).T
         self.row_realisation = np.array([-1 if r.realisation is None else r.realisation for r in model.rows])
         self.row_on_input = np.array([row.on_input for row in model.rows])
         self.bounds = np.array([(each.lower, each.upper) for each in model.states]).T
@@ -75,8 +75,9 @@ class Plant:
             raise unknown("realisation", max(self.realisations), range(len(model.probabilities)))
 
         self.phases: dict[int, Phase] = {}
-        table = model.first_point[None, :]
-        for step, change in sorted({-1: next(iter(model.points)), **scenario.changes}.items()):
+        table = controller._parameters
+        present = {each.name: table[:, i] for i, each in enumerate(model.parameters)}
+        for step, change in sorted({-1: present, **scenario.changes}.items()):
             if isinstance(change, str):
                 check_choice("operating point", change, model.points)
                 table = model.points[change][None, :]

@@ -14,6 +14,7 @@
 #define FS_LEAST_ELASTIC 1e2
 #define FS_MOST_ELASTIC 1e6
 #define FS_MOST_DAMPING 1e6
+#define FS_LARGE_GAP 0.05
 #define FS_NUDGES 3
 
 /* What the iterations have learnt about the problem. */
@@ -156,6 +157,10 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
             continue;
         }
 
+        /* A large shift inflates the multipliers, and they the next Hessian. From a start far off
+         * the dynamics, that spiral has no end, and another start is the remedy. */
+        if (s->qp.shift > s->elastic && s->now->defect > FS_LARGE_GAP)
+            return fs_fail(s, FS_NAMED(STALLED));
         const double length = has_step ? fs_line_search(s, &forecast, &progress.best_error) : 0.0;
         if (length == 0.0) {
             if (!fs_retreat(s, &progress))

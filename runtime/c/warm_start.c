@@ -108,9 +108,12 @@ FS_INTERNAL void fs_start_at_target(fs_solver *s, const fs_entry *entry, const d
         const int realisation = s->tree.node[i].realisation;
         const fs_target *target = &s->target[realisation];
         fs_point *point = &s->now->point[i];
+        memset(point, 0, sizeof *point);
         memcpy(point->v + FS_NU, target->has_law ? target->v + FS_NU : root, sizeof s->root);
-        memcpy(point->lambda, target->lambda, sizeof point->lambda);
-        memcpy(point->mu, target->mu, sizeof point->mu);
+        if (target->has_law) {
+            memcpy(point->lambda, target->lambda, sizeof point->lambda);
+            memcpy(point->mu, target->mu, sizeof point->mu);
+        }
         fs_terminal_law(s, realisation, point->v);
     }
     fs_set_root(s, root);
