@@ -37,6 +37,7 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
 
 FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
     for (int i = 0; i < qp->tree->nodes; i++)
+        FS_UNROLL
         for (int row = 0; row < FS_NROW; row++)
             fs_hold_row(qp, i, row);
 }
@@ -68,6 +69,7 @@ static int fs_settle_conflicts(fs_qp *qp) {
     const double huge = FS_CONFLICT * qp->stiffness;
     int released = 0;
     for (int i = 0; i < qp->tree->nodes; i++)
+        FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             fs_qp_step *step = &qp->step[i];
             const fs_qp_node *node = &qp->node[i];
@@ -93,6 +95,7 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
         const fs_qp_node *node = &qp->node[i];
         fs_qp_step *step = &qp->step[i];
         size = fs_max(size, fs_norm(FS_NV, step->d));
+        FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             const int side = step->side[row];
             const double value = fs_qp_row(node, row, step->d);

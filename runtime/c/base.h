@@ -31,6 +31,14 @@
 /* C99 has no empty arrays. */
 #define FS_SOME(n) ((n) > 0 ? (n) : 1)
 
+/* In a small model, a loop so marked is unrolled, which turns look-ups in the generated tables
+ * into constants and lets its vectors stay in registers. */
+#if defined(__GNUC__) && FS_NS <= 10
+#define FS_UNROLL _Pragma("GCC unroll 16")
+#else
+#define FS_UNROLL
+#endif
+
 #include "lanes.h"
 
 /* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */

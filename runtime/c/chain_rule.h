@@ -8,13 +8,6 @@
 #define FS_STRIP (FS_NS <= 10 ? FS_NS : 8)
 #define FS_STRIPPED (FS_NS / FS_STRIP * FS_STRIP)
 
-/* A small model's sparsity is unrolled into the code; a large one's is read from its tables. */
-#if defined(__GNUC__) && FS_NS <= 10
-#define FS_UNROLL _Pragma("GCC unroll 16")
-#else
-#define FS_UNROLL
-#endif
-
 /* out = sum over k in [first, end) of value[k] * (row column[k] of Z), on `width` columns */
 FS_INLINE void fs_combine_strip(int width, int first, int end, const int *column,
                                 const fs_lane *value, const fs_lane *Z, fs_lane *restrict out) {

@@ -214,6 +214,7 @@ FS_INLINE int fs_batch_add(fs_batch *batch, int node) {
     return batch->count == FS_LANES;
 }
 
+/* Matrices are computed for the nodes beyond this drift, and values alone for those within it. */
 static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift) {
     fs_solver *s = job->s;
     const double started = fs_now(s);
@@ -221,9 +222,9 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
     int any = 0;
     for (int i = first; i < end; i++) {
         fs_values *values = &job->it->values[i];
+        if ((s->drift[i] <= drift) == (job->order >= FS_JACOBIAN))
+            continue;
         if (job->order >= FS_JACOBIAN) {
-            if (s->drift[i] <= drift)
-                continue;
             memset(s->qp.node[i].H, 0, sizeof s->qp.node[i].H);
             memset(s->qp.node[i].C, 0, sizeof s->qp.node[i].C);
             s->qp.factor[i].stale = any = 1;
@@ -254,13 +255,23 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
 
 FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, fs_order order) {
     const fs_job job = {s, it, order};
-    fs_evaluate_nodes(&job, first, end, 0.0);
+    fs_evaluate_nodes(&job, first, end, INFINITY);
+}
+
+static int fs_evaluate_matrices(fs_solver *s, fs_iterate *it, double drift) {
+    const int exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    const fs_job job = {s, it, exact ? FS_HESSIAN : FS_JACOBIAN};
+    return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
 }
 
 FS_INTERNAL int fs_refresh(fs_solver *s, double drift) {
-    const int exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
-    const fs_job job = {s, s->now, exact ? FS_HESSIAN : FS_JACOBIAN};
-    return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+    return fs_evaluate_matrices(s, s->now, drift);
+}
+
+FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift) {
+    const fs_job job = {s, s->trial, FS_GRADIENT};
+    fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+    fs_evaluate_matrices(s, s->trial, drift);
 }
 
 FS_INTERNAL void fs_invalidate(fs_solver *s) {

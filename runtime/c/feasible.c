@@ -74,12 +74,6 @@ static int fs_perturb(fs_solver *s, double radius, double tolerance) {
     return 0;
 }
 
-static fs_status fs_offer(fs_solver *s, fs_status status) {
-    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
-    s->trial->cost = s->now->cost;
-    return status;
-}
-
 FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
     const double tolerance = s->settings.tolerance;
     double radius = FS_FIRST_RADIUS;

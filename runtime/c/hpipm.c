@@ -183,7 +183,8 @@ static int fs_hpipm_read_node(fs_qp *qp, const fs_hpipm *h, int i, const double 
     int rows[FS_NROW];
     memcpy(step->d, given, sizeof step->d);
     memcpy(step->d + FS_NU - h->dim.nu[i], h->sol.ux[i].pa, (size_t)n * sizeof(double));
-    fs_value_gradient(&qp->factor[i], step->d + FS_NU, step->lambda);
+    for (int j = 0; j < FS_NX; j++)
+        step->lambda[j] = fs_value_slope(&qp->factor[i], step->d + FS_NU, j);
     if (i > 0)
         fs_add(FS_NX, 1.0 / probability, h->sol.pi[i - 1].pa, step->lambda);
     memset(step->mu, 0, sizeof step->mu);

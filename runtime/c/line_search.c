@@ -49,34 +49,37 @@ static double fs_longest_step(const fs_solver *s, double size) {
     return fs_min(1.0, reach / size);
 }
 
-static double fs_try_step(fs_solver *s, double length) {
+static double fs_try_step(fs_solver *s, double length, double ahead) {
     fs_take_step(s, length);
-    fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_GRADIENT);
+    if (ahead > 0.0) {
+        fs_add_drift(s);
+        fs_evaluate_ahead(s, ahead);
+    } else {
+        fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_GRADIENT);
+    }
     fs_measure(s, s->trial);
     return isfinite(s->trial->error) ? fs_merit(s, s->trial) : INFINITY;
 }
 
-FS_INTERNAL double fs_line_search(fs_solver *s, fs_forecast *forecast, double *best_error) {
+FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error, double ahead) {
     const double shift = s->qp.shift;
     double merit, length = fs_longest_step(s, forecast->size);
     fs_update_penalties(s);
     const double slope = fs_merit_slope(s, forecast, &merit);
     const double ceiling = merit + FS_ROUNDING * (s->tree.horizon + fabs(merit));
-    double reached = fs_try_step(s, length);
+    const int downhill = merit + slope <= ceiling;
+    double reached = fs_try_step(s, length, ahead);
 
-    *best_error = fs_min(*best_error, s->now->error);
-    if (length == 1.0 && shift <= FS_SINGULAR &&
-        s->trial->error <= 0.5 * fs_min(*best_error, FS_LOCAL_ERROR))
+    if (length == 1.0 && shift <= FS_SINGULAR && s->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
         return 1.0;
-    if (merit + slope > ceiling)
-        return 0.0;
-    if (reached <= ceiling + FS_ARMIJO * length * slope)
+    if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
+    if (!downhill || ahead > 0.0)
+        return 0.0;
 
     if (length == 1.0 && isfinite(reached)) {
         fs_load_correction(s);
-        if (fs_active_set_solve(&s->qp, shift, 3) &&
-            fs_try_step(s, 1.0) <= ceiling + FS_ARMIJO * slope)
+        if (fs_active_set_solve(&s->qp, shift, 3) && fs_try_step(s, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
             return 1.0;
         fs_load_qp(s);
         if (!fs_timed_qp(s, shift, 0))
@@ -85,7 +88,7 @@ FS_INTERNAL double fs_line_search(fs_solver *s, fs_forecast *forecast, double *b
     while (length > FS_SHORTEST) {
         const double parabola = -slope * length / (2.0 * (reached - merit - length * slope));
         length *= isfinite(parabola) ? fs_clamp(parabola, 0.2, 0.5) : 0.2;
-        reached = fs_try_step(s, length);
+        reached = fs_try_step(s, length, 0.0);
         if (reached <= ceiling + FS_ARMIJO * length * slope)
             return length;
     }

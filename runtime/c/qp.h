@@ -63,8 +63,14 @@ FS_INLINE double fs_qp_row(const fs_qp_node *node, int row, const double *d) {
     return FS_NC == 0 || row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
 }
 
+/* Row j of J times d. The rows of the previous inputs only pick an input. */
+FS_INLINE double fs_qp_edge(const fs_qp_node *node, int j, const double *d) {
+    return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
+}
+
 /* v += the rows' gradients times the factors */
 FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor, double *v) {
+    FS_UNROLL
     for (int row = 0; row < FS_NB; row++)
         v[fs_bounded[row]] += sign * factor[row];
     for (int row = 0; row < FS_NC; row++)

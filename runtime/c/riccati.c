@@ -80,6 +80,7 @@ FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
 }
 
 FS_INLINE void fs_substitute(const fs_factor *factor, double feedforward, double *d) {
+    FS_UNROLL
     for (int c = FS_NU - 1; c >= 0; c--) {
         const double later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
         d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
@@ -90,13 +91,9 @@ FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d) {
     fs_substitute(factor, 0.0, d);
 }
 
-/* The gradient of a node's value function at this state. */
-FS_INLINE void fs_value_gradient(const fs_factor *factor, const double *x, double *restrict out) {
-    double sum[FS_NX];
-    memcpy(sum, factor->r + FS_NU, sizeof sum);
-    for (int j = 0; j < FS_NX; j++)
-        fs_add(FS_NX, x[j], &factor->M[FS_NU + j][FS_NU], sum);
-    memcpy(out, sum, sizeof sum);
+/* Element j of the gradient of a node's value function at this state. */
+FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
+    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
 }
 
 static void fs_sweep_back(fs_qp *qp) {
@@ -105,19 +102,29 @@ static void fs_sweep_back(fs_qp *qp) {
         fs_factor *factor = &qp->factor[i];
         const int children = fs_tree_children(tree, i);
         double r[FS_NV];
-        memcpy(r, qp->node[i].q, sizeof r);
+        FS_UNROLL
+        for (int j = 0; j < FS_NV; j++)
+            r[j] = qp->node[i].q[j];
         fs_qp_add_rows(&qp->node[i], 1.0, factor->force, r);
         for (int k = 0; k < children; k++) {
             const int child = tree->node[i].first_child + k;
-            double slope[FS_NX];
-            fs_value_gradient(&qp->factor[child], qp->node[child].b, slope);
-            for (int j = 0; j < FS_NX; j++)
-                fs_add(FS_NS, tree->node[child].share * slope[j], qp->node[child].J[j], r);
+            const fs_qp_node *edge = &qp->node[child];
+            FS_UNROLL
+            for (int j = 0; j < FS_NX; j++) {
+                const double slope = tree->node[child].share * fs_value_slope(&qp->factor[child], edge->b, j);
+                if (j < FS_NY)
+                    fs_add(FS_NS, slope, edge->J[j], r);
+                else
+                    r[fs_remembered[j - FS_NY]] += slope;
+            }
         }
-        if (children)
-            for (int c = 0; c < FS_NU; c++)
+        FS_UNROLL
+        for (int c = 0; c < FS_NU; c++)
+            if (children)
                 fs_add(FS_NV - c - 1, -r[c] * factor->inverse[c], &factor->M[c][c + 1], r + c + 1);
-        memcpy(factor->r, r, sizeof r);
+        FS_UNROLL
+        for (int j = 0; j < FS_NV; j++)
+            factor->r[j] = r[j];
     }
 }
 
@@ -125,20 +132,23 @@ static void fs_sweep_back(fs_qp *qp) {
 FS_INLINE void fs_sweep_forward(fs_qp *qp, const double *root, int affine) {
     const fs_tree *tree = qp->tree;
     for (int i = 0; i < tree->nodes; i++) {
-        double d[FS_NV] = {0.0};
-        if (i == 0) {
-            memcpy(d + FS_NU, root, sizeof qp->root);
-        } else {
-            const double *before = qp->step[tree->node[i].parent].d;
-            for (int j = 0; j < FS_NX; j++)
-                d[FS_NU + j] =
-                    (affine ? qp->node[i].b[j] : 0.0) + fs_dot(FS_NS, qp->node[i].J[j], before);
-        }
+        const fs_qp_node *node = &qp->node[i];
+        const double *before = qp->step[i ? tree->node[i].parent : 0].d;
+        double d[FS_NV];
+        FS_UNROLL
+        for (int j = 0; j < FS_NU; j++)
+            d[j] = 0.0;
+        FS_UNROLL
+        for (int j = 0; j < FS_NX; j++)
+            d[FS_NU + j] = i == 0 ? root[j] : (affine ? node->b[j] : 0.0) + fs_qp_edge(node, j, before);
         if (i < tree->inner)
             fs_substitute(&qp->factor[i], affine, d);
-        if (affine)
-            fs_value_gradient(&qp->factor[i], d + FS_NU, qp->step[i].lambda);
-        memcpy(qp->step[i].d, d, sizeof d);
+        FS_UNROLL
+        for (int j = 0; j < FS_NV; j++)
+            qp->step[i].d[j] = d[j];
+        FS_UNROLL
+        for (int j = 0; j < affine * FS_NX; j++)
+            qp->step[i].lambda[j] = fs_value_slope(&qp->factor[i], d + FS_NU, j);
     }
 }
 

@@ -144,6 +144,9 @@ FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, f
  * there was such a node. */
 FS_INTERNAL int fs_refresh(fs_solver *s, double drift);
 
+/* Computes the values of `trial`, and moves the matrices there that have drifted further than this. */
+FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift);
+
 /* Marks all values and matrices as unknown. */
 FS_INTERNAL void fs_invalidate(fs_solver *s);
 
@@ -180,8 +183,8 @@ FS_INTERNAL double fs_step_curvature(const fs_solver *s);
 /* Sets the point of `trial` to `now` plus this much of the QP's step. */
 FS_INTERNAL void fs_take_step(fs_solver *s, double length);
 
-/* Makes `trial` the iterate, and notes how far each node moved. */
-FS_INTERNAL void fs_accept(fs_solver *s);
+/* Adds the move from `now` to `trial` to each node's drift. */
+FS_INTERNAL void fs_add_drift(fs_solver *s);
 
 /* ---- stopping.c ---- */
 
@@ -205,8 +208,11 @@ FS_INTERNAL void fs_find_violation(fs_solver *s);
  *
  * A solver starts from `now`. It returns with the plan to use in `trial`, if the status has one. */
 
-/* Finds an acceptable `trial` along the QP's step. Returns the step length, or 0. */
-FS_INTERNAL double fs_line_search(fs_solver *s, fs_forecast *forecast, double *best_error);
+/* Finds an acceptable `trial` along the QP's step. Returns the step length, or 0.
+ *
+ * With `ahead` above 0, it expects the full step to pass, and saves an evaluation by computing the
+ * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. */
+FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error, double ahead);
 
 FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex);
 

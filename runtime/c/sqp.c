@@ -15,6 +15,7 @@
 #define FS_MOST_ELASTIC 1e6
 #define FS_MOST_DAMPING 1e6
 #define FS_LARGE_GAP 0.05
+#define FS_CONFIDENT_STEP 0.5
 #define FS_NUDGES 3
 
 /* What the iterations have learnt about the problem. */
@@ -22,7 +23,8 @@ typedef struct {
     double damping; /* the least shift of the Hessian */
     int convex;     /* the next QP is to be made convex */
     double drift;   /* from which matrices are computed again */
-    double best_error, last_size;
+    int confident;  /* every step so far was a full one */
+    double best_error, last_size, length;
     int nudges;
 } fs_progress;
 
@@ -77,13 +79,18 @@ static fs_status fs_finish(fs_solver *s, const fs_forecast *forecast) {
     return FS_NAMED(SOLVED);
 }
 
+/* Makes the iterate itself the plan. */
+static fs_status fs_offer(fs_solver *s, fs_status status) {
+    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
+    s->trial->cost = s->now->cost;
+    return status;
+}
+
 /* An early stop offers a simulation of the iterate if that keeps the rows, else the iterate. */
 static fs_status fs_stop_early(fs_solver *s, int feasible) {
     if (feasible)
         return FS_NAMED(STOPPED_FEASIBLE);
-    fs_take_step(s, 0.0);
-    s->trial->cost = s->now->cost;
-    return FS_NAMED(STOPPED_INFEASIBLE);
+    return fs_offer(s, FS_NAMED(STOPPED_INFEASIBLE));
 }
 
 static fs_status fs_fail(fs_solver *s, fs_status status) {
@@ -106,79 +113,110 @@ static int fs_retreat(fs_solver *s, fs_progress *progress) {
     return progress->damping <= FS_MOST_DAMPING * s->elastic && !fs_find_nan(s);
 }
 
-static void fs_learn(const fs_solver *s, fs_progress *progress, double size, double length) {
+/* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
+static double fs_move(fs_solver *s, fs_progress *progress, const fs_forecast *forecast) {
+    const double size = forecast->size;
+    const double drift = size > FS_SLOW * progress->last_size ? fs_min(0.01 * size, FS_DRIFT) : FS_DRIFT;
+    const int ahead = progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
+    progress->best_error = fs_min(progress->best_error, s->now->error);
+    const double length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0);
+    if (length == 0.0) {
+        if (ahead)
+            fs_invalidate(s);
+        progress->confident = 0;
+        return 0.0;
+    }
+    if (!ahead)
+        fs_add_drift(s);
+    fs_swap_iterates(s);
+
     if (length * size < 0.5 && length < 0.2)
         progress->damping = fs_max(1e-5, 6.0 * fs_max(progress->damping, s->qp.shift));
     else if (length == 1.0)
         progress->damping = progress->damping > 1e-5 ? progress->damping / 10.0 : 0.0;
-    progress->drift = size > FS_SLOW * progress->last_size ? 0.01 * length * size : FS_DRIFT;
-    progress->drift = fs_min(progress->drift, FS_DRIFT);
+    progress->confident &= length == 1.0;
+    progress->drift = length * drift;
     progress->last_size = size;
     progress->convex = 0;
+    return length;
+}
+
+/* The outcome of one pass of the SQP. */
+typedef enum { FS_MOVED, FS_STAYED, FS_ENDED } fs_pass_outcome;
+
+/* At a KKT point: ends the solve if it is a minimum, and otherwise changes something. */
+static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_forecast *forecast, fs_status *status) {
+    if (progress->damping > 0.0 || progress->convex) { /* a damped step proves nothing */
+        progress->damping = progress->convex = 0;
+        return FS_STAYED;
+    }
+    if (s->qp.shift <= FS_SINGULAR || fs_riccati_factor(&s->qp, FS_SINGULAR)) {
+        *status = fs_finish(s, forecast);
+        return FS_ENDED;
+    }
+    if (fs_refresh(s, 0.0))
+        return FS_STAYED;
+    *status = FS_NAMED(NOT_MINIMUM);
+    if (progress->nudges == FS_NUDGES)
+        return FS_ENDED;
+    fs_nudge(s, progress);
+    return FS_STAYED;
+}
+
+/* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
+static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_status *status) {
+    *status = FS_NAMED(STALLED);
+    if (!isfinite(s->now->error))
+        return FS_ENDED;
+    fs_load_qp(s);
+    const int has_step = fs_timed_qp(s, progress->damping, progress->convex);
+    const fs_forecast forecast = fs_make_forecast(s);
+
+    if (has_step && fs_stuck(s, &forecast)) {
+        if (s->elastic < FS_MOST_ELASTIC) {
+            fs_set_elastic(s, 100.0 * s->elastic);
+            progress->best_error = INFINITY;
+            return FS_STAYED;
+        }
+        if (forecast.size <= 1e-2 || forecast.violation >= (1.0 - 1e-6) * s->now->violation) {
+            *status = FS_NAMED(INFEASIBLE);
+            return FS_ENDED;
+        }
+    } else if (has_step && fs_converged(s, &forecast)) {
+        return fs_examine(s, progress, &forecast, status);
+    }
+    /* A large shift inflates the multipliers, and they the next Hessian. From a start far off the
+     * dynamics, that spiral has no end, and another start is the remedy. */
+    if (s->qp.shift > s->elastic && s->now->defect > FS_LARGE_GAP)
+        return FS_ENDED;
+    if (has_step && (progress->length = fs_move(s, progress, &forecast)) > 0.0)
+        return FS_MOVED;
+    return fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
 }
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
-    const double tolerance = s->settings.tolerance;
-    fs_progress progress = {0.0, 0, FS_DRIFT, INFINITY, INFINITY, 0};
-    int measured = 0;
+    fs_progress progress = {.drift = FS_DRIFT, .best_error = INFINITY, .last_size = INFINITY, .confident = 1};
+    fs_pass_outcome outcome = FS_STAYED;
+    fs_status status;
     fs_sqp_begin(s);
     for (int pass = 0; pass < FS_ITERATION_LIMIT; pass++) {
         fs_refresh(s, progress.drift);
-        if (!measured)
+        if (outcome == FS_STAYED)
             fs_measure(s, s->now);
-        measured = 0;
+        outcome = fs_sqp_pass(s, &progress, &status);
         s->result.residual = s->now->error;
-        if (!isfinite(s->now->error))
-            return fs_fail(s, FS_NAMED(STALLED));
-        fs_load_qp(s);
-        const int has_step = fs_timed_qp(s, progress.damping, progress.convex);
-        fs_forecast forecast = fs_make_forecast(s);
-
-        if (has_step && fs_stuck(s, &forecast)) {
-            if (s->elastic < FS_MOST_ELASTIC) {
-                fs_set_elastic(s, 100.0 * s->elastic);
-                progress.best_error = INFINITY;
-                continue;
-            }
-            if (forecast.size <= 1e-2 || forecast.violation >= (1.0 - 1e-6) * s->now->violation)
-                return fs_fail(s, FS_NAMED(INFEASIBLE));
-        } else if (has_step && fs_converged(s, &forecast)) {
-            if (progress.damping > 0.0 || progress.convex) { /* a damped step proves nothing */
-                progress.damping = progress.convex = 0;
-                continue;
-            }
-            if (s->qp.shift <= FS_SINGULAR || fs_riccati_factor(&s->qp, FS_SINGULAR))
-                return fs_finish(s, &forecast);
-            if (fs_refresh(s, 0.0))
-                continue;
-            if (progress.nudges == FS_NUDGES)
-                return fs_fail(s, FS_NAMED(NOT_MINIMUM));
-            fs_nudge(s, &progress);
-            continue;
-        }
-
-        /* A large shift inflates the multipliers, and they the next Hessian. From a start far off
-         * the dynamics, that spiral has no end, and another start is the remedy. */
-        if (s->qp.shift > s->elastic && s->now->defect > FS_LARGE_GAP)
-            return fs_fail(s, FS_NAMED(STALLED));
-        const double length = has_step ? fs_line_search(s, &forecast, &progress.best_error) : 0.0;
-        if (length == 0.0) {
-            if (!fs_retreat(s, &progress))
-                return fs_fail(s, FS_NAMED(STALLED));
+        if (outcome == FS_ENDED)
+            return status == FS_NAMED(SOLVED) ? status : fs_fail(s, status);
+        if (outcome == FS_STAYED) {
             if (fs_budget_spent(s))
                 return fs_stop_early(s, 0);
             continue;
         }
-        fs_accept(s);
-        fs_learn(s, &progress, forecast.size, length);
-        measured = 1;
         s->result.iterations++;
-        s->result.residual = s->now->error;
-
         /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
-        const int spent = fs_budget_spent(s), may_stop = length == 1.0 && fs_rule_met(s);
+        const int spent = fs_budget_spent(s), may_stop = progress.length == 1.0 && fs_rule_met(s);
         if (spent || may_stop || until_feasible) {
-            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, tolerance);
+            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance);
             if (spent || feasible)
                 return fs_stop_early(s, feasible);
         }

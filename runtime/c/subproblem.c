@@ -20,6 +20,7 @@ static void fs_measure_node(const fs_solver *s, fs_iterate *it, int i) {
     const double probability = s->tree.node[i].probability;
     double residual[FS_NV], cost = values->cost, violation = 0.0, defect = 0.0, error = 0.0;
     memcpy(residual, values->gradient, sizeof residual);
+    FS_UNROLL
     for (int row = 0; row < FS_NROW; row++) {
         const double value = fs_row_value(it, i, row), mu = point->mu[row];
         const double lower = s->lower[row], upper = s->upper[row];
@@ -72,6 +73,7 @@ FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight) {
 
 FS_INTERNAL void fs_guess_sides(fs_solver *s) {
     for (int i = 0; i < s->tree.nodes; i++)
+        FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             double *mu = &s->now->point[i].mu[row];
             if (*mu != 0.0 && (!fs_row_applies(s, i, row) ||
@@ -96,6 +98,7 @@ FS_INTERNAL void fs_load_qp(fs_solver *s) {
             node->q[FS_NU + j] -= point->lambda[j];
             node->b[j] = values->next[j] - point->v[FS_NU + j];
         }
+        FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             const int applies = fs_row_applies(s, i, row);
             const double value = fs_row_value(s->now, i, row);
@@ -156,6 +159,7 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s) {
         double slope = fs_dot(FS_NV, node->q, step->d);
         if (i > 0)
             slope += fs_dot(FS_NX, s->now->point[i].lambda, node->b);
+        FS_UNROLL
         for (int row = FS_NU; row < FS_NROW; row++) {
             double after = 0.0;
             if (step->side[row] == FS_ABOVE || step->side[row] == FS_BELOW)
@@ -202,7 +206,7 @@ FS_INLINE double fs_dual_move(int n, const double *from, const double *to) {
     return fs_distance(n, from, to) / fs_max(1.0, fs_norm(n, to));
 }
 
-FS_INTERNAL void fs_accept(fs_solver *s) {
+FS_INTERNAL void fs_add_drift(fs_solver *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_point *from = &s->now->point[i], *to = &s->trial->point[i];
         const fs_node *node = &s->tree.node[i];
@@ -212,8 +216,7 @@ FS_INTERNAL void fs_accept(fs_solver *s) {
             s->drift[node->parent] += node->share * fs_dual_move(FS_NX, from->lambda, to->lambda);
         /* Near its edge, the region bends on the scale of its radius. */
         if (FS_REGION && i >= s->tree.inner &&
-            fs_row_value(s->trial, i, FS_REGION_ROW) > 0.5 * s->region_scale)
+            fs_region_form(&s->target[node->realisation], to->v + FS_NU) > 0.25)
             s->drift[i] += moved / s->region_scale;
     }
-    fs_swap_iterates(s);
 }

@@ -5,6 +5,8 @@
  * has only jittered, the plan stays where it is and so do its matrices and factors. */
 #include "solver.h"
 
+#define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
+
 /* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
  * far from the end. */
 typedef struct {
@@ -59,7 +61,7 @@ static fs_splice fs_choose_splice(const fs_solver *s, int horizon, const double 
     if (tree->horizon < 2 || (tree->depth > 0 && tree->depth < tree->horizon))
         return stayed;
     move = fs_best_cut(s, horizon, move);
-    return move.mismatch < 0.5 * stayed.mismatch ? move : stayed;
+    return move.mismatch + FS_JITTER < 0.5 * stayed.mismatch ? move : stayed;
 }
 
 /* The old node for a new one: the same path, after the branch taken if the plan is shifted. */
