@@ -16,7 +16,8 @@ from forestep.runtime.step import WITH_PLAN
 from forestep.runtime.values import to_vector
 from forestep.study import precision as stopping
 from forestep.study import tables
-from forestep.study.plant import noise_deviations, noise_warning
+from forestep.study.advice import noise_warning
+from forestep.study.plant import noise_deviations
 from forestep.study.sweeps import dask_executor, describe_sweep
 
 from .loading import built_in, load

@@ -5,6 +5,7 @@ import io
 import itertools
 from dataclasses import replace
 
+import casadi as ca
 import numpy as np
 
 from forestep.runtime.values import Array
@@ -17,7 +18,7 @@ from .scaling import Scaling, make_consistent
 
 # Errors in one sample, as shares of each state's scale.
 _AIM = 1e-6
-_TOLERABLE = 5e-3
+TOLERABLE = 5e-3
 _EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _IMPLICIT = (1, 2, 3, 4, 6, 8, 12, 16)
 
@@ -64,12 +65,11 @@ def choose_integrator(
 
     method, worst = (given, error(given)) if given and given.substeps else search(_AIM)
     detail = f"{describe(method)} errs by {worst:.1e} of a state's scale in one sample"
-    if worst <= _TOLERABLE:
+    if worst <= TOLERABLE:
         return method, Check("integrator", "passed", detail)
-    if isinstance(given, RK4):
-        families.append(Collocation())
-    better, achieved = search(_TOLERABLE / 100)
-    advice = f"use {describe(better)}" if achieved <= _TOLERABLE else "shorten the sample time"
+    families.append(Collocation())
+    better, achieved = search(TOLERABLE / 100)
+    advice = f"use {describe(better)}" if achieved <= TOLERABLE else "shorten the sample time"
     return method, Check("integrator", "failed", f"{detail}; {advice}")
 
 
@@ -79,16 +79,22 @@ def _accurate_steps(
     accurate = step_function(model, scaling, None)
     nu, nd = model.nu, model.nd
     lower, upper = np.array([(each.lower, each.upper) for each in model.variables]).T
-    margin = 0.05 * scaling.scale
+    low, high = (side[nu : nu + nd] for side in (lower - 0.05 * scaling.scale, upper + 0.05 * scaling.scale))
     trials = []
     for point, theta, push in itertools.product(points, thetas, (0.0, -0.01, 0.01, -0.1, 0.1)):
         v = point.copy()
         v[:nu] = np.clip(v + push * scaling.scale, lower, upper)[:nu]
-        # A trial that leaves the model's domain says nothing about the integrator.
-        with contextlib.suppress(RuntimeError, ValueError), contextlib.redirect_stderr(io.StringIO()):
-            v = make_consistent(model, v, theta)
-            end = accurate(v, theta, 1).full().ravel()[:nd]
-            inside = (end >= (lower - margin)[nu : nu + nd]) & (end <= (upper + margin)[nu : nu + nd])
-            if np.isfinite(end).all() and (inside.all() or not push):
-                trials.append((v, theta, end))
+        trial = accurate_step(model, accurate, v, theta)
+        if trial and (not push or ((trial[2] >= low) & (trial[2] <= high)).all()):
+            trials.append(trial)
     return trials
+
+
+def accurate_step(model: Model, accurate: ca.Function, v: Array, theta: Array) -> tuple[Array, Array, Array] | None:
+    """(v made consistent, theta, x after a sample), or None if that leaves the model's domain."""
+    with contextlib.suppress(RuntimeError, ValueError), contextlib.redirect_stderr(io.StringIO()):
+        v = make_consistent(model, v, theta)
+        end = accurate(v, theta, 1).full().ravel()[: model.nd]
+        if np.isfinite(end).all():
+            return v, theta, end
+    return None

@@ -8,17 +8,19 @@ from typing import Any
 
 import numpy as np
 
-from forestep.runtime import Controller
+from forestep.runtime import Controller, Plan, Step
 from forestep.runtime.errors import InputError
 from forestep.runtime.settings import MAX_DELAY
 from forestep.runtime.step import WITH_PLAN
 from forestep.runtime.values import Array, check_count
 
+from .advice import integration_warning, noise_warning
 from .noise import MODULUS, draws
-from .plant import Phase, Plant, designer_of, noise_warning
+from .plant import Phase, Plant, designer_of
 from .run import Run
 from .scenario import Delay, Scenario
 
+_PLANS_CHECKED = 4
 _LIMIT_NOISE = 1e-9  # relative; a smaller crossing is rounding
 
 
@@ -43,7 +45,16 @@ def simulate(
             raise InputError("This plant's scenario has no noise. Give it one: Scenario(noise=...).")
         if warning := noise_warning(designer_of(controller).design(), plant.noise):
             warnings.warn(warning, stacklevel=2)
-    return run_loop(controller, plant, seed if noise else None, delay, advanced_step)
+    plans: dict[int, Plan] = {}
+
+    def keep_plan(k: int, x: Array, step: Step) -> None:
+        if (k % -(-plant.steps // _PLANS_CHECKED) == 0 or k == plant.steps - 1) and step.status == "solved" and step.plan:
+            plans[k] = step.plan
+
+    run = run_loop(controller, plant, seed if noise else None, delay, advanced_step, keep_plan)
+    if warning := integration_warning(designer_of(controller).design(), plant, plans):
+        warnings.warn(warning, stacklevel=2)
+    return run
 
 
 def run_loop(
@@ -52,9 +63,9 @@ def run_loop(
     seed: int | None = None,
     delay: Delay | None = None,
     advanced_step: bool = False,
-    watch: Callable[[Array, Any], None] | None = None,
+    watch: Callable[[int, Array, Any], None] | None = None,
 ) -> Run:
-    """The loop itself, for a Controller or a peer. `watch` sees each measurement and its step."""
+    """The loop itself, for a Controller or a peer. `watch` sees each step with its measurement."""
     delay, settings = delay or Delay(), controller.settings
     noise = np.zeros((plant.steps, plant.nd))
     if seed is not None and plant.noise is not None:
@@ -85,7 +96,7 @@ def run_loop(
                 actuator.pending.append((k + expected, step.u))
                 _record_step(run, step, ahead, expected)
                 if watch:
-                    watch(x + noise[k], step)
+                    watch(k, x + noise[k], step)
             realisation = plant.realisations[k % len(plant.realisations)]
             actuator.advance(run, k, realisation, phase.thetas[realisation])
             if not np.isfinite(actuator.v).all():

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,7 +12,6 @@ from forestep.gen import RK4, Collocation
 from forestep.gen.build import Designer
 from forestep.gen.integration import step_function
 from forestep.gen.offline import Design
-from forestep.gen.options import Adaptive
 from forestep.gen.scaling import make_consistent
 from forestep.gen.tables import target_fields
 from forestep.runtime import Controller
@@ -136,22 +134,3 @@ def noise_deviations(given: Any, names: list[str]) -> Array | None:
     if (sigma < 0).any():
         raise InputError("The noise is a standard deviation, so it cannot be negative.")
     return sigma
-
-
-def noise_warning(design: Design, noise: Array | None) -> str | None:
-    """A warning if noise alone will keep the horizon long."""
-    horizon = design.choices.horizon
-    if noise is None or not isinstance(horizon, Adaptive):
-        return None
-    for target in (t for point in design.points.values() for t in point.targets):
-        if target.shape is None or not target.spectral_radius:
-            continue
-        radii = math.sqrt(np.diag(target.shape)[: len(noise)] @ noise**2)
-        settling = math.log(max(radii, 1)) / -math.log(target.spectral_radius)
-        if radii > 1 and 2 * settling >= horizon.max - horizon.min:
-            return (
-                f"The terminal region is too small for the noise, which is {radii:.3g} times its "
-                f"size and takes about {settling:.0f} samples to die away, so the horizon will "
-                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter the state."
-            )
-    return None

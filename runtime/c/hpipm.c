@@ -17,7 +17,7 @@
 #include <hpipm_tree.h>
 
 #define FS_DISTANT 1e4
-#define FS_HPIPM_ITERATIONS 80
+#define FS_HPIPM_ITERATIONS 60
 
 typedef struct {
     struct tree tree;
@@ -42,7 +42,6 @@ static void fs_hpipm_options(fs_hpipm *h) {
     d_tree_ocp_qp_ipm_arg_set_default(SPEED, &h->arg);
     h->arg.iter_max = FS_HPIPM_ITERATIONS;
     h->arg.comp_res_exit = 1;
-    h->arg.split_step = 0;
 }
 
 static size_t fs_hpipm_need(fs_hpipm *h) {
@@ -196,7 +195,8 @@ static int fs_hpipm_read_node(fs_qp *qp, const fs_hpipm *h, int i, const double 
 
 FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
     const fs_tree *tree = qp->tree;
-    double given[FS_NV] = {0.0}, rarest = 1.0, heaviest = 1.0;
+    double given[FS_NV] = {0.0}, rarest = 1.0;
+    const double heaviest = fs_qp_heaviest(qp);
     fs_hpipm h;
     memcpy(given + FS_NU, qp->root, sizeof qp->root);
     fs_riccati_solve(qp);
@@ -208,18 +208,20 @@ FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
             fs_hpipm_load_edge(qp, &h, i, given);
         rarest = fs_min(rarest, tree->node[i].probability);
     }
-    for (int row = FS_NU; row < FS_NROW; row++)
-        heaviest = fs_max(heaviest, qp->weight[row]);
-    h.arg.mu0 = sqrt(heaviest * rarest);
+    h.arg.mu0 = heaviest;
     h.arg.reg_prim = 1e-12 * rarest; /* the completed squares are singular in the states */
     h.arg.res_g_max = fs_max(1e-8 * rarest, 1e-13 * heaviest);
     h.arg.res_b_max = h.arg.res_d_max = 1e-9;
     h.arg.res_m_max = 1e-10 * rarest;
-    d_tree_ocp_qp_ipm_solve(&h.qp, &h.sol, &h.arg, &h.ws);
 
-    /* Judged by its residuals, not its status: a nearly converged solution still finds the sides. */
-    const double *residual = h.ws.res->res_max;
-    int good = fs_norm(2, residual + 1) <= 1e-5 && fs_norm(4, residual) <= 1e-5 * heaviest;
+    /* Judged by its residuals, not its status: a nearly converged solution still finds the sides.
+     * On the rare QP where the predictor-corrector cycles, separate step lengths break the cycle. */
+    int good = 0;
+    for (h.arg.split_step = 0; !good && h.arg.split_step <= 1; h.arg.split_step++) {
+        d_tree_ocp_qp_ipm_solve(&h.qp, &h.sol, &h.arg, &h.ws);
+        const double *residual = h.ws.res->res_max;
+        good = fs_norm(3, residual + 1) <= 1e-5 && residual[0] <= 1e-5 * heaviest;
+    }
     for (int i = 0; i < tree->nodes; i++)
         good &= fs_hpipm_read_node(qp, &h, i, given);
     return good;

@@ -116,7 +116,7 @@ static int fs_newton_step(fs_qp *qp, int corrector, double target, fs_newton *n)
 }
 
 FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
-    fs_newton n = {0, 0.1, 0.0, 0.0, {0.0, 0.0, 0.0}, 0.0, 0.0};
+    fs_newton n = {0, sqrt(fs_qp_heaviest(qp)), 0.0, 0.0, {0.0, 0.0, 0.0}, 0.0, 0.0};
     for (int i = 0; i < qp->tree->nodes; i++)
         n.target = fs_max(n.target, 0.1 * fs_norm(FS_NV, qp->node[i].q));
     fs_interior_pass(qp, FS_START, &n);
@@ -136,7 +136,7 @@ FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
         }
         if (n.error <= FS_INTERIOR_TOLERANCE)
             return 1;
-        n.length = fs_min(1.0, 0.995 * n.longest);
+        n.length = fs_min(1.0, 0.99 * n.longest);
         fs_interior_pass(qp, FS_ADVANCE, &n);
     }
     return n.error <= 1e4 * FS_INTERIOR_TOLERANCE;

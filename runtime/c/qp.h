@@ -68,6 +68,11 @@ FS_INLINE double fs_qp_edge(const fs_qp_node *node, int j, const double *d) {
     return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
 }
 
+/* The largest finite weight, and at least 1. Multipliers may get that large. */
+FS_INLINE double fs_qp_heaviest(const fs_qp *qp) {
+    return fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
+}
+
 /* v += the rows' gradients times the factors */
 FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor, double *v) {
     FS_UNROLL

@@ -82,7 +82,7 @@ def overhead(problem: Problem, scenario: Scenario) -> list[dict[str, Any]]:
     """A step from Python, with its input and status read, beside the C call inside it."""
     controller = generate(problem)
     states: list[Any] = []
-    run_loop(controller, Plant(controller, scenario), 1, watch=lambda x, step: states.append(x))
+    run_loop(controller, Plant(controller, scenario), 1, watch=lambda k, x, step: states.append(x))
     rows = []
     for kind, given in (("array", states), ("list", [x.tolist() for x in states])):
         extra = []

@@ -50,7 +50,7 @@ class Entrant:
     def run(self, plant: Plant) -> None:
         self.runs.append(run_loop(self.solver, plant, 1, None, self.advanced_step, self._watch))
 
-    def _watch(self, x: Any, step: Any) -> None:
+    def _watch(self, k: int, x: Any, step: Any) -> None:
         if isinstance(step, Step):
             self.parts.append(tuple(step._fields[k] for k in ("seconds", "model_seconds", "qp_seconds")))
 

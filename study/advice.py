@@ -1,0 +1,65 @@
+"""Warnings about a design that only a scenario can show."""
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from forestep.gen import Adaptive
+from forestep.gen.integration import step_function
+from forestep.gen.offline import Design
+from forestep.gen.substeps import TOLERABLE, accurate_step, describe
+from forestep.runtime import Plan
+from forestep.runtime.values import Array
+
+from .plant import Plant
+
+_EDGES_CHECKED = 8  # of each plan
+
+
+def noise_warning(design: Design, noise: Array | None) -> str | None:
+    """A warning if noise alone will keep the horizon long."""
+    horizon = design.choices.horizon
+    if noise is None or not isinstance(horizon, Adaptive):
+        return None
+    for target in (t for point in design.points.values() for t in point.targets):
+        if target.shape is None or not target.spectral_radius:
+            continue
+        radii = math.sqrt(np.diag(target.shape)[: len(noise)] @ noise**2)
+        settling = math.log(max(radii, 1)) / -math.log(target.spectral_radius)
+        if radii > 1 and 2 * settling >= horizon.max - horizon.min:
+            return (
+                f"The terminal region is too small for the noise, which is {radii:.3g} times its "
+                f"size and takes about {settling:.0f} samples to die away, so the horizon will "
+                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter the state."
+            )
+    return None
+
+
+def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan]) -> str | None:
+    """A warning if the plans of these steps go where the integrator is wrong.
+
+    The design can test it only near the start and the target, and a plan may reach much further.
+    """
+    model, nu, nd = design.model, design.model.nu, design.model.nd
+    if design.integrator is None:
+        return None
+    accurate = step_function(model, design.scaling, None)
+    for k, plan in plans.items():
+        phase = plant.phases[max(step for step in plant.phases if step <= k)]
+        for node in np.unique(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int)):
+            parent, v = plan.parent[node], design.start.copy()
+            v[: nu + nd] = np.r_[plan.u[parent], plan.x[parent]]
+            parameters = phase.table[min(plan.stage[parent], len(phase.table) - 1)]
+            trial = accurate_step(model, accurate, v, model.theta_values(parameters, plan.realisation[node]))
+            if trial is None:
+                continue
+            scale = np.maximum(plant.x(plant.scale), np.abs(trial[2] - plant.x(design.scaling.offset)))
+            errors = np.abs(plan.x[node] - trial[2]) / scale
+            if errors.max() > 2 * TOLERABLE:
+                return (
+                    f"In the plan of step {k}, {describe(design.integrator)} gets "
+                    f"{model.states[errors.argmax()].name!r} wrong by {errors.max():.2g} of its scale at "
+                    f"stage {plan.stage[node]}. Give the problem more substeps, or Collocation()."
+                )
+    return None

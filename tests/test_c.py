@@ -1,0 +1,37 @@
+"""Builds and runs the C tests in tests/c, on solvers of every kind."""
+
+import sys
+
+import pytest
+from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
+
+from forestep.gen import Adaptive, Collocation, Problem, generate
+
+
+def path_example():
+    p = Problem("path_example", sample_time=1.0, horizon=1)
+    t = p.state("t", start=0, scale=10)
+    x = p.input("x", size=2, start=[1, -2], scale=10)
+    p.next(t, t)
+    p.constrain(-2 - x[1] + t <= 0)
+    p.constrain(-2 + x[0] ** 2 + x[1] <= 0)
+    p.minimize(x[0] ** 2 - x[1] ** 2)
+    return p
+
+
+@pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
+def test_c_tests_are_clean_under_sanitizers(tmp_path):
+    dae = example("stiff_dae")[0]
+    dae.integrator = Collocation("legendre", points=2, substeps=3)
+    tree = {"horizon": Adaptive(2, 5), "robust_horizon": [1, "full", 0], "terminal": "soft"}
+    solvers = {
+        "tank_tree": (example("tank")[0], tree),
+        "pendulum_acados": (pendulum(soft=5), {"horizon": Adaptive(3, 8), "backend": "acados"}),
+        "dae_scalar": (dae, {"horizon": 3, "terminal": "extend", "backend": "standalone"}),
+        "path_example": (path_example(), {"backend": "standalone"}),
+    }
+    for name, (problem, options) in solvers.items():
+        generate(problem, out=tmp_path / name, **options)
+    options = [f"-DFORESTEP_SOLVERS={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"]
+    build_with_cmake(ROOT, tmp_path / "c", *options)
+    assert "0 tests failed out of 5" in run(CTEST, "--test-dir", tmp_path / "c", "--output-on-failure")
