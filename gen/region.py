@@ -72,10 +72,12 @@ class TerminalLoop:
     def fit_error(self, low: float, high: float) -> ErrorBound:
         """Fit q to the worst one-step errors at several distances, then the least M above all."""
         rungs = np.geomspace(low, high, 8 if self.model.nx <= 20 else 3)
-        dx = np.concatenate([self._directions(2 * self.samples) * rung for rung in rungs])
+        distances = np.repeat(rungs, 2 * self.samples)
+        # A few directions would give too uneven an envelope, so a large model reuses them.
+        distinct = len(distances) if self.model.nx <= 20 else 2 * self.samples
+        dx = np.resize(self._directions(distinct), (len(distances), len(self.cost))) * distances[:, None]
         after = self._advance(dx)[0] - self._advance(0 * dx[:1])[0]
         errors = np.linalg.norm(after - dx @ self.linear.closed(self.gain).T, axis=1)
-        distances = np.repeat(rungs, 2 * self.samples)
         worst = np.nan_to_num(errors).reshape(len(rungs), -1).max(axis=1)
         real = worst > 1e-13 * (np.abs(self.steady.v[self.model.nu :]).max() + rungs)
         if real.sum() < 2:  # rounding alone: the model is linear

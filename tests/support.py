@@ -38,7 +38,7 @@ def pendulum(soft=None, gain=1.0, unit="", **options):
     p.operating_point("raised", {"goal": 0.5})
     p.ode(angle, speed)
     p.ode(speed, gain * torque - ca.sin(angle) - 0.2 * speed)
-    p.constrain(torque * speed <= 0.15, name="power")
+    p.constrain(torque * speed <= 0.1, name="power")
     p.minimize(10 * (angle - goal) ** 2 + speed**2 + 0.1 * p.change(torque) ** 2)
     return p
 

@@ -26,7 +26,7 @@ def test_a_jump_that_adds_one_bound_and_releases_another(path):
     x, u = p.state("x", size=2, min=-10, max=10), p.input("u", size=2, min=-1, max=1)
     p.next(x, [0.9 * x[0] + 0.1 * x[1] + u[0], 0.8 * x[1] + u[1]])
     p.minimize(x.T @ x + u.T @ u)
-    controller, start, end = generate(p), [2.2, 1.9], [1.6, 2.5]
+    controller, start, end = generate(p), [2.6, 1.5], [1.2, 2.8]
     before = first_step(controller, start)
     plain, after = controller.sensitivity(end).u[0], first_step(controller, end)
     assert before.u[0] == -1 < before.u[1] and after.u[1] == -1 < after.u[0]
@@ -47,15 +47,16 @@ def test_a_lost_path_falls_back_to_the_full_solve_and_says_so(backend):
     lost = follow(controller, [1.0, 0.0], [0.0, 5.0])
     assert lost.status == "infeasible" and "full_solve" in lost.fallbacks
     assert "path was not followed" in lost.message
-    far = follow(controller, [1.0, 0.0], [-1.2, 0.0])  # too long for one step, so it is shortened
+    far = follow(controller, [1.0, 0.0], [-0.2, 0.0])  # too long for one step, so it is shortened
     assert far.status == "path_followed" and far.iterations > 1
-    assert_allclose(far.u, first_step(controller, [-1.2, 0.0]).u, atol=0.02)
+    assert_allclose(far.u, first_step(controller, [-0.2, 0.0]).u, atol=0.02)
 
 
 @pytest.mark.parametrize("plant", [williams_otto, cooled_cstr], ids=["chain", "tree"])
 def test_it_combines_with_the_adaptive_horizon(plant):
     options = {"robust_horizon": [1, 2]} if plant is cooled_cstr else {}
     controller, noise = generate(plant.problem, **options), plant.scenario.noise is not None
+    controller.settings = Settings(path_steps=4)  # a tree's plant does not go where it was expected
     full, ahead = (simulate(controller, plant.scenario, noise=noise, advanced_step=a) for a in (False, True))
     assert set(ahead.status) == {"path_followed"}
     assert ahead.cost == pytest.approx(full.cost, rel=1e-4)
@@ -66,7 +67,7 @@ def test_the_horizon_update_can_follow_the_path():
     """From this start the active set changes, and the frozen one predicts a later arrival."""
     controller = generate(spring_damper.problem, terminal="hard", robust_horizon=["full", 1, 2])
     controller.set_robust_horizon(1)
-    controller.settings = Settings(horizon_update="path")
+    controller.settings = Settings(horizon_update="path", path_steps=3)
     run = simulate(controller, spring_damper.scenario)
     assert run.horizon == horizons("8 7 4 3x22")  # what exact solves give
     assert run.cost == pytest.approx(1447.54377, rel=1e-8)

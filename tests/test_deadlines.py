@@ -58,7 +58,7 @@ def test_uncompensated_delay_ignites_the_reactor():
 
 
 def test_delay_within_a_sample_and_skipped_samples():
-    controller, scenario = generate(pendulum(), horizon=Adaptive(3, 25)), Scenario(steps=9)
+    controller, scenario = generate(pendulum(), horizon=Adaptive(3, 25)), Scenario(steps=9, start=[0.3, 0])
     plant = Plant(controller, scenario)
     run, theta = simulate(controller, scenario, delay=Delay(samples=0.25)), plant.phases[-1].thetas[0]
     v = plant.advance(plant.start, theta, 0.25)

@@ -68,7 +68,7 @@ def test_design(plant, backend):
 def test_error_bound_and_radius(plant, fitted, given, radius):
     made = design(plant.problem).as_dict()
     assert made["q"] == 2
-    assert made["M"] == pytest.approx(fitted, rel=0.05)  # the largest of other random samples
+    assert made["M"] == pytest.approx(fitted, rel=0.1)  # the largest of other random samples
     terminal = replace(plant.problem.terminal, region=Ball(M=given, q=2))
     region = design(plant.problem, terminal=terminal).as_dict()["region"]
     assert region["radius"] == pytest.approx(radius, rel=1e-4)

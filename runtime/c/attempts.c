@@ -36,6 +36,8 @@ static fs_status fs_solve_with_restarts(fs_solver *s, const double *root) {
             break;
         s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
         const fs_status again = fs_run_solver(s);
+        if (was_longest && again == status && status == FS_NAMED(INFEASIBLE))
+            break; /* two starts agree */
         if (fs_has_plan(again) || !was_longest || fs_insight(again) >= fs_insight(status)) {
             status = again;
         } else {

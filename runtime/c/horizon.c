@@ -56,29 +56,30 @@ static int fs_arrival(const fs_solver *s, int known) {
     return stage;
 }
 
-/* Puts into the QP's d how the plan changes if the root state moves by this much. */
-static int fs_predict_plan(fs_solver *s, const double *move) {
+/* Puts into the QP's d how the plan changes if it starts from this state. Following the path moves
+ * the iterate along, which is as good a start for the next sample. */
+static int fs_predict_plan(fs_solver *s, const double *root) {
     if (s->settings.horizon_update == FS_NAMED(UPDATE_SENSITIVITY)) {
+        double move[FS_NX];
+        for (int j = 0; j < FS_NX; j++)
+            move[j] = root[j] - s->plan[0][FS_NU + j];
         fs_riccati_propagate(&s->qp, move);
         return 1;
     }
-    fs_guess_sides(s);
-    fs_refresh(s, 1.0);
-    fs_load_predictor(s);
-    memcpy(s->qp.root, move, sizeof s->qp.root);
-    return fs_path_qp(s);
+    if (!fs_follow_path(s, root))
+        return 0;
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int j = 0; j < FS_NV; j++)
+            s->qp.step[i].d[j] = s->trial->point[i].v[j] - s->plan[i][j];
+    return 1;
 }
 
 FS_INTERNAL int fs_next_horizon(fs_solver *s) {
     int arrival = 0;
     if (s->fixed_horizon)
         return s->fixed_horizon;
-    for (int k = 0; k < s->tree.node[0].children; k++) {
-        double move[FS_NX];
-        for (int j = 0; j < FS_NX; j++)
-            move[j] = s->plan[1 + k][FS_NU + j] - s->plan[0][FS_NU + j];
-        if (!fs_predict_plan(s, move) || (arrival = fs_arrival(s, arrival)) < 0)
+    for (int k = 0; k < s->tree.node[0].children; k++)
+        if (!fs_predict_plan(s, s->plan[1 + k] + FS_NU) || (arrival = fs_arrival(s, arrival)) < 0)
             return FS_MAX_HORIZON;
-    }
     return fs_bank_entry(s, arrival + s->bank[0].horizon)->horizon;
 }

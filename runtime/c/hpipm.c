@@ -213,6 +213,7 @@ FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
     h.arg.res_g_max = fs_max(1e-8 * rarest, 1e-13 * heaviest);
     h.arg.res_b_max = h.arg.res_d_max = 1e-9;
     h.arg.res_m_max = 1e-10 * rarest;
+    h.arg.lam_min = h.arg.t_min = h.arg.tau_min = 0.1 * h.arg.res_m_max / fs_max(heaviest, FS_DISTANT);
 
     /* Judged by its residuals, not its status: a nearly converged solution still finds the sides.
      * On the rare QP where the predictor-corrector cycles, separate step lengths break the cycle. */

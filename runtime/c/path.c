@@ -9,7 +9,7 @@
 #define FS_PATH_HALVINGS 5
 #define FS_PATH_REACH 0.5 /* a longer step is not trusted to one linearisation */
 
-FS_INTERNAL int fs_path_qp(fs_solver *s) {
+static int fs_path_qp(fs_solver *s) {
     const double started = fs_now(s);
     const int solved = fs_active_set_solve(&s->qp, 0.0, FS_PATH_EXCHANGES);
     s->result.qp_seconds += fs_now(s) - started;
@@ -42,12 +42,12 @@ static int fs_path_step(fs_solver *s, const double *root, double share) {
 
 FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root) {
     long long left = s->settings.path_steps; /* equal steps to the end of the path */
-    int halvings = 0;
+    int halvings = 0, steps = 0;
     while (left > 0) {
         if (fs_path_step(s, root, 1.0 / (double)left)) {
             memcpy(s->now->point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
             fs_invalidate(s);
-            s->result.iterations++;
+            steps++;
             left--;
         } else if (halvings++ < FS_PATH_HALVINGS) {
             left *= 2;
@@ -57,5 +57,5 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root) {
         if (left > 0 && s->settings.deadline > 0.0 && fs_budget_spent(s))
             return 0;
     }
-    return 1;
+    return steps;
 }

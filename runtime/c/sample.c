@@ -144,9 +144,8 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_root_state(s, x, root);
-    if (!s->prepared || !fs_follow_path(s, root)) {
+    if (!s->prepared || !(s->result.iterations = fs_follow_path(s, root))) {
         s->result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
-        s->result.iterations = 0;
         fs_settle_horizon(s);
         status = fs_solve_sample(s, root);
     }
@@ -190,9 +189,11 @@ fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, do
     double root[FS_NX];
     if (!state || !fs_all_finite(FS_ND, state))
         return FS_NAMED(BAD_ARGUMENT);
-    if (!s->warm || s->prepared || s->plan_age > 0 || s->plan_horizon != s->tree.horizon)
-        return FS_NAMED(NO_SOLUTION);
     fs_settle_horizon(s);
+    /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
+    if (!s->warm || s->plan_horizon != s->tree.horizon ||
+        fs_distance(FS_NX, s->now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
+        return FS_NAMED(NO_SOLUTION);
     fs_root_state(s, state, root);
     fs_guess_sides(s);
     fs_refresh(s, 0.0);

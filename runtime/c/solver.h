@@ -251,11 +251,9 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s);
 
 /* ---- path.c ---- */
 
-/* Moves the solution in `now` to this root state. Returns 1 with the plan in `trial`. */
+/* Moves the solution in `now` to this root state, and leaves the plan in `trial`. Returns the steps
+ * that it took, or 0 if the path was lost. */
 FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
-
-/* Solves the QP that is loaded, for one step along the path. */
-FS_INTERNAL int fs_path_qp(fs_solver *s);
 
 /* ---- attempts.c ---- */
 

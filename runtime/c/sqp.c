@@ -178,7 +178,7 @@ static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_statu
             progress->best_error = INFINITY;
             return FS_STAYED;
         }
-        if (forecast.size <= 1e-2 || forecast.violation >= (1.0 - 1e-6) * s->now->violation) {
+        if (forecast.size <= 1e-2 || s->qp.shift <= 1.0) /* a large shift can hide a way out */ {
             *status = FS_NAMED(INFEASIBLE);
             return FS_ENDED;
         }

@@ -1,0 +1,91 @@
+"""Plants written as a new user would write them, with nothing but the defaults."""
+
+import casadi as ca
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from support import Reference, example
+
+from forestep.gen import RK4, Adaptive, Problem, design, generate
+from forestep.runtime import InputError
+from forestep.study import Scenario, simulate
+
+NAMES = ["tank", "cart_pole", "vehicle", "fed_batch", "stiff_dae", "mass_chain"]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", NAMES)
+def test_it_agrees_with_ipopt_and_controls_its_plant(name):
+    problem, scenario = example(name)
+    controller = generate(problem)
+    run = simulate(controller, scenario)
+    assert set(run.status) == {"solved"}
+    assert not run.violations
+    assert (min(run.horizon) < 10) == (name not in ("vehicle", "fed_batch"))
+
+    change = scenario.changes.get(0)
+    reference = Reference(controller, change=change)
+    expected = reference.first(run.x[0])
+    assert expected.status == "solved"
+    assert_allclose(run.u[0], expected.u, atol=1e-5 * reference.plant.scale[: len(expected.u)].min())
+    if change:
+        controller.set_parameters(change)
+    assert controller.step(run.x[0]).objective == pytest.approx(expected.objective, rel=1e-7)
+
+    steady = controller.design["steady_state"]
+    if name in ("cart_pole", "stiff_dae", "mass_chain"):
+        assert_allclose(run.x[-1], steady["x"], rtol=0.02, atol=0.1)
+    if name == "vehicle":
+        assert_allclose(run.x[50][:2], scenario.changes[50]["reference"][0], atol=0.05)
+
+
+def test_a_dae_on_acados_gives_the_same():
+    problem, scenario = example("stiff_dae")
+    ours, theirs = (simulate(generate(problem, backend=b), scenario) for b in ("hpipm", "acados"))
+    assert not any(theirs.fallbacks)
+    assert_allclose(theirs.u, ours.u, atol=1e-6)
+
+
+@pytest.mark.parametrize(("name", "reason"), [("fed_batch", "no steady state"), ("vehicle", "no stabilising LQR")])
+def test_an_adaptive_horizon_is_refused_with_the_reason(name, reason):
+    with pytest.raises(InputError, match=f"adaptive horizon needs a terminal region, but .*{reason}"):
+        design(example(name)[0], horizon=Adaptive())
+
+
+def heater(factors, offsets, cost):
+    """The second state and the second input have no bounds to take a scale from."""
+    p = Problem("heater", sample_time=1.0)
+
+    def to(i, value):
+        return factors[i] * value + offsets[i]
+
+    given = [
+        p.state("wall", min=to(0, -2), max=to(0, 4), start=to(0, 3)),
+        p.state("core", start=to(1, -1)),
+        p.input("power", min=to(2, -1), max=to(2, 1), max_change=factors[2] * 0.5, start=to(2, 0)),
+        p.input("fan", start=to(3, 0)),
+    ]
+    wall, core, power, fan = ((v - o) / f for v, o, f in zip(given, offsets, factors, strict=True))
+    p.ode(given[0], factors[0] * (power - 0.3 * wall - 0.02 * wall**3))
+    p.ode(given[1], factors[1] * (0.2 * (wall - core) - 0.1 * ca.tanh(core) + 0.1 * fan))
+    p.minimize(cost * ((core - 1) ** 2 + fan**2 + 0.1 * (p.change(given[2]) / factors[2]) ** 2))
+    return p
+
+
+def test_other_units_give_the_same_inputs_and_horizons():
+    plain = simulate(generate(heater([1] * 4, [0] * 4, 1)), Scenario(steps=25))
+    factors, offsets = np.array([1e3, 1e-3, 1e-3, 1e3]), np.array([3e6, 273.15, -50, 1e6])
+    other = simulate(generate(heater(factors, offsets, 1e6)), Scenario(steps=25))
+    assert set(other.status) == {"solved"}
+    assert other.horizon == plain.horizon and len(set(plain.horizon)) > 3
+    assert_allclose((other.u - offsets[2:]) / factors[2:], plain.u, rtol=1e-5, atol=1e-7)
+
+
+def test_a_plan_that_outruns_the_integrator_is_warned_of():
+    p = Problem("stiffening", sample_time=1.0, integrator=RK4(1), horizon=6)
+    x, clock, u = p.state("x", start=1), p.state("clock", start=0), p.input("u", min=-0.01, max=0.01)
+    p.ode(x, u - 0.1 * clock**2 * (x - ca.cos(2 * clock)))
+    p.ode(clock, 1)
+    p.minimize(x**2)
+    with pytest.warns(UserWarning, match="gets 'x' wrong by .* more substeps"):
+        simulate(generate(p), Scenario(steps=1))
