@@ -58,7 +58,9 @@ def _parser() -> argparse.ArgumentParser:
     flag("--delay", type=float, default=0.0, metavar="SAMPLES", help="a fixed latency")
     flag("--blocking", action="store_true", help="skip the samples within the fixed latency")
     flag("--delay-per-iteration", type=float, default=0.0, metavar="SAMPLES")
-    flag("--slowdown", type=float, default=0.0, metavar="FACTOR", help="delay: solve time times this")
+    flag(
+        "--slowdown", type=float, default=0.0, metavar="FACTOR", help="delay: solve time times this"
+    )
     flag("--compensate", action="store_true", help="predict the state over the delay")
     flag = loop.add_argument
     flag("--fixed", action="store_true", help="keep the longest horizon")
@@ -72,7 +74,9 @@ def _parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
-        added = commands.add_parser(name, help=text, description=text, parents=parents, allow_abbrev=False)
+        added = commands.add_parser(
+            name, help=text, description=text, parents=parents, allow_abbrev=False
+        )
         added.add_argument("--json", action="store_true", help="print one JSON object")
         return added
 
@@ -83,11 +87,23 @@ def _parser() -> argparse.ArgumentParser:
     closed = (build, solver, start, steps, loop, delay, plot)
     command("simulate", "run the closed loop", *closed)
     command("compare", "run the closed loop with fixed and with adaptive horizon", *closed)
-    flag = command("precision", "compare stopping rules, with and without delay", build, start, steps, delay, plot).add_argument
+    flag = command(
+        "precision",
+        "compare stopping rules, with and without delay",
+        build,
+        start,
+        steps,
+        delay,
+        plot,
+    ).add_argument
     flag("--rps", dest="threshold", type=float, default=0.5)
-    flag = command("sweep", "run many random closed loops", build, solver, start, steps).add_argument
+    flag = command(
+        "sweep", "run many random closed loops", build, solver, start, steps
+    ).add_argument
     flag("--runs", type=int, default=20)
-    flag("--spread", type=float, default=0.05, help="of the starts, as a share of each state's scale")
+    flag(
+        "--spread", type=float, default=0.05, help="of the starts, as a share of each state's scale"
+    )
     flag("--seed", type=int, default=0)
     flag("--min-horizons", type=integers, default=[], metavar="A,B,...", help="to try, for advice")
     flag("--region-factors", type=numbers, default=[], metavar="A,B,...", help="to try, for advice")
@@ -96,7 +112,12 @@ def _parser() -> argparse.ArgumentParser:
     flag("--out", metavar="DIR", required=True)
     flag = command("bench", "time forestep beside other solvers", steps, plot).add_argument
     flag("plants", nargs="*", metavar="PLANT", help="by default, all built-in ones")
-    flag("--peers", default="acados,rti,fatrop,ipopt,do-mpc,do-mpc-default", metavar="A,B,...", help="default: %(default)s")
+    flag(
+        "--peers",
+        default="acados,rti,fatrop,ipopt,do-mpc,do-mpc-default",
+        metavar="A,B,...",
+        help="default: %(default)s",
+    )
     flag("--repeats", type=int, default=5)
     return parser
 

@@ -29,15 +29,24 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
     """The plant, its scenario and the options for generate, with the flags applied."""
     problem, scenario = load(args.plant)
     given = {name: value for name, value in vars(args).items() if value is not None}
-    changes = {field: given[flag] for field, flag in (("start", "x0"), ("steps", "steps")) if flag in given}
+    changes = {
+        field: given[flag] for field, flag in (("start", "x0"), ("steps", "steps")) if flag in given
+    }
     terminal = problem.terminal or "free"
     terminal = terminal if isinstance(terminal, gen.Terminal) else gen.Terminal(terminal)
     terminal = replace(terminal, mode=args.terminal or terminal.mode)
     if args.radius is not None:
         terminal = replace(terminal, region=gen.Ball(args.radius))
-    chosen = {f.name: given[f.name] for f in dataclasses.fields(Settings) if f.name in given and f.name != "delay"}
+    chosen = {
+        f.name: given[f.name]
+        for f in dataclasses.fields(Settings)
+        if f.name in given and f.name != "delay"
+    }
     options = {"horizon": args.horizon, "robust_horizon": args.robust_horizon, "terminal": terminal}
-    options |= {"backend": args.backend, "settings": replace(problem.settings or Settings(), **chosen)}
+    options |= {
+        "backend": args.backend,
+        "settings": replace(problem.settings or Settings(), **chosen),
+    }
     return problem, replace(scenario, **changes), options
 
 
@@ -45,7 +54,9 @@ def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
     """Settings and a horizon that the plant's own bank holds need no build of their own."""
     problem, scenario, options = _setup(args)
     settings, bank = options.pop("settings"), problem.horizon
-    in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(bank.min, bank.max + 1, bank.spacing)
+    in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(
+        bank.min, bank.max + 1, bank.spacing
+    )
     controller = gen.generate(problem, **options | ({"horizon": None} if in_bank else {}))
     controller.settings = settings
     if in_bank:
@@ -74,13 +85,17 @@ def list_(args: Namespace) -> Outcome:
     rows = []
     for name in built_in():
         source = Path(plants.__file__).with_name(f"{name}.py").read_text(encoding="utf-8")
-        rows.append({"name": name, "about": (ast.get_docstring(ast.parse(source)) or "").split("\n")[0]})
+        rows.append(
+            {"name": name, "about": (ast.get_docstring(ast.parse(source)) or "").split("\n")[0]}
+        )
     return {"plants": rows}, "\n".join(f"{row['name']:<17}{row['about']}" for row in rows), True
 
 
 def design(args: Namespace) -> Outcome:
     problem, scenario, options = _setup(args)
-    made = gen.design(problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")})
+    made = gen.design(
+        problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")}
+    )
     data = made.as_dict()
     if warning := noise_warning(made, noise_deviations(scenario.noise, data["states"])):
         data["checks"].append({"subject": "noise", "outcome": "failed", "detail": warning})
@@ -94,7 +109,9 @@ def design(args: Namespace) -> Outcome:
 def generate(args: Namespace) -> Outcome:
     problem, _, options = _setup(args)
     controller = gen.generate(problem, out=args.out, **options)
-    data = {key: controller._manifest[key] for key in ("name", "backend", "horizons", "memory_bytes")}
+    data = {
+        key: controller._manifest[key] for key in ("name", "backend", "horizons", "memory_bytes")
+    }
     return data | {"folder": str(controller.folder)}, f"The solver is in {controller.folder}", True
 
 
@@ -104,7 +121,10 @@ def solve(args: Namespace) -> Outcome:
     start = to_vector(given, controller.states, "state", controller._manifest["start"])
     step = controller.step(start)
     data = {"status": step.status, "u0": step.u.tolist(), "objective": step.objective}
-    data |= {key: getattr(step, key) for key in ("iterations", "horizon", "seconds", "fallbacks", "message")}
+    data |= {
+        key: getattr(step, key)
+        for key in ("iterations", "horizon", "seconds", "fallbacks", "message")
+    }
     text = f"{step.message}\n{tables.named(controller.inputs, step.u)}\nobjective {step.objective:.10g}"
     text += f", horizon {step.horizon}, {step.iterations} iterations, {1e3 * step.seconds:.3g} ms"
     return data, text, step.status in WITH_PLAN
@@ -119,7 +139,11 @@ def simulate(args: Namespace) -> Outcome:
         run.write_csv(args.csv)
     if args.plot:
         run.plot(args.plot)
-    return run.as_dict(), tables.describe_runs({args.plant: run}), not (run.failures or run.diverged)
+    return (
+        run.as_dict(),
+        tables.describe_runs({args.plant: run}),
+        not (run.failures or run.diverged),
+    )
 
 
 def compare(args: Namespace) -> Outcome:
@@ -129,7 +153,10 @@ def compare(args: Namespace) -> Outcome:
     if not controller._manifest["adaptive"] or args.fixed:
         raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
     runs = {}
-    for name, horizon in (("fixed", args.horizon or controller._manifest["horizons"][-1]), ("adaptive", None)):
+    for name, horizon in (
+        ("fixed", args.horizon or controller._manifest["horizons"][-1]),
+        ("adaptive", None),
+    ):
         controller.set_horizon(horizon)
         runs[name] = _loop(args, controller, scenario)
         if args.csv:
@@ -144,16 +171,25 @@ def compare(args: Namespace) -> Outcome:
 def precision(args: Namespace) -> Outcome:
     controller, scenario = _controller(args)
     delay = _delay(args)
-    data = stopping.precision_study(controller, scenario, args.threshold, None if delay == study.Delay() else delay)
+    data = stopping.precision_study(
+        controller, scenario, args.threshold, None if delay == study.Delay() else delay
+    )
     plot = args.plot or f"{controller._manifest['name']}-precision.png"
     stopping.plot_precision(data, plot)
     solved = not any(rule["failures"] for rule in data["rules"])
-    return data | {"plot": plot}, f"{stopping.describe_precision(data)}\nThe plot is in {plot}", solved
+    return (
+        data | {"plot": plot},
+        f"{stopping.describe_precision(data)}\nThe plot is in {plot}",
+        solved,
+    )
 
 
 def sweep(args: Namespace) -> Outcome:
     problem, scenario, options = _setup(args)
-    options |= {key: getattr(args, key) for key in ("runs", "spread", "seed", "min_horizons", "region_factors")}
+    options |= {
+        key: getattr(args, key)
+        for key in ("runs", "spread", "seed", "min_horizons", "region_factors")
+    }
     with dask_executor(args.dask) if args.dask else contextlib.nullcontext() as executor:
         data = study.sweep(problem, scenario, executor=executor, **options)
     return data, describe_sweep(data), not any(each["failures"] for each in data["variants"])
@@ -170,8 +206,12 @@ def bench(args: Namespace) -> Outcome:
 
     chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
     peers = [name for name in args.peers.split(",") if name]
-    data = suite.run_benchmark(chosen, peers, args.repeats, args.steps, lambda text: print(text, file=sys.stderr))
+    data = suite.run_benchmark(
+        chosen, peers, args.repeats, args.steps, lambda text: print(text, file=sys.stderr)
+    )
     if args.plot:
         suite.plot_benchmark(data, args.plot)
-    solved = not any(row["failures"] for case in data["cases"] for row in case["rows"] if row["ours"])
+    solved = not any(
+        row["failures"] for case in data["cases"] for row in case["rows"] if row["ours"]
+    )
     return data, suite.describe_benchmark(data), solved

@@ -41,6 +41,10 @@ def _run(path: Path) -> dict[str, object]:
     try:
         return runpy.run_path(str(path), run_name="plant")
     except Exception as error:
-        lines = [f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)]
+        lines = [
+            f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)
+        ]
         kind = "" if isinstance(error, InputError | BuildError) else f"{type(error).__name__}: "
-        raise InputError(f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}") from error
+        raise InputError(
+            f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{error}"
+        ) from error

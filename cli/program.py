@@ -48,8 +48,14 @@ def _check_outputs(args: Namespace) -> None:
     for flag in ("plot", "csv"):
         if (path := getattr(args, flag, None)) is None:
             continue
-        if Path(path).is_dir() or not Path(path).parent.is_dir() or not os.access(Path(path).parent, os.W_OK):
-            raise InputError(f"--{flag} {path} cannot be written. Name a file in a folder that exists.")
+        if (
+            Path(path).is_dir()
+            or not Path(path).parent.is_dir()
+            or not os.access(Path(path).parent, os.W_OK)
+        ):
+            raise InputError(
+                f"--{flag} {path} cannot be written. Name a file in a folder that exists."
+            )
         if flag == "plot":
             from forestep.study.plots import check_plot_path
 
@@ -62,14 +68,18 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         args = parse(words)
         with _output_to_stderr(), warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+            warnings.showwarning = lambda message, *_, **__: print(
+                f"warning: {message}", file=sys.stderr
+            )
             # After the parser, so that --help is quick.
             from forestep.study.run import FORMAT
 
             from . import commands
 
             _check_outputs(args)
-            data, text, solved = getattr(commands, "list_" if args.command == "list" else args.command)(args)
+            data, text, solved = getattr(
+                commands, "list_" if args.command == "list" else args.command
+            )(args)
     except (InputError, BuildError, OSError) as error:
         print(f"error: {error}", file=sys.stderr)
         if "--json" in words:

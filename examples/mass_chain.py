@@ -17,7 +17,9 @@ push = problem.input("push", size=2, min=-1, max=1, unit="N")
 stretch = ca.diff(ca.vertcat(0, shift, 0))
 tension = 10 * stretch + 20 * stretch**3
 problem.ode(shift, speed)
-problem.ode(speed, ca.diff(tension) - 0.1 * speed + ca.vertcat(push[0], np.zeros(MASSES - 2), push[1]))
+problem.ode(
+    speed, ca.diff(tension) - 0.1 * speed + ca.vertcat(push[0], np.zeros(MASSES - 2), push[1])
+)
 
 problem.minimize(ca.sumsqr(shift) + ca.sumsqr(speed) + 0.1 * ca.sumsqr(push))
 

@@ -13,4 +13,6 @@ setpoint = problem.parameter("setpoint", 2.0)
 problem.ode(level, (inflow - outlet * ca.sqrt(2 * 9.81 * level)) / 1.5)
 problem.minimize((level - setpoint) ** 2 + 0.1 * problem.change(inflow) ** 2)
 
-scenario = Scenario(steps=40, noise=0.005, realisations=[1, 0, 2, 1], changes={20: {"setpoint": 1.2}})
+scenario = Scenario(
+    steps=40, noise=0.005, realisations=[1, 0, 2, 1], changes={20: {"setpoint": 1.2}}
+)

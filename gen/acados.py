@@ -80,11 +80,18 @@ def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]
     }
     fields |= {f"solver_options.{key}": value for key, value in options.items()}
     expressions = {
-        "cost_expr_ext_cost": scaling.scaled(model, (model.cost + model.regularisation) / scaling.cost),
+        "cost_expr_ext_cost": scaling.scaled(
+            model, (model.cost + model.regularisation) / scaling.cost
+        ),
         "cost_expr_ext_cost_e": final,
         "con_h_expr": rows,
         "con_h_expr_e": leaf_rows,
     }
     files = run_template({"x": x, "u": model.v[:nu], "p": p}, expressions, fields)
     # The library's symbols carry the plant's prefix and no other name.
-    return {f"src/acados/{path}": text.replace(f"{name}_acados_", f"{name}_") for path, text in files.items()}
+    return {
+        f"src/acados/{path}": text.replace(f"{name}_acados_", f"{name}_").replace(
+            "_casadi_version(", "_version("
+        )
+        for path, text in files.items()
+    }

@@ -33,7 +33,9 @@ def run_template(
     plain = {name: np.asarray(value).tolist() for name, value in fields.items() if np.size(value)}
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
         root = Path(scratch)
-        (root / "ocp.json").write_text(json.dumps({"function": function.serialize(), "fields": plain}))
+        (root / "ocp.json").write_text(
+            json.dumps({"function": function.serialize(), "fields": plain})
+        )
         (root / "elsewhere").touch()  # stands for the source of generic functions
         done = subprocess.run(
             [sys.executable, "-P", Path(__file__).with_name("acados_worker.py"), home],

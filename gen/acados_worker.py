@@ -20,7 +20,9 @@ def main(home: Path) -> None:
     sys.path.append(str(home))
     from acados_template import AcadosOcp, acados_ocp_solver
 
-    def render(template: str, name: str, folder: str, data: str, template_glob: None = None) -> None:
+    def render(
+        template: str, name: str, folder: str, data: str, template_glob: None = None
+    ) -> None:
         """In place of the original, which goes through an unquoted shell line."""
         if template.endswith(".h") or template == "acados_solver.in.c":
             if "sim_solver" in template:
@@ -39,7 +41,11 @@ def main(home: Path) -> None:
         setattr(ocp.model, name, value)
     for path, value in given["fields"].items():
         group, _, name = path.rpartition(".")
-        setattr(getattr(ocp, group) if group else ocp, name, np.array(value) if type(value) is list else value)
+        setattr(
+            getattr(ocp, group) if group else ocp,
+            name,
+            np.array(value) if type(value) is list else value,
+        )
     ocp.code_export_directory = "code"
     acados_ocp_solver.AcadosOcpSolver.generate(ocp)
 

@@ -38,7 +38,9 @@ class Designer:
 
     def __init__(self, design: Callable[[], Design]) -> None:
         self.design = design
-        self._point = functools.lru_cache(maxsize=64)(lambda values: design().point(np.array(values)))
+        self._point = functools.lru_cache(maxsize=64)(
+            lambda values: design().point(np.array(values))
+        )
 
     def point(self, parameters: Array) -> Point:
         """The ingredients for these parameters, declared or not."""
@@ -88,7 +90,9 @@ def generate(
     if controller._manifest["key"] != key:
         raise BuildError(f"Another build replaced {folder} just now. Give each its own folder.")
     controller._designer = Designer(design)
-    warn_of_failures(model.name, [Check(**each) for each in controller._manifest["design"]["checks"]])
+    warn_of_failures(
+        model.name, [Check(**each) for each in controller._manifest["design"]["checks"]]
+    )
     return controller
 
 
@@ -155,7 +159,9 @@ def _manifest(design: Design, renderer: Renderer) -> dict[str, Any]:
         "parameters": listed(model.parameters),
         "uncertain": listed(model.uncertain),
         "node_states": model.nx,
-        "limits": [{"name": r.name, "min": side(r.lower), "max": side(r.upper)} for r in model.rows],
+        "limits": [
+            {"name": r.name, "min": side(r.lower), "max": side(r.upper)} for r in model.rows
+        ],
         "start": design.start[model.nu : model.nu + model.nd].tolist(),
         "realisations": model.realisations.tolist(),
         "probabilities": model.probabilities.tolist(),

@@ -46,7 +46,9 @@ def check_generable(function: ca.Function, what: str) -> None:
                 "and check the constants."
             )
         if operation not in _FORMS and operation not in (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT):
-            names = [n[3:].lower() for n in dir(ca) if n[:3] == "OP_" and getattr(ca, n) == operation]
+            names = [
+                n[3:].lower() for n in dir(ca) if n[:3] == "OP_" and getattr(ca, n) == operation
+            ]
             raise not_generable(what, f"the operation {names[0]!r}")
 
 
@@ -128,7 +130,9 @@ class Graph:
 
     def costly(self, nodes: Iterable[int]) -> list[int]:
         """Those of the nodes that take longer to compute than to load."""
-        return [i for i in nodes if self._nodes[i].operands and self._nodes[i].operation not in _CHEAP]
+        return [
+            i for i in nodes if self._nodes[i].operands and self._nodes[i].operation not in _CHEAP
+        ]
 
     def function(
         self,
@@ -138,7 +142,11 @@ class Graph:
         given: Mapping[str, Sequence[int]] | None = None,
     ) -> str:
         """A C function that reads the arguments, of which `given` hold nodes computed earlier."""
-        known = {i: f"{array}[{k}]" for array, nodes in (given or {}).items() for k, i in enumerate(nodes)}
+        known = {
+            i: f"{array}[{k}]"
+            for array, nodes in (given or {}).items()
+            for k, i in enumerate(nodes)
+        }
         stores: dict[int, list[str]] = {}
         for array, nodes in results.items():
             for k, i in enumerate(nodes):

@@ -44,7 +44,9 @@ def export(
     folder, design = Path(out), Design(model, choices, problem._statement.translator)
     check_destination(folder)
     names, declared = [each.name for each in model.states], design.start[model.nu :][: model.nd]
-    x = check_finite(to_vector({} if start is None else start, names, "state", declared), names, "state")
+    x = check_finite(
+        to_vector({} if start is None else start, names, "state", declared), names, "state"
+    )
     renderer, built = build_solver(design, key)
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
         write_files(Path(scratch), built)
@@ -80,8 +82,12 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
         if step.plan is None:
             if samples:
                 break
-            raise InputError(f"The self-test's first state cannot be solved, so give another. {step.message}")
-        samples.append({"x": x, "u": step.u, "point": point, "horizon": step.horizon, "status": step.status})
+            raise InputError(
+                f"The self-test's first state cannot be solved, so give another. {step.message}"
+            )
+        samples.append(
+            {"x": x, "u": step.u, "point": point, "horizon": step.horizon, "status": step.status}
+        )
         x = step.plan.x[1 + k % np.count_nonzero(step.plan.parent == 0)]
         if k >= _SAMPLES // 2:
             x = np.clip(x + _DISTURBANCE * scale * random.uniform(-1, 1, model.nd), *bounds)

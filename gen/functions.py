@@ -34,7 +34,9 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", n)
     both = ca.vertcat(u, y)
     hessian, adjoint = ca.hessian(ca.dot(w, rate), both)
-    slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(ca.jacobian(rate, both))
+    slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(
+        ca.jacobian(rate, both)
+    )
     curved = sorted(set(hessian.sparsity().row()))
     curvatures, start, columns = by_rows(hessian[curved, :] if curved else ca.SX(0, nu + n))
     code.tables |= {"curved": np.array(curved, dtype=int), "curvature_start": start}
@@ -52,11 +54,16 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     given, known = {"held": held, "kept": kept}, ["y", "held", "kept"]
     code.functions += [
         graph.function("fs_model_hold", ["u", "theta"], {"held": held}),
-        graph.function("fs_model_rate", known[:2], {"rate": out["rate"], "kept": kept}, {"held": held}),
+        graph.function(
+            "fs_model_rate", known[:2], {"rate": out["rate"], "kept": kept}, {"held": held}
+        ),
         graph.function("fs_model_adjoint", [*known, "w"], {"back": out["back"]}, given),
         graph.function("fs_model_jacobian", known, {"slope": out["slope"]}, given),
         graph.function(
-            "fs_model_slopes", [*known, "w"], {key: out[key] for key in ("slope", "curvature")}, given
+            "fs_model_slopes",
+            [*known, "w"],
+            {key: out[key] for key in ("slope", "curvature")},
+            given,
         ),
     ]
     code.sizes |= {"NHELD": len(held), "NKEPT": len(kept), "CURVED": len(curved)}
@@ -83,7 +90,9 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         counts.append(add(name, {}, scaled, ca.gradient(scaled, model.v), scaled))
     rows = general_rows(model, scaling)
     mu = ca.SX.sym("mu", rows.numel())
-    slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(ca.jacobian(rows, model.v))
+    slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
+        ca.jacobian(rows, model.v)
+    )
     counts.append(add("rows", {"mu": mu}, rows, slopes, ca.densify(ca.dot(mu, rows))))
     code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
     code.sizes["HAS_FINAL"] = int(not model.final.is_zero())

@@ -56,7 +56,9 @@ def step_function(model: Model, scaling: Scaling, method: Integrator | None) -> 
         if n > nd and isinstance(method, Collocation) and method.scheme == "legendre":
             y = substep(y, fixed, 0)  # no Gauss point lies at the end, so z is solved for there
     y = scaling.offset[nu : nu + n] + scaling.scale[nu : nu + n] * y
-    return ca.Function("step", [v, theta, share], [ca.vertcat(y, *(v[i] for i in model.remembered))])
+    return ca.Function(
+        "step", [v, theta, share], [ca.vertcat(y, *(v[i] for i in model.remembered))]
+    )
 
 
 def _symbols(rate: ca.Function, kind: type) -> tuple[ca.SX, ca.SX, ca.SX]:
@@ -84,7 +86,9 @@ def _collocation(rate: ca.Function, nd: int, table: Tableau) -> ca.Function:
     options = {"abstol": 1e-13, "abstolStep": 1e-12, "max_iter": 50, "error_on_fail": False}
     newton = ca.rootfinder("newton", "newton", equations, options | {"show_eval_warnings": False})
     y, held, h = _symbols(rate, ca.MX)
-    solved = ca.reshape(newton(ca.repmat(y, count), y, held, h), -1, count)
+    found = newton(ca.repmat(y, count), y, held, h)
+    converged = ca.norm_inf(equations(found, y, held, h)) <= 1e-7 * (1 + ca.norm_inf(found))
+    solved = ca.reshape(found + ca.if_else(converged, 0, np.nan), -1, count)
     x = y[:nd] + (solved[:nd, :] - ca.repmat(y[:nd], 1, count)) @ table.end
     return ca.Function("substep", [y, held, h], [ca.vertcat(x, solved[nd:, -1])])
 

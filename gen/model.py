@@ -151,11 +151,15 @@ def build_model(problem: Problem) -> Model:
     for each in inputs:
         if each.max_change is not None:
             change, limit = each.symbol - told.before(each), each.max_change
-            constraints.append(Constraint(f"change({each.name})", change, -limit, limit, None, False))
+            constraints.append(
+                Constraint(f"change({each.name})", change, -limit, limit, None, False)
+            )
     cost, regularisation, final = (
         ca.densify(sum(terms, ca.SX(0))) for terms in (told.costs, told.regularisers, told.finals)
     )
-    used = column([cost, regularisation, final, *(c.expression for c in told.constraints + constraints)])
+    used = column(
+        [cost, regularisation, final, *(c.expression for c in told.constraints + constraints)]
+    )
     remembered = [i for i, each in enumerate(inputs) if ca.depends_on(used, told.before(each))]
     v = column([stack(own), *(told.before(inputs[i]) for i in remembered)])
 
@@ -225,7 +229,9 @@ def _check_complete(problem: Problem, told: Statement) -> None:
     if not isinstance(problem.integrator, RK4 | Collocation | None):
         raise InputError(f"integrator must be RK4() or Collocation(); got {problem.integrator!r}.")
     if told.discrete and (algebraics or problem.integrator):
-        raise InputError("Discrete dynamics take no integrator and no algebraic variable: use ode().")
+        raise InputError(
+            "Discrete dynamics take no integrator and no algebraic variable: use ode()."
+        )
     if algebraics and isinstance(problem.integrator, RK4):
         raise InputError("RK4 cannot integrate algebraic equations. Use integrator=Collocation().")
 
@@ -239,7 +245,9 @@ def _realisations(told: Statement) -> tuple[Array, Array]:
     axes = []
     for name, axis in zip(names, told.grid, strict=True):
         if axis is None:
-            raise InputError(f"The uncertain {name!r} has no values. Give values or realisations().")
+            raise InputError(
+                f"The uncertain {name!r} has no values. Give values or realisations()."
+            )
         axes.append(list(zip(*axis, strict=True)))
     count = math.prod(map(len, axes))
     if count > MAX_REALISATIONS:
@@ -291,7 +299,8 @@ def _check_expressions(model: Model) -> None:
     if len({each.symbol.element_hash() for each in own}) != len(own):
         raise InputError("One CasADi symbol is declared as two variables. Give each its own.")
     equations = [
-        (f"The equation of {state.name!r}", model.dynamics[i]) for i, state in enumerate(model.states)
+        (f"The equation of {state.name!r}", model.dynamics[i])
+        for i, state in enumerate(model.states)
     ]
     equations.append(("An algebraic equation", model.residual))
     others = [("The cost", model.cost + model.regularisation), ("The final cost", model.final)]

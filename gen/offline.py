@@ -15,7 +15,7 @@ from .integration import step_function
 from .model import Model, build_model
 from .options import Adaptive, Terminal
 from .problem import Problem, RobustHorizon
-from .scaling import Scaling, choose_scaling, cost_scale, first_guess
+from .scaling import Scaling, choose_scaling, cost_scale, first_guess, make_consistent
 from .steady import Steady, SteadyLagrangian, SteadySolver, given_steady
 from .substeps import choose_integrator, describe
 from .symbols import Translator
@@ -27,12 +27,15 @@ class Design:
 
     def __init__(self, model: Model, choices: Choices, translator: Translator) -> None:
         self.model, self.choices, self._translator = model, choices, translator
-        self.start = first_guess(model, model.theta_values(model.first_point, model.nominal))
+        theta = model.theta_values(model.first_point, model.nominal)
+        self.start = first_guess(model, theta)
         self.scaling = self._scale(self.start)
         found = self._steady_or_none()
         if found:
             for i, each in enumerate(model.variables):
-                self.start[i] = found.v[i] if each.start is None else self.start[i]
+                if each.start is None and each not in model.algebraics:
+                    self.start[i] = found.v[i]
+            self.start = make_consistent(model, self.start, theta)
             self.scaling = self._scale(found.v, found)
         extremes = {0, model.nominal, len(model.probabilities) - 1}
         self.integrator, accuracy = choose_integrator(
@@ -55,7 +58,9 @@ class Design:
     def uses_targets(self) -> bool:
         """Whether the controller's answers depend on its terminal ingredients."""
         has_law = any(t.P is not None for point in self.points.values() for t in point.targets)
-        needs_region = isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+        needs_region = (
+            isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+        )
         return (self.has_terminal_cost and has_law) or needs_region or self.model.target.numel() > 0
 
     def point(self, parameters: Array, name: str = "") -> Point:
@@ -101,10 +106,14 @@ class Design:
         if steady:
             with np.errstate(all="ignore"):
                 try:
-                    curvature = SteadyLagrangian(model, model.cost).hessian(steady, theta, scaling.scale)
+                    curvature = SteadyLagrangian(model, model.cost).hessian(
+                        steady, theta, scaling.scale
+                    )
                 except NoDesign:
                     pass
-        cost = cost_scale(model, scaling.scale, [self.start, target], theta, np.nan_to_num(curvature))
+        cost = cost_scale(
+            model, scaling.scale, [self.start, target], theta, np.nan_to_num(curvature)
+        )
         return replace(scaling, cost=cost)
 
     def refusal(self, point: Point) -> str | None:
@@ -158,11 +167,17 @@ class Design:
         nu, nd, v = self.model.nu, self.model.nd, target.steady.v
         region = {"kind": "ball" if target.radius else "level_set", "radius": target.radius}
         region |= {"level": target.level, "radius_bounds": target.radii}  # type: ignore[dict-item]
-        limits = {self.model.rows[i].name: target.steady.multipliers[i] for i in target.steady.on_bound}
+        limits = {
+            self.model.rows[i].name: target.steady.multipliers[i] for i in target.steady.on_bound
+        }
         regularised = self.model.margin is not None
         weights = {"x": target.weights[nu:].tolist(), "u": target.weights[:nu].tolist()}
         return {
-            "steady_state": {"x": v[nu : nu + nd].tolist(), "u": v[:nu].tolist(), "cost": target.cost},
+            "steady_state": {
+                "x": v[nu : nu + nd].tolist(),
+                "u": v[:nu].tolist(),
+                "cost": target.cost,
+            },
             "multipliers": target.multipliers.tolist(),
             "active_limits": limits,
             "linear_term": target.gradient.tolist(),

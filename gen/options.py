@@ -104,7 +104,7 @@ class Terminal:
 
     mode: str = "free"
     _: KW_ONLY
-    region: Ball | LevelSet = LevelSet()  # noqa: RUF009 (frozen)
+    region: Ball | LevelSet = LevelSet()
     Q: Any = None
     R: Any = None
     P: Any = None

@@ -197,7 +197,9 @@ class Problem:
         """
         statement = self._statement
         name = name or f"constraint{len(statement.constraints)}"
-        values = statement.expression(expression, f"The constraint {check_name(name, 'constraint')}")
+        values = statement.expression(
+            expression, f"The constraint {check_name(name, 'constraint')}"
+        )
         size = values.numel()
         lower, upper = limits(min, max, size, name)
         weights = optional(soft, size, f"soft of {name!r}")
@@ -219,7 +221,9 @@ class Problem:
     def change(self, input: Any) -> Any:
         """The input minus its value one sample earlier, for costs and constraints."""
         chosen = self._statement.find(input, ("input",), "change")
-        return self._like(input, stack(chosen) - column([self._statement.before(v) for v in chosen]))
+        return self._like(
+            input, stack(chosen) - column([self._statement.before(v) for v in chosen])
+        )
 
     def steady(self, variable: Any) -> Any:
         """The variable's designed steady value, for the realisation that the stage is in."""
@@ -244,7 +248,11 @@ class Problem:
     ) -> Any:
         given = name if isinstance(name, ca.SX | ca.MX) else None
         if given is not None:
-            if not given.is_symbolic() or not given.is_column() or size not in (None, given.numel()):
+            if (
+                not given.is_symbolic()
+                or not given.is_column()
+                or size not in (None, given.numel())
+            ):
                 raise InputError(f"Declare a {kind} by a name or by a symbol of the right size.")
             name = given.name() if isinstance(given, ca.MX) else given[0].name()
             size = given.numel() if given.numel() > 1 else None
@@ -260,10 +268,14 @@ class Problem:
         fields["start"] = optional(start, count, f"The value of {name!r}", positive=False)
         self._statement.claim(name)
         self._statement.variables[kind] += [
-            Variable(each, symbol[i], str(unit), low[i], high[i], **{k: v[i] for k, v in fields.items()})
+            Variable(
+                each, symbol[i], str(unit), low[i], high[i], **{k: v[i] for k, v in fields.items()}
+            )
             for i, each in enumerate(names)
         ]
-        return self._statement.translator.twin(given, symbol) if isinstance(given, ca.MX) else symbol
+        return (
+            self._statement.translator.twin(given, symbol) if isinstance(given, ca.MX) else symbol
+        )
 
 
 def _is(expression: ca.SX, *operations: str) -> bool:

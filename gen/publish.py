@@ -57,7 +57,11 @@ def _read_ledger(folder: Path) -> dict[str, list[str]]:
     """Path -> the digests of what forestep has written there."""
     try:
         listed = json.loads((folder / _LEDGER).read_bytes())["files"]
-        return {n: list(d) for n, d in listed.items() if (folder / n).resolve().is_relative_to(folder.resolve())}
+        return {
+            n: list(d)
+            for n, d in listed.items()
+            if (folder / n).resolve().is_relative_to(folder.resolve())
+        }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
 

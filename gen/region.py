@@ -47,7 +47,13 @@ class TerminalLoop:
         gain: Array,
         cost: Array,
     ) -> None:
-        self.model, self.steady, self.linear, self.gain, self.cost = model, steady, linear, gain, cost
+        self.model, self.steady, self.linear, self.gain, self.cost = (
+            model,
+            steady,
+            linear,
+            gain,
+            cost,
+        )
         self._step, self._theta = step, theta
         rows = column([row.expression for row in model.rows])
         self._rows = model.function(rows)
@@ -75,7 +81,10 @@ class TerminalLoop:
         distances = np.repeat(rungs, 2 * self.samples)
         # A few directions would give too uneven an envelope, so a large model reuses them.
         distinct = len(distances) if self.model.nx <= 20 else 2 * self.samples
-        dx = np.resize(self._directions(distinct), (len(distances), len(self.cost))) * distances[:, None]
+        dx = (
+            np.resize(self._directions(distinct), (len(distances), len(self.cost)))
+            * distances[:, None]
+        )
         after = self._advance(dx)[0] - self._advance(0 * dx[:1])[0]
         errors = np.linalg.norm(after - dx @ self.linear.closed(self.gain).T, axis=1)
         worst = np.nan_to_num(errors).reshape(len(rungs), -1).max(axis=1)
@@ -121,11 +130,15 @@ class TerminalLoop:
         """The largest level of dx' shape dx within the linearised rows and the states' scales."""
         nu, n = self.model.nu, len(shape)
         axes, slopes = self._axes(shape), self._slopes[self._checked]
-        reach = np.linalg.norm((slopes[:, nu : nu + n] - slopes[:, :nu] @ self.gain) @ axes.T, axis=1)
+        reach = np.linalg.norm(
+            (slopes[:, nu : nu + n] - slopes[:, :nu] @ self.gain) @ axes.T, axis=1
+        )
         values = self._rows(self.steady.v, self._theta).full().ravel()
         gaps = np.minimum(values - self._lower, self._upper - values)[self._checked]
         within_scale = self.linear.scale[nu:] / np.linalg.norm(axes, axis=0)
-        return float(np.r_[np.maximum(gaps, 0)[reach > 0] / reach[reach > 0], within_scale].min() ** 2)
+        return float(
+            np.r_[np.maximum(gaps, 0)[reach > 0] / reach[reach > 0], within_scale].min() ** 2
+        )
 
     def faults(self, shape: Array) -> list[str]:
         """What goes wrong at sampled points of dx' shape dx <= 1."""
@@ -141,7 +154,9 @@ class TerminalLoop:
             fall = value(dx, self.cost) - value(after, self.cost)
             descends = fall >= _DESCENT * value(dx, self.linear.stage_weight(self.gain))
         kept = ((rows >= self._lower) & (rows <= self._upper)).all(axis=0)
-        faults = [f"{self.model.rows[i].name} leaves its limits" for i in self._checked if not kept[i]]
+        faults = [
+            f"{self.model.rows[i].name} leaves its limits" for i in self._checked if not kept[i]
+        ]
         return faults + ([] if descends.all() else ["the terminal cost does not fall"])
 
     def largest_level(self) -> float:
@@ -151,14 +166,18 @@ class TerminalLoop:
             if level > 0 and not self.faults(self.cost / level):
                 return level
             level /= 2
-        raise NoDesign("no level set was found on which the terminal law descends within the limits")
+        raise NoDesign(
+            "no level set was found on which the terminal law descends within the limits"
+        )
 
     def check(self, shape: Array) -> Check:
         """Whether the terminal law is admissible and descends at sampled points of the region."""
         faults = self.faults(shape)
         if faults:
             detail = f"under the terminal law, {'; '.join(faults[:3])} at sampled points"
-            return Check("region", "unchecked", f"{detail}: it is a tuning value, not a certificate")
+            return Check(
+                "region", "unchecked", f"{detail}: it is a tuning value, not a certificate"
+            )
         detail = f"the terminal law descends and keeps the limits at {self.samples} sampled points"
         return Check("region", "passed", detail)
 
@@ -172,7 +191,9 @@ def intersect(centres: list[Array], shapes: list[Array]) -> bool:
         parts = list(zip(mix / mix.sum(), shapes, offsets, strict=True))
         total = sum(m * s for m, s, _ in parts)
         unit = 1 / np.sqrt(np.diag(total))
-        x = unit * np.linalg.solve(total * unit * unit[:, None], unit * sum(m * s @ c for m, s, c in parts))
+        x = unit * np.linalg.solve(
+            total * unit * unit[:, None], unit * sum(m * s @ c for m, s, c in parts)
+        )
         return float(sum(m * (x - c) @ s @ (x - c) for m, s, c in parts))
 
     start = np.zeros(len(shapes))

@@ -52,7 +52,12 @@ _ENVIRONMENT = jinja2.Environment(
     trim_blocks=True,
     keep_trailing_newline=True,
 )
-_ENVIRONMENT.filters |= {"literal": _literal, "array": _array, "comment": _comment, "markdown": _markdown}
+_ENVIRONMENT.filters |= {
+    "literal": _literal,
+    "array": _array,
+    "comment": _comment,
+    "markdown": _markdown,
+}
 
 
 def _constants(kind: str, entries: Iterable[tuple[str, str]]) -> list[tuple[str, int, str]]:
@@ -84,7 +89,9 @@ class Renderer:
             "libraries": LIBRARIES[choices.backend],
             "horizons": choices.horizons,
             "bank": bank(design),
-            "targets": [t for point in design.points.values() for t in target_fields(design, point)],
+            "targets": [
+                t for point in design.points.values() for t in target_fields(design, point)
+            ],
             # A deadline needs a clock, which the solver has only after init.
             "settings": choices.settings.as_numbers() | {"deadline": 0},
             "indices": [
@@ -92,7 +99,10 @@ class Renderer:
                 ("Inputs", u),
                 ("Parameters", p),
                 ("Limits, for set_limit", _constants("LIMIT", ((r.name, "") for r in model.rows))),
-                ("Operating points, for select_point", _constants("POINT", ((n, "") for n in model.points))),
+                (
+                    "Operating points, for select_point",
+                    _constants("POINT", ((n, "") for n in model.points)),
+                ),
                 (
                     "Trees by robust horizon, for select_tree",
                     _constants("TREE", ((str(r), "") for r in choices.robust_horizons)),

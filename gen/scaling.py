@@ -84,7 +84,9 @@ def make_consistent(model: Model, v: Array, theta: Array) -> Array:
 
     guess = v[part].copy()
     for start, method in ((guess, "hybr"), (guess, "lm"), (guess + 1, "lm")):
-        residual, jacobian = evaluate(scipy.optimize.root(evaluate, start, jac=True, method=method).x)
+        residual, jacobian = evaluate(
+            scipy.optimize.root(evaluate, start, jac=True, method=method).x
+        )
         if np.isfinite(jacobian).all() and np.isfinite(residual).all():
             try:
                 step = np.linalg.solve(jacobian, residual)
@@ -140,7 +142,9 @@ def choose_scaling(model: Model, start: Array, target: Array, theta: Array) -> S
         room = min(abs(row.lower - row_values[i, 0]), abs(row.upper - row_values[i, 0]))
         # A row that is flat at the target, such as a norm, is scaled by the room it has.
         flat = slope[i] < 1e-6 * room < np.inf
-        row_scale[i] = scale[row.variable] if row.variable is not None else room if flat else slope[i]
+        row_scale[i] = (
+            scale[row.variable] if row.variable is not None else room if flat else slope[i]
+        )
     return Scaling(target.copy(), scale, _nonzero(residual), _nonzero(row_scale))
 
 
@@ -160,7 +164,9 @@ def _response(model: Model, jacobian: Array) -> Array:
     nu = model.nu
     square = np.vstack([np.zeros((nu, jacobian.shape[1])), jacobian])
     with np.errstate(all="ignore"):
-        step = _finite(np.eye(len(square)) + square if model.discrete else scipy.linalg.expm(square))
+        step = _finite(
+            np.eye(len(square)) + square if model.discrete else scipy.linalg.expm(square)
+        )
     a, b = step[nu:, nu:], step[nu:, :nu]
     a = a / max(1.0, np.abs(np.linalg.eigvals(a)).max())
     largest = np.abs(b)

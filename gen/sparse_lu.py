@@ -56,6 +56,8 @@ def add_lu(code: Code, nu: int, nd: int, stages: int) -> None:
         "lu_start": np.r_[0, np.cumsum(filled.sum(axis=1))],
         "lu_column": np.nonzero(filled)[1],
         "lu_diagonal": np.diag(entry),
-        "lu_entry": np.where(on_y[:, None], entry[unknown[rows], unknown[np.maximum(columns, 0)]], -1),
+        "lu_entry": np.where(
+            on_y[:, None], entry[unknown[rows], unknown[np.maximum(columns, 0)]], -1
+        ),
     }
     code.sizes["LU_ENTRIES"] = int(filled.sum())

@@ -47,7 +47,9 @@ class SteadySolver:
         theta = model.theta_values(model.first_point, model.nominal, scaling.offset)
         slope = model.function(ca.jacobian(extra, model.v))(scaling.offset, theta).full()
         extra_scale = np.abs(np.nan_to_num(slope) * scaling.scale).max(axis=1, initial=0.0)
-        self._row_scale = np.r_[scaling.rows[self._general], np.where(extra_scale > 0, extra_scale, 1)]
+        self._row_scale = np.r_[
+            scaling.rows[self._general], np.where(extra_scale > 0, extra_scale, 1)
+        ]
         self._rows = [*(model.rows[i] for i in self._general), *model.steady_rows]
 
         rows = column([row.expression for row in self._rows]) / self._row_scale
@@ -77,7 +79,9 @@ class SteadySolver:
         }
         given, best = np.clip((guess[:own] - offset) / scale, low, high), None
         # Where the cost alone is least; it may be far from the start, as in a swing-up.
-        ideal = self._solver(x0=given, p=theta, lbx=np.maximum(low, given - 1e2), ubx=np.minimum(high, given + 1e2))
+        ideal = self._solver(
+            x0=given, p=theta, lbx=np.maximum(low, given - 1e2), ubx=np.minimum(high, given + 1e2)
+        )
         around = given + np.random.default_rng(0).uniform(-0.3, 0.3, (_RANDOM_STARTS, own))
         for start in (given, np.nan_to_num(ideal["x"].full().ravel()), *around):
             found = self._solver(x0=np.clip(start, low, high), p=theta, **limits)
@@ -114,7 +118,9 @@ def given_steady(
     known = ca.vertcat(stack(model.parameters), model.later, stack(model.uncertain))
     values = {}
     for name, value in given.items():
-        function = ca.Function("given", [known], [translator.to_sx(value, name)], {"allow_free": True})
+        function = ca.Function(
+            "given", [known], [translator.to_sx(value, name)], {"allow_free": True}
+        )
         if function.has_free():
             raise InputError(f"The steady value of {name!r} may depend on parameters only.")
         values[name] = function(theta[: known.numel()]).full()
@@ -143,7 +149,9 @@ class SteadyLagrangian:
 
     def hessian(self, steady: Steady, theta: Array, scale: Array) -> Array:
         """The Hessian in v, with the multipliers of the dynamics from stationarity."""
-        gradient, jacobian, _ = (m.full() for m in self._function(steady.v, theta, steady.multipliers, 0))
+        gradient, jacobian, _ = (
+            m.full() for m in self._function(steady.v, theta, steady.multipliers, 0)
+        )
         lam = stationary_multipliers(jacobian, gradient.ravel(), scale)
         return self._function(steady.v, theta, steady.multipliers, lam)[2].full()
 

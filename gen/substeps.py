@@ -25,7 +25,9 @@ _IMPLICIT = (1, 2, 3, 4, 6, 8, 12, 16)
 
 def describe(method: Integrator) -> str:
     """The integrator in words."""
-    name = "RK4" if isinstance(method, RK4) else f"{method.points}-point {method.scheme} collocation"
+    name = (
+        "RK4" if isinstance(method, RK4) else f"{method.points}-point {method.scheme} collocation"
+    )
     return f"{name} with {method.substeps} substep{'s' * (method.substeps != 1)}"
 
 
@@ -51,7 +53,9 @@ def choose_integrator(
     families = [given] if given else [Collocation()] if model.algebraics else [RK4(), Collocation()]
     if not trials:
         method = replace(families[0], substeps=families[0].substeps or 8)
-        return method, Check("integrator", "unchecked", "the accurate integrator failed; using " + describe(method))
+        return method, Check(
+            "integrator", "unchecked", "the accurate integrator failed; using " + describe(method)
+        )
 
     def search(aim: float) -> tuple[Integrator, float]:
         tried = []
@@ -79,7 +83,9 @@ def _accurate_steps(
     accurate = step_function(model, scaling, None)
     nu, nd = model.nu, model.nd
     lower, upper = np.array([(each.lower, each.upper) for each in model.variables]).T
-    low, high = (side[nu : nu + nd] for side in (lower - 0.05 * scaling.scale, upper + 0.05 * scaling.scale))
+    low, high = (
+        side[nu : nu + nd] for side in (lower - 0.05 * scaling.scale, upper + 0.05 * scaling.scale)
+    )
     trials = []
     for point, theta, push in itertools.product(points, thetas, (0.0, -0.01, 0.01, -0.1, 0.1)):
         v = point.copy()
@@ -90,7 +96,9 @@ def _accurate_steps(
     return trials
 
 
-def accurate_step(model: Model, accurate: ca.Function, v: Array, theta: Array) -> tuple[Array, Array, Array] | None:
+def accurate_step(
+    model: Model, accurate: ca.Function, v: Array, theta: Array
+) -> tuple[Array, Array, Array] | None:
     """(v made consistent, theta, x after a sample), or None if that leaves the model's domain."""
     with contextlib.suppress(RuntimeError, ValueError), contextlib.redirect_stderr(io.StringIO()):
         v = make_consistent(model, v, theta)

@@ -47,7 +47,9 @@ def check_name(name: object, kind: str) -> str:
             "ASCII letters, digits and underscores."
         )
     if kind == "problem" and re.match(r"fs(_|$)", name, re.IGNORECASE):
-        raise InputError(f"The problem name {name!r} has the runtime's own C prefix. Choose another.")
+        raise InputError(
+            f"The problem name {name!r} has the runtime's own C prefix. Choose another."
+        )
     return name
 
 

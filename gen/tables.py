@@ -41,7 +41,9 @@ def target_fields(design: Design, point: Point) -> list[dict[str, Any]]:
     model = design.model
     nu, nx = model.nu, model.nx
     if not point.targets:
-        return [{"u": design.start[:nu], "x": design.start[nu:], "exists": 0}] * len(model.probabilities)
+        return [{"u": design.start[:nu], "x": design.start[nu:], "exists": 0}] * len(
+            model.probabilities
+        )
 
     def padded(matrix: Array, rows: int) -> Array:
         return np.pad(matrix, ((0, rows - len(matrix)), (0, nx - matrix.shape[1])))
@@ -49,7 +51,10 @@ def target_fields(design: Design, point: Point) -> list[dict[str, Any]]:
     records = []
     for target in point.targets:
         record = {"u": target.steady.v[:nu], "x": target.steady.v[nu:], "weights": target.weights}
-        record |= {"multipliers": target.multipliers, "limit_multipliers": target.steady.multipliers}
+        record |= {
+            "multipliers": target.multipliers,
+            "limit_multipliers": target.steady.multipliers,
+        }
         if design.has_terminal_cost and target.P is not None:
             record |= {"gradient": target.gradient, "P": padded(target.P, nx)}
         if target.K is not None:
@@ -113,7 +118,9 @@ def _add_rows(code: Code, design: Design) -> None:
         "bounded": np.array(bounded),
         "change_row": np.array([names.index(c) if c in names else -1 for c in changes], dtype=int),
         "row_on_input": np.array([row.on_input for row in rows] + [False]),
-        "row_realisation": np.array([-1 if r.realisation is None else r.realisation for r in rows] + [-1]),
+        "row_realisation": np.array(
+            [-1 if r.realisation is None else r.realisation for r in rows] + [-1]
+        ),
         "row_scale": np.r_[design.scaling.rows, 1.0],
         "row_lower": np.array([row.lower for row in rows], dtype=float),
         "row_upper": np.array([row.upper for row in rows], dtype=float),

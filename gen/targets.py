@@ -98,13 +98,18 @@ class TargetDesigner:
             slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
             detail = f"stable on the linearised model, spectral radius {slowest:.4g}"
             point.checks.append(Check("terminal law", "passed", detail))
-            shapes = [self._region(name, r, *each) for r, each in enumerate(zip(targets, loops, strict=True))]
+            shapes = [
+                self._region(name, r, *each)
+                for r, each in enumerate(zip(targets, loops, strict=True))
+            ]
             self._settle_regions(point, loops, shapes)
         except NoDesign as obstacle:
             point.obstacle = str(obstacle)
         return point
 
-    def _linearise(self, parameters: Array, r: int, steady: Steady) -> tuple[Target, Array, lqr.Linear]:
+    def _linearise(
+        self, parameters: Array, r: int, steady: Steady
+    ) -> tuple[Target, Array, lqr.Linear]:
         model, terminal, scale = self._model, self._terminal, self._scaling.scale
         nu, nd, nx = model.nu, model.nd, model.nx
         theta, weights = model.theta_values(parameters, r, steady.v), np.zeros(nu + nd)
@@ -183,9 +188,13 @@ class TargetDesigner:
         if len(shapes) > 1:
             part = slice(self._model.nu, self._model.nu + len(shapes[0]))
             if intersect([target.steady.v[part] for target in point.targets], shapes):
-                point.checks.append(Check("regions", "passed", "the realisations' regions intersect"))
+                point.checks.append(
+                    Check("regions", "passed", "the realisations' regions intersect")
+                )
             else:
-                detail = "the realisations' regions do not intersect, as the stability proof assumes"
+                detail = (
+                    "the realisations' regions do not intersect, as the stability proof assumes"
+                )
                 point.checks.append(Check("regions", "unchecked", detail))
 
     def _pick(self, given: Any, name: str, r: int, what: str) -> float | None:

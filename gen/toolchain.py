@@ -7,9 +7,9 @@ import subprocess
 from collections.abc import Mapping
 from pathlib import Path
 
-import cmake
 import ninja
 
+import cmake
 from forestep.runtime.errors import BuildError
 
 

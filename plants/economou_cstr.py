@@ -25,7 +25,9 @@ problem.ode(c_b, -c_b / RESIDENCE + rate)
 problem.ode(temperature, (inlet - temperature) / RESIDENCE + HEATING * rate)
 
 problem.minimize(-2.009 * c_b + (1.657e-3 * (inlet - 410)) ** 2)
-problem.regularize((27 * (c_a - problem.steady(c_a)) ** 2 + 26 * (c_b - problem.steady(c_b)) ** 2) / 2)
+problem.regularize(
+    (27 * (c_a - problem.steady(c_a)) ** 2 + 26 * (c_b - problem.steady(c_b)) ** 2) / 2
+)
 problem.horizon = Adaptive(min=3, max=60)
 problem.terminal = Terminal(Q=10, R=1, region=Ball(1.2951e-6))
 

@@ -34,7 +34,9 @@ problem.ode(g, -dilution * g + 1.5 * r3)
 problem.minimize(79.23 * FEED_A + 118.34 * feed_b - (1043.38 * p + 20.92 * e) * (FEED_A + feed_b))
 # Without the weight on F_B, switching it between its bounds beats every steady state.
 x = ca.vertcat(a, b, c, p, e, g)
-problem.regularize(0.05 * ca.sumsqr(x - problem.steady(x)) + 5 * (feed_b - problem.steady(feed_b)) ** 2)
+problem.regularize(
+    0.05 * ca.sumsqr(x - problem.steady(x)) + 5 * (feed_b - problem.steady(feed_b)) ** 2
+)
 problem.horizon = Adaptive(min=12, max=60)
 problem.terminal = Terminal(Q=10, R=1, region=Ball(5.6162e-4))
 

@@ -30,11 +30,16 @@ class Controller:
         self._designer: Callable[[Array], list[dict[str, Any]]] | None = None
         self._select_tree(0)
         self.states, self.inputs = self._layout.names("states"), self._layout.names("inputs")
-        self._points = {point["name"]: np.array(point["parameters"]) for point in manifest["points"]}
+        self._points = {
+            point["name"]: np.array(point["parameters"]) for point in manifest["points"]
+        }
         self._designed_for = next(iter(self._points.values()))
         self._parameters = self._designed_for[None, :]
         self._limits = {
-            row["name"]: [-np.inf if row["min"] is None else row["min"], np.inf if row["max"] is None else row["max"]]
+            row["name"]: [
+                -np.inf if row["min"] is None else row["min"],
+                np.inf if row["max"] is None else row["max"],
+            ]
             for row in manifest["limits"]
         }
         self._has_run = False
@@ -71,7 +76,9 @@ class Controller:
     def prepare(self, x: Any = None) -> Step:
         """Solve ahead for the state that the model predicts from the last sample, or for `x`."""
         if x is None and not self._has_run:
-            raise InputError("There is no sample to predict from. Give prepare() the expected state.")
+            raise InputError(
+                "There is no sample to predict from. Give prepare() the expected state."
+            )
         result = np.zeros((), self._library.result_type)
         self._library.call("prepare", None if x is None else self._state(x), result)
         return Step(result.tobytes(), self._layout)
@@ -90,7 +97,9 @@ class Controller:
         The active limits are frozen, and the last input is the previous one.
         """
         size = self._manifest["max_nodes"]
-        states, inputs = (np.full(size * len(names), np.nan) for names in (self.states, self.inputs))
+        states, inputs = (
+            np.full(size * len(names), np.nan) for names in (self.states, self.inputs)
+        )
         self._library.call("sensitivity", self._state(x), states, inputs)
         inputs = inputs[~np.isnan(inputs)]
         horizon = self._layout.stage[len(inputs) // len(self.inputs)]
@@ -142,7 +151,9 @@ class Controller:
                 side[:] = np.ravel(given) if single else to_vector(given, chosen, "limit")
         for each, (lower, upper) in zip(chosen, sides, strict=True):
             if not (lower <= upper and lower < np.inf and upper > -np.inf):
-                raise InputError(f"The limits of {each!r} would be {lower} to {upper}. Keep min below max.")
+                raise InputError(
+                    f"The limits of {each!r} would be {lower} to {upper}. Keep min below max."
+                )
         for each, limits in zip(chosen, sides.tolist(), strict=True):
             self._library.call("set_limit", self._layout.names("limits").index(each), *limits)
             self._limits[each] = limits

@@ -55,7 +55,9 @@ def _open(path: Path) -> ct.CDLL:
     try:
         return ct.CDLL(str(path.absolute()), mode=ct.RTLD_LOCAL)
     except OSError as error:
-        raise BuildError(f"The solver cannot be loaded ({error}). Generate it on this machine.") from None
+        raise BuildError(
+            f"The solver cannot be loaded ({error}). Generate it on this machine."
+        ) from None
 
 
 def memory_needed(path: Path, prefix: str) -> dict[str, int]:
@@ -113,9 +115,13 @@ class Library:
         memory = mmap.mmap(-1, manifest["memory_bytes"], mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
         start = _POINTER(ct.addressof(ct.c_char.from_buffer(memory)))
         self._solver = _POINTER()
-        if error := library[f"{prefix}_init"](ct.byref(self._solver), start, ct.c_size_t(len(memory))):
+        if error := library[f"{prefix}_init"](
+            ct.byref(self._solver), start, ct.c_size_t(len(memory))
+        ):
             raise BuildError(f"The solver could not start: {self._error_text(error).decode()}.")
-        weakref.finalize(self, _release, self._functions["release"], self._solver, memory).atexit = False
+        weakref.finalize(
+            self, _release, self._functions["release"], self._solver, memory
+        ).atexit = False
         self.call("set_clock", ct.cast(library[f"{prefix}_host_clock"], _POINTER), None)
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.

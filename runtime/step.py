@@ -54,7 +54,9 @@ class Layout:
         states, inputs = self.names("states"), self.names("inputs")
         split = inner * len(inputs)
         x = values[split : split + nodes * len(states)].reshape(nodes, -1)
-        tree = (each[:nodes] for each in (self.parent, self.stage, self.realisation, self.probability))
+        tree = (
+            each[:nodes] for each in (self.parent, self.stage, self.realisation, self.probability)
+        )
         return Plan(x, values[:split].reshape(inner, -1), *tree, states=states, inputs=inputs)
 
 
@@ -132,7 +134,9 @@ class Step:
     @property
     def fallbacks(self) -> tuple[str, ...]:
         """Which of "restart", "full_solve" and "own_sqp" were needed."""
-        return tuple(name for bit, name in enumerate(_FALLBACKS) if self._fields["fallback"] >> bit & 1)
+        return tuple(
+            name for bit, name in enumerate(_FALLBACKS) if self._fields["fallback"] >> bit & 1
+        )
 
     @cached_property
     def plan(self) -> Plan | None:
@@ -153,7 +157,11 @@ class Step:
 
     def _fault(self) -> str:
         fields, layout = self._fields, self._layout
-        index, amount, limits = fields["fault_index"], fields["fault_amount"], layout.names("limits")
+        index, amount, limits = (
+            fields["fault_index"],
+            fields["fault_amount"],
+            layout.names("limits"),
+        )
         where = f"at stage {fields['fault_stage']}{self._scenario(fields['fault_node'])}"
         match fields["fault"]:
             case 1 if index == len(limits):
@@ -177,7 +185,9 @@ class Step:
         if not layout.manifest["uncertain"] or node == 0:
             return ""
         values = layout.manifest["realisations"][layout.realisation[node]]
-        named = ", ".join(f"{n} = {v:g}" for n, v in zip(layout.names("uncertain"), values, strict=True))
+        named = ", ".join(
+            f"{n} = {v:g}" for n, v in zip(layout.names("uncertain"), values, strict=True)
+        )
         path: list[str] = []  # the branches taken
         while node > 0:
             if layout.probability[node] < layout.probability[layout.parent[node]]:

@@ -94,7 +94,11 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
 
 def check_count(value: object, what: str, least: int = 1) -> None:
     """Refuse anything but a whole number from `least` that fits a C int."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) < 2**31:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) < 2**31
+    ):
         raise InputError(f"{what} must be a whole number of at least {least}; got {value!r}.")
 
 

@@ -51,10 +51,14 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
             parent, v = plan.parent[node], design.start.copy()
             v[: nu + nd] = np.r_[plan.u[parent], plan.x[parent]]
             parameters = phase.table[min(plan.stage[parent], len(phase.table) - 1)]
-            trial = accurate_step(model, accurate, v, model.theta_values(parameters, plan.realisation[node]))
+            trial = accurate_step(
+                model, accurate, v, model.theta_values(parameters, plan.realisation[node])
+            )
             if trial is None:
                 continue
-            scale = np.maximum(plant.x(plant.scale), np.abs(trial[2] - plant.x(design.scaling.offset)))
+            scale = np.maximum(
+                plant.x(plant.scale), np.abs(trial[2] - plant.x(design.scaling.offset))
+            )
             errors = np.abs(plan.x[node] - trial[2]) / scale
             if errors.max() > 2 * TOLERABLE:
                 return (

@@ -42,13 +42,19 @@ def simulate(
     check_count(seed, "seed")
     if noise:
         if plant.noise is None:
-            raise InputError("This plant's scenario has no noise. Give it one: Scenario(noise=...).")
+            raise InputError(
+                "This plant's scenario has no noise. Give it one: Scenario(noise=...)."
+            )
         if warning := noise_warning(designer_of(controller).design(), plant.noise):
             warnings.warn(warning, stacklevel=2)
     plans: dict[int, Plan] = {}
 
     def keep_plan(k: int, x: Array, step: Step) -> None:
-        if (k % -(-plant.steps // _PLANS_CHECKED) == 0 or k == plant.steps - 1) and step.status == "solved" and step.plan:
+        if (
+            (k % -(-plant.steps // _PLANS_CHECKED) == 0 or k == plant.steps - 1)
+            and step.status == "solved"
+            and step.plan
+        ):
             plans[k] = step.plan
 
     run = run_loop(controller, plant, seed if noise else None, delay, advanced_step, keep_plan)
@@ -88,7 +94,9 @@ def run_loop(
             else:
                 if delay.compensate:
                     controller.settings = replace(settings, delay=min(expected, MAX_DELAY))
-                step, ahead = _sample(controller, x + noise[k], plant.x(plant.start), k, advanced_step)
+                step, ahead = _sample(
+                    controller, x + noise[k], plant.x(plant.start), k, advanced_step
+                )
                 computing = delay.per_iteration * step.iterations
                 computing += delay.slowdown * step.seconds / plant.sample_time
                 expected = delay.samples + computing
@@ -127,7 +135,13 @@ def _sample(controller: Any, x: Array, start: Array, k: int, advanced: bool) -> 
 
 
 def _record(run: Run, **values: Any) -> None:
-    idle = {"iterations": 0, "step_seconds": 0.0, "feedback_seconds": 0.0, "delay": 0.0, "fallbacks": ()}
+    idle = {
+        "iterations": 0,
+        "step_seconds": 0.0,
+        "feedback_seconds": 0.0,
+        "delay": 0.0,
+        "fallbacks": (),
+    }
     for key, value in (idle | values).items():
         getattr(run, key).append(value)
 
@@ -166,7 +180,11 @@ class _Actuator:
             if now == k:
                 cost, crossed = plant.values(self.v, theta)
                 run.cost += cost
-                self._note(run, crossed, plant.row_on_input & np.isin(plant.row_realisation, (-1, realisation)))
+                self._note(
+                    run,
+                    crossed,
+                    plant.row_on_input & np.isin(plant.row_realisation, (-1, realisation)),
+                )
             until = self.pending[0][0] if self.pending else np.inf
             until = k + 1 if until > k + 1 - 1e-9 else until
             self.v, now = plant.advance(self.v, theta, until - now), until
@@ -175,6 +193,10 @@ class _Actuator:
     def _note(self, run: Run, crossed: Array, judged: Any) -> None:
         plant = self._plant
         for i in np.flatnonzero(judged & (crossed > 0)):
-            size = min(abs(plant.lower[i]), abs(plant.upper[i])) + min(plant.upper[i] - plant.lower[i], 1)
+            size = min(abs(plant.lower[i]), abs(plant.upper[i])) + min(
+                plant.upper[i] - plant.lower[i], 1
+            )
             if crossed[i] > _LIMIT_NOISE * size:
-                run.violations[plant.rows[i]] = max(run.violations.get(plant.rows[i], 0.0), float(crossed[i]))
+                run.violations[plant.rows[i]] = max(
+                    run.violations.get(plant.rows[i], 0.0), float(crossed[i])
+                )

@@ -25,7 +25,9 @@ def designer_of(controller: Controller) -> Designer:
     """The design behind a controller."""
     designer = getattr(controller, "_designer", None)
     if not isinstance(designer, Designer):
-        raise InputError("A simulation needs the model. Give it the controller that generate() returned.")
+        raise InputError(
+            "A simulation needs the model. Give it the controller that generate() returned."
+        )
     return designer
 
 
@@ -53,10 +55,14 @@ class Plant:
         self.sample_time, self.probabilities = model.sample_time, model.probabilities
         self.scale = design.scaling.scale
         self._step = step_function(model, design.scaling, _method(design, scenario.plant))
-        self._values = model.function(model.cost, ca.vertcat(*(row.expression for row in model.rows)))
+        self._values = model.function(
+            model.cost, ca.vertcat(*(row.expression for row in model.rows))
+        )
         self.rows = [row.name for row in model.rows]
         self.lower, self.upper = np.array([controller._limits[name] for name in self.rows]).T
-        self.row_realisation = np.array([-1 if r.realisation is None else r.realisation for r in model.rows])
+        self.row_realisation = np.array(
+            [-1 if r.realisation is None else r.realisation for r in model.rows]
+        )
         self.row_on_input = np.array([row.on_input for row in model.rows])
         self.bounds = np.array([(each.lower, each.upper) for each in model.states]).T
 
@@ -82,7 +88,9 @@ class Plant:
             else:
                 stages = design.choices.horizons[-1] + 1
                 table = updated_table(table, change, [p.name for p in model.parameters], stages)
-            self.phases[step] = self._phase(designer, change, table, controller._manifest["uses_targets"])
+            self.phases[step] = self._phase(
+                designer, change, table, controller._manifest["uses_targets"]
+            )
         self.start = make_consistent(model, self.start, self.phases[-1].thetas[model.nominal])
 
     def _phase(self, designer: Designer, change: Any, table: Array, retarget: bool) -> Phase:
@@ -118,7 +126,9 @@ class Plant:
 def _method(design: Design, choice: Any) -> RK4 | Collocation | None:
     if isinstance(choice, RK4 | Collocation):
         if choice.substeps is None or (design.model.algebraics and isinstance(choice, RK4)):
-            raise InputError("The plant's integrator needs substeps, and for a DAE must be Collocation.")
+            raise InputError(
+                "The plant's integrator needs substeps, and for a DAE must be Collocation."
+            )
         return choice
     check_choice("plant integrator", choice, ("model", "accurate"))
     return design.integrator if choice == "model" else None

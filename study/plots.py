@@ -26,7 +26,9 @@ _MOST_EDGES = 4000
 
 def check_plot_path(path: PathLike) -> None:
     """Refuse a file type that cannot be written, before the work that it is to show."""
-    check_choice("plot file type", Path(path).suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes())
+    check_choice(
+        "plot file type", Path(path).suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+    )
 
 
 def plain(text: str) -> str:
@@ -34,11 +36,18 @@ def plain(text: str) -> str:
 
 
 @contextlib.contextmanager
-def panels(path: PathLike, title: str, count: int, columns: int, height: float = 2.3) -> Iterator[list[Any]]:
+def panels(
+    path: PathLike, title: str, count: int, columns: int, height: float = 2.3
+) -> Iterator[list[Any]]:
     """A grid of axes, saved when the block ends."""
     check_plot_path(path)
     rows = math.ceil(count / columns)
-    style: Any = {"axes.grid": True, "grid.alpha": 0.3, "font.size": 9, "axes.formatter.useoffset": False}
+    style: Any = {
+        "axes.grid": True,
+        "grid.alpha": 0.3,
+        "font.size": 9,
+        "axes.formatter.useoffset": False,
+    }
     with matplotlib.rc_context(style):
         figure = Figure(figsize=(max(4.2 * columns, 7), height * rows + 0.7), layout="constrained")
         figure.suptitle(title)
@@ -60,7 +69,9 @@ def plot_runs(runs: Mapping[str, Run], path: PathLike) -> None:
             style = {"color": f"C{n}", "linestyle": "--" if n else "-", "label": name}
             for axis, (kind, i, _) in zip(axes, series, strict=False):
                 values = np.array(getattr(run, kind))[:, i]
-                axis.plot(time, values, drawstyle="steps-post" if kind == "u" else "default", **style)
+                axis.plot(
+                    time, values, drawstyle="steps-post" if kind == "u" else "default", **style
+                )
             axes[-2].plot(time, run.horizon, drawstyle="steps-post", **style)
             axes[-1].semilogy(time, [1e3 * t or np.nan for t in run.step_seconds], **style)
             if run.feedback_seconds != run.step_seconds:
@@ -88,12 +99,16 @@ def _draw_plan(axis: Any, plan: Plan, kind: str, i: int, period: float) -> None:
     """The predicted tree, thinned if it is large."""
     nodes = np.arange(1, len(plan.x))
     if len(nodes) > _MOST_EDGES:
-        nodes = np.r_[nodes[: _MOST_EDGES // 2], nodes[_MOST_EDGES // 2 :: 2 * len(nodes) // _MOST_EDGES]]
+        nodes = np.r_[
+            nodes[: _MOST_EDGES // 2], nodes[_MOST_EDGES // 2 :: 2 * len(nodes) // _MOST_EDGES]
+        ]
     parents, end = plan.parent[nodes], period * plan.stage[nodes]
     before = (plan.x if kind == "x" else plan.u)[parents, i]
     after = plan.x[nodes, i] if kind == "x" else before
     edges = np.stack([np.c_[end - period, before], np.c_[end, after]], axis=1)
-    axis.add_collection(LineCollection(list(edges), colors="0.6", linewidths=0.7, zorder=1, label="first plan"))
+    axis.add_collection(
+        LineCollection(list(edges), colors="0.6", linewidths=0.7, zorder=1, label="first plan")
+    )
     axis.autoscale_view()
 
 
@@ -102,17 +117,27 @@ def plot_error_bound(design: Design, path: PathLike) -> None:
     name, point = next(iter(design.points.items()))
     fitted = [(r, target, target.bound) for r, target in enumerate(point.targets) if target.bound]
     if not fitted:
-        raise InputError(f"There is no error bound to plot, since {point.obstacle}. Leave --plot out.")
+        raise InputError(
+            f"There is no error bound to plot, since {point.obstacle}. Leave --plot out."
+        )
     fitted = fitted[:9]
     title = f"{design.model.name}: linearisation error at the operating point {name!r}"
     with panels(path, title, len(fitted), min(len(fitted), 3), height=3.4) as axes:
         for axis, (r, target, bound) in zip(axes, fitted, strict=True):
             errors = np.maximum(bound.errors, 1e-20)
-            axis.loglog(bound.distances, errors, ".", markersize=2, alpha=0.3, label="one-step simulations")
+            axis.loglog(
+                bound.distances, errors, ".", markersize=2, alpha=0.3, label="one-step simulations"
+            )
             ends = bound.distances[[0, -1]]
-            axis.loglog(ends, np.maximum(bound.M * ends**bound.q, 1e-20), label=f"M = {bound.M:.3g}, q = {bound.q:.3g}")
+            axis.loglog(
+                ends,
+                np.maximum(bound.M * ends**bound.q, 1e-20),
+                label=f"M = {bound.M:.3g}, q = {bound.q:.3g}",
+            )
             if target.radius:
-                axis.axvline(target.radius, color="k", linestyle=":", label=f"radius {target.radius:.4g}")
+                axis.axvline(
+                    target.radius, color="k", linestyle=":", label=f"radius {target.radius:.4g}"
+                )
             axis.set(xlabel="distance from the steady state", ylabel="error after one sample")
             axis.set_title(f"realisation {r}" if len(point.targets) > 1 else "")
             axis.legend()

@@ -52,7 +52,15 @@ def precision_study(
                     "step_seconds": float(np.median(seconds[name], axis=0).mean()),
                     "ise": run.ise.tolist(),
                     "failures": run.failures,
-                    "slow_iterations": float(np.mean([n for n, s in zip(late.iterations, late.status, strict=True) if s != "skipped"])),
+                    "slow_iterations": float(
+                        np.mean(
+                            [
+                                n
+                                for n, s in zip(late.iterations, late.status, strict=True)
+                                if s != "skipped"
+                            ]
+                        )
+                    ),
                     "slow_ise": late.ise.tolist(),
                     "slow_in_time": late.in_time,
                     "slow_failures": late.failures + late.diverged,
@@ -67,12 +75,22 @@ def describe_precision(study: dict[str, Any]) -> str:
     """A row per rule, and what reduced precision saved."""
     rows = []
     for rule in study["rules"]:
-        row = {"rule": rule["rule"], "iterations": rule["iterations"], "mean ms": 1e3 * rule["step_seconds"]}
+        row = {
+            "rule": rule["rule"],
+            "iterations": rule["iterations"],
+            "mean ms": 1e3 * rule["step_seconds"],
+        }
         for prefix, key in (("ISE", "ise"), ("slow: ISE", "slow_ise")):
-            row |= {f"{prefix} {n}": f"{v:.7g}" for n, v in zip(study["states"][:4], rule[key], strict=False)}
+            row |= {
+                f"{prefix} {n}": f"{v:.7g}"
+                for n, v in zip(study["states"][:4], rule[key], strict=False)
+            }
         rows.append(row | {"slow: in time": f"{rule['slow_in_time']:.1%}"})
     usual, reduced = study["rules"][TOLERANCES.index(1e-6)], study["rules"][-1]
-    saved = [1 - reduced[key] / usual[key] if usual[key] else 0.0 for key in ("iterations", "step_seconds")]
+    saved = [
+        1 - reduced[key] / usual[key] if usual[key] else 0.0
+        for key in ("iterations", "step_seconds")
+    ]
     delay = ", ".join(f"{key} = {value:.4g}" for key, value in study["delay"].items() if value)
     return (
         f"{table(rows)}\n\nThe slow processor: {delay}.\nBeside the traditional rule at 1e-6, reduced "
@@ -87,11 +105,23 @@ def plot_precision(study: dict[str, Any], path: str | os.PathLike[str]) -> None:
     rules, states = study["rules"], study["states"][:2]
     curves = [("iterations per solve", [(r["iterations"], r["slow_iterations"]) for r in rules])]
     curves.append(("share of samples in time", [(1.0, r["slow_in_time"]) for r in rules]))
-    curves += [(f"ISE of {n}", [(r["ise"][i], r["slow_ise"][i]) for r in rules]) for i, n in enumerate(states)]
+    curves += [
+        (f"ISE of {n}", [(r["ise"][i], r["slow_ise"][i]) for r in rules])
+        for i, n in enumerate(states)
+    ]
     with panels(path, "Stopping rules of the feasible solver", len(curves), 2, height=3) as axes:
         for axis, (name, values) in zip(axes, curves, strict=True):
-            for k, (processor, column) in enumerate(zip(("no delay", "slow"), np.array(values).T, strict=True)):
-                axis.semilogx(TOLERANCES, column[:-1], "o-", color=f"C{k}", label=f"traditional, {processor}")
-                axis.axhline(column[-1], color=f"C{k}", linestyle="--", label=f"reduced precision, {processor}")
+            for k, (processor, column) in enumerate(
+                zip(("no delay", "slow"), np.array(values).T, strict=True)
+            ):
+                axis.semilogx(
+                    TOLERANCES, column[:-1], "o-", color=f"C{k}", label=f"traditional, {processor}"
+                )
+                axis.axhline(
+                    column[-1],
+                    color=f"C{k}",
+                    linestyle="--",
+                    label=f"reduced precision, {processor}",
+                )
             axis.set(xlabel="tolerance of the traditional rule", ylabel=name, xlim=(0.3, 3e-10))
         axes[0].legend()

@@ -92,13 +92,19 @@ class Run:
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """A row per step, in UTF-8."""
         about = self._about
-        variables = [f"{kind}.{label(v)}" for kind, g in (("x", "states"), ("u", "inputs")) for v in about[g]]
+        variables = [
+            f"{kind}.{label(v)}" for kind, g in (("x", "states"), ("u", "inputs")) for v in about[g]
+        ]
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(["step", f"time [{about['time_unit']}]", *variables, *_PER_STEP, "format"])
+            writer.writerow(
+                ["step", f"time [{about['time_unit']}]", *variables, *_PER_STEP, "format"]
+            )
             for k, (x, u) in enumerate(zip(self.x, self.u, strict=True)):
                 rest = [getattr(self, key)[k] for key in _PER_STEP]
-                writer.writerow([k, k * about["sample_time"], *x.tolist(), *u.tolist(), *rest, FORMAT])
+                writer.writerow(
+                    [k, k * about["sample_time"], *x.tolist(), *u.tolist(), *rest, FORMAT]
+                )
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """States, inputs, horizon and time per sample, with the first predicted tree."""

@@ -44,7 +44,9 @@ class _Task:
     runs: range
 
     def targets(self, parameters: Array) -> list[dict[str, Any]]:
-        return next(p.targets for p in self.plant.phases.values() if (p.table[-1] == parameters).all())
+        return next(
+            p.targets for p in self.plant.phases.values() if (p.table[-1] == parameters).all()
+        )
 
     def __call__(self) -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
@@ -61,7 +63,9 @@ class _Task:
         x, reach = plant.x(plant.start), self.spread * plant.x(plant.scale)
         centre = np.clip(x, *plant.bounds)
         x[:] = random.uniform(*(np.clip(centre + side * reach, *plant.bounds) for side in (-1, 1)))
-        plant.realisations = random.choice(len(plant.probabilities), plant.steps, p=plant.probabilities).tolist()
+        plant.realisations = random.choice(
+            len(plant.probabilities), plant.steps, p=plant.probabilities
+        ).tolist()
         run = run_loop(controller, plant, int(random.integers(1, MODULUS)))
         return {
             "start": x.tolist(),
@@ -105,7 +109,10 @@ def sweep(
     plant = Plant(base, scenario or Scenario())
     variants, tasks = [], []
     for variant, controller in _variants(problem, base, options, min_horizons, region_factors):
-        files = {n: (controller.folder / n).read_bytes() for n in (*controller._manifest["checksums"], MANIFEST)}
+        files = {
+            n: (controller.folder / n).read_bytes()
+            for n in (*controller._manifest["checksums"], MANIFEST)
+        }
         own = plant if controller is base else Plant(controller, scenario or Scenario())
         variants.append(variant)
         for first in range(0, runs, _RUNS_PER_TASK):
@@ -114,7 +121,9 @@ def sweep(
 
     with contextlib.ExitStack() as stack:
         if executor is None:  # forking spares the caller's script a main guard
-            executor = stack.enter_context(ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork")))
+            executor = stack.enter_context(
+                ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"))
+            )
         futures = [executor.submit(task) for task in tasks]
         stack.callback(lambda: [future.cancel() for future in futures])
         with tqdm(total=runs * len(variants), unit="run", disable=not progress) as bar:
@@ -123,7 +132,12 @@ def sweep(
         results = [run for future in futures for run in future.result()]
     for i, variant in enumerate(variants):
         variant |= _summary(results[i * runs : (i + 1) * runs])
-    return {"format": FORMAT, "name": problem.name, "variants": variants, "advice": _advice(variants)}
+    return {
+        "format": FORMAT,
+        "name": problem.name,
+        "variants": variants,
+        "advice": _advice(variants),
+    }
 
 
 @contextlib.contextmanager
@@ -149,7 +163,9 @@ def _variants(
     horizon, terminal = design.choices.horizon, design.choices.terminal
     if not isinstance(horizon, Adaptive):
         if min_horizons or factors:
-            raise InputError("The least horizon and the region size belong to an adaptive horizon. Give one.")
+            raise InputError(
+                "The least horizon and the region size belong to an adaptive horizon. Give one."
+            )
         yield {"fixed_horizon": horizon}, base
         return
     yield {"fixed_horizon": horizon.max}, base
@@ -167,7 +183,9 @@ def _variants(
 def _widened(design: Design, factor: float) -> Ball | LevelSet:
     region, points = design.choices.terminal.region, design.points.items()
     if isinstance(region, Ball):
-        return replace(region, radius={n: [factor * (t.radius or 0) for t in p.targets] for n, p in points})
+        return replace(
+            region, radius={n: [factor * (t.radius or 0) for t in p.targets] for n, p in points}
+        )
     return LevelSet({n: [factor**2 * (t.level or 0) for t in p.targets] for n, p in points})
 
 
@@ -178,7 +196,9 @@ def _summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
         "cost": float(np.mean([run["cost"] for run in runs])),
         "worst_cost": float(np.max([run["cost"] for run in runs])),
         "failures": sum(run["failures"] for run in runs),
-        "violations": {name: max(run["violations"].get(name, 0.0) for run in runs) for name in names},
+        "violations": {
+            name: max(run["violations"].get(name, 0.0) for run in runs) for name in names
+        },
         "mean_horizon": float(np.mean([run["mean_horizon"] for run in runs])),
         "step_seconds": percentiles(seconds),
         "runs": runs,
@@ -193,7 +213,9 @@ def _advice(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
         for each in variants[1:]
         if each["failures"] <= fixed["failures"]
         and each["cost"] <= fixed["cost"] + _COST_LOSS * abs(fixed["cost"])
-        and all(v <= 1.5 * fixed["violations"].get(n, 0.0) + 1e-6 for n, v in each["violations"].items())
+        and all(
+            v <= 1.5 * fixed["violations"].get(n, 0.0) + 1e-6 for n, v in each["violations"].items()
+        )
     ]
     best = min(good, key=lambda each: each["mean_horizon"], default=None)
     return best and {key: best[key] for key in ("min_horizon", "region_factor")}
@@ -204,11 +226,21 @@ def describe_sweep(result: dict[str, Any]) -> str:
     rows, notes = [], []
     for each in result["variants"]:
         fixed = each.get("fixed_horizon")
-        name = f"fixed {fixed}" if fixed else f"min {each['min_horizon']}, region x {each['region_factor']:g}"
+        name = (
+            f"fixed {fixed}"
+            if fixed
+            else f"min {each['min_horizon']}, region x {each['region_factor']:g}"
+        )
         crossed = ", ".join(f"{n} by {v:.2g}" for n, v in each["violations"].items())
-        row = {"horizon": name, "mean cost": f"{each['cost']:.7g}", "worst cost": f"{each['worst_cost']:.7g}"}
+        row = {
+            "horizon": name,
+            "mean cost": f"{each['cost']:.7g}",
+            "worst cost": f"{each['worst_cost']:.7g}",
+        }
         row |= {"failed steps": each["failures"], "limits crossed": crossed or "none"}
-        rows.append(row | {"mean horizon": each["mean_horizon"]} | milliseconds(each["step_seconds"]))
+        rows.append(
+            row | {"mean horizon": each["mean_horizon"]} | milliseconds(each["step_seconds"])
+        )
         notes += [f"{name}: {run['message']}" for run in each["runs"] if run["message"]][:1]
     if advice := result["advice"]:
         notes.append(
@@ -216,5 +248,7 @@ def describe_sweep(result: dict[str, Any]) -> str:
             f"times as wide. It has the shortest mean horizon within {_COST_LOSS:.0%} of the fixed one's cost."
         )
     elif len(rows) > 1:
-        notes.append("Advice: no variant did as well as the fixed horizon. Try a larger min or a smaller region.")
+        notes.append(
+            "Advice: no variant did as well as the fixed horizon. Try a larger min or a smaller region."
+        )
     return "\n".join([table(rows), "", *notes]).rstrip()

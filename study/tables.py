@@ -23,7 +23,9 @@ def _cell(value: Any) -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+        return (
+            "" if np.isnan(value) else f"{value:.0f}" if 1e3 <= abs(value) < 1e7 else f"{value:.3g}"
+        )
     return "" if value is None else str(value)
 
 
@@ -41,7 +43,10 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
     rows, notes = [], []
     for name, run in runs.items():
         row: dict[str, Any] = {"run": name, "cost": f"{run.cost:.9g}"}
-        row |= {"mean horizon": float(np.mean(run.horizon)), "iterations": float(np.mean(run.iterations))}
+        row |= {
+            "mean horizon": float(np.mean(run.horizon)),
+            "iterations": float(np.mean(run.iterations)),
+        }
         row |= milliseconds(percentiles(run.step_seconds)) | {"failures": run.failures}
         if run.feedback_seconds != run.step_seconds:
             row["median feedback ms"] = 1e3 * float(np.median(run.feedback_seconds))
@@ -52,10 +57,17 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
         if len(states) <= 8 and np.isfinite(run.ise).all():
             notes.append(f"{name}: ISE {named(states, run.ise)}")
         if others := sorted(set(run.status) - {"solved"}):
-            notes.append(f"{name}: " + ", ".join(f"{run.status.count(s)} steps {s}" for s in others))
+            notes.append(
+                f"{name}: " + ", ".join(f"{run.status.count(s)} steps {s}" for s in others)
+            )
         if full := sum("full_solve" in each for each in run.fallbacks):
-            notes.append(f"{name}: the path was not followed at {full} steps, which were solved in full")
-        notes += [f"{name}: the plant crossed the limit of {n} by {v:.3g}" for n, v in run.violations.items()]
+            notes.append(
+                f"{name}: the path was not followed at {full} steps, which were solved in full"
+            )
+        notes += [
+            f"{name}: the plant crossed the limit of {n} by {v:.3g}"
+            for n, v in run.violations.items()
+        ]
         notes += [f"{name}: step {k}: {text}" for k, text in list(run.messages.items())[:3]]
         notes += [f"{name}: the plant diverged after step {len(run.x) - 1}"] * run.diverged
     return "\n".join([table(rows), "", *notes]).rstrip()
@@ -66,19 +78,36 @@ def describe_design(design: Mapping[str, Any]) -> str:
     lines = [f"{design['name']}: {design['integrator']}"]
     for target in design["targets"]:
         steady, region = target["steady_state"], target["region"]
-        lines += ["", f"Operating point {target['operating_point']}, realisation {target['realisation']}"]
+        lines += [
+            "",
+            f"Operating point {target['operating_point']}, realisation {target['realisation']}",
+        ]
         lines.append(f"  steady state: {named(design['states'], steady['x'])}")
-        lines.append(f"  steady input: {named(design['inputs'], steady['u'])}; cost {steady['cost']:.9g}")
+        lines.append(
+            f"  steady input: {named(design['inputs'], steady['u'])}; cost {steady['cost']:.9g}"
+        )
         for key in ("linear_term", "P", "K"):
             if target[key] is not None:
                 prefix = f"  {key.replace('_', ' ')}: "
-                lines.append(prefix + np.array2string(np.array(target[key]), 100, 7, prefix=prefix, threshold=150))
+                lines.append(
+                    prefix
+                    + np.array2string(np.array(target[key]), 100, 7, prefix=prefix, threshold=150)
+                )
         if target["M"] is not None:
-            lines.append("  " + named(["sigma", "M", "q"], [target[key] for key in ("sigma", "M", "q")]))
+            lines.append(
+                "  " + named(["sigma", "M", "q"], [target[key] for key in ("sigma", "M", "q")])
+            )
         if region:
-            size = f"|dx| <= {region['radius']:.6g}" if region["radius"] else f"dx' P dx <= {region['level']:.6g}"
+            size = (
+                f"|dx| <= {region['radius']:.6g}"
+                if region["radius"]
+                else f"dx' P dx <= {region['level']:.6g}"
+            )
             bounds = ", ".join(f"{k} {v:.6g}" for k, v in region["radius_bounds"].items() if v)
             lines.append(f"  region: {size}" + f" (radius by each bound: {bounds})" * bool(bounds))
     words = {"passed": "checked", "failed": "FAILED", "unchecked": "not assured"}
-    lines += ["", *(f"{words[c['outcome']]:>11}  {c['subject']}: {c['detail']}" for c in design["checks"])]
+    lines += [
+        "",
+        *(f"{words[c['outcome']]:>11}  {c['subject']}: {c['detail']}" for c in design["checks"]),
+    ]
     return "\n".join(lines)

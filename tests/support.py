@@ -8,10 +8,10 @@ import sys
 from pathlib import Path
 
 import casadi as ca
-import cmake
 import ninja
 import numpy as np
 
+import cmake
 from forestep.gen import RK4, Problem
 from forestep.study import Scenario
 from forestep.study.peers.nlp import Ipopt
@@ -54,10 +54,25 @@ class Reference(Ipopt):
         self.enter(self.plant.phases[0 if change else -1])
 
     def options(self, cold):
-        tight = {"tol": 1e-12, "acceptable_tol": 1e-9, "fast_step_computation": "no", "mu_init": 0.1}
+        tight = {
+            "tol": 1e-12,
+            "acceptable_tol": 1e-9,
+            "fast_step_computation": "no",
+            "mu_init": 1e-3,
+        }
         return super().options(cold) | {f"ipopt.{name}": value for name, value in tight.items()}
 
-    def first(self, x, previous=None):
+    def _start(self):
+        start = super()._start()
+        if self.guess is not None:
+            nu, nd = self.model.nu, self.model.nd
+            offset, scale = self.scaling.offset, self.scaling.scale
+            start["x0"][self.form.u] = (self.guess.u - offset[:nu]) / scale[:nu]
+            start["x0"][self.form.x[:, :nd]] = (self.guess.x - offset[nu:][:nd]) / scale[nu:][:nd]
+        return start
+
+    def first(self, x, previous=None, guess=None):
+        self.guess = guess
         self.reset()
         if previous is not None:
             self.previous = np.array(previous, dtype=float)
@@ -115,4 +130,8 @@ def forestep(*words, **options):
     """The exit code, standard output (parsed if JSON was asked for) and standard error."""
     command = [sys.executable, "-m", "forestep.cli", *map(str, words)]
     done = subprocess.run(command, capture_output=True, text=True, **options)
-    return done.returncode, json.loads(done.stdout) if "--json" in words else done.stdout, done.stderr
+    return (
+        done.returncode,
+        json.loads(done.stdout) if "--json" in words else done.stdout,
+        done.stderr,
+    )

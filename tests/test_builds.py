@@ -49,7 +49,12 @@ def test_two_processes_build_at_once_under_an_awkward_path(tmp_path, backend):
         f"print(generate(pendulum(), horizon=5, backend='{backend}').step([0.1, 0]).status)"
     )
     environment = ENVIRONMENT | {"TMPDIR": str(place / "tmp")}
-    options = {"cwd": place, "env": environment, "stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
+    options = {
+        "cwd": place,
+        "env": environment,
+        "stdout": subprocess.PIPE,
+        "stderr": subprocess.STDOUT,
+    }
     both = [subprocess.Popen([sys.executable, "-c", script], **options) for _ in range(2)]
     assert [each.communicate()[0] for each in both] == [b"solved\n"] * 2
     assert len(list((place / "build").iterdir())) == 1
@@ -73,7 +78,10 @@ rename = pathlib.Path.replace
 pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.name == "solver.json" else rename(a, b)
 generate(pendulum(gain=2), horizon=4, out={str(folder)!r})
 """
-    assert subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT).returncode == -signal.SIGKILL
+    assert (
+        subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT).returncode
+        == -signal.SIGKILL
+    )
     assert answer(Controller.load(folder)) == expected
     assert answer(generate(pendulum(gain=2), horizon=4, out=folder)) != expected
     assert len(list(folder.glob("*.so"))) == 1
@@ -89,7 +97,10 @@ def rewrite(path, **changes):
         (lambda f: (f / "solver.json").unlink(), "no solver in"),
         (lambda f: (f / "solver.json").write_text('{"form'), "damaged: solver.json cannot be read"),
         (lambda f: rewrite(f / "solver.json", format=7), "format version 7.*Upgrade forestep"),
-        (lambda f: rewrite(f / "solver.json", max_nodes=2), "damaged: solver.json has been changed"),
+        (
+            lambda f: rewrite(f / "solver.json", max_nodes=2),
+            "damaged: solver.json has been changed",
+        ),
         (lambda f: next(f.glob("*.so")).write_bytes(b"\x7fELF"), "damaged: lib.* has been changed"),
         (lambda f: shutil.rmtree(f / "third_party"), "damaged: third_party.* is missing"),
     ],
@@ -109,7 +120,12 @@ def test_a_foreign_file_is_never_overwritten(tmp_path):
             publish.publish(tmp_path, {"b/c": "3", name: "4"}, keep_edits=True)
     assert (tmp_path / "b/c").read_text() == "2"
     publish.publish(tmp_path, {"f": "5"}, keep_edits=True)
-    assert [(tmp_path / name).exists() for name in ("a", "b/c", "d", "f")] == [True, False, True, True]
+    assert [(tmp_path / name).exists() for name in ("a", "b/c", "d", "f")] == [
+        True,
+        False,
+        True,
+        True,
+    ]
 
 
 FATROP = """
@@ -126,10 +142,14 @@ assert (step.status, step.fallbacks) == ("solved", ()) and abs(step.objective - 
 """
 
 
-@pytest.mark.parametrize("order", [FATROP + OURS + FATROP, OURS + FATROP + OURS], ids=["after", "before"])
+@pytest.mark.parametrize(
+    "order", [FATROP + OURS + FATROP, OURS + FATROP + OURS], ids=["after", "before"]
+)
 def test_fatrop_and_our_hpipm_share_a_process(order):
     controller = generate(pendulum(), backend="acados", **SMALL)
-    known = f"folder, objective = {str(controller.folder)!r}, {controller.step([1.0, 0.0]).objective}\n"
+    known = (
+        f"folder, objective = {str(controller.folder)!r}, {controller.step([1.0, 0.0]).objective}\n"
+    )
     assert run(sys.executable, "-c", known + order + "print('done')") == "done\n"
 
 

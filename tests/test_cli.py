@@ -76,18 +76,32 @@ def test_wrong_input_exits_with_2(words, message):
 
 
 def test_an_error_in_a_plant_file_has_its_line(tmp_path):
-    (tmp_path / "bad.py").write_text("from forestep.gen import Problem\n\nProblem('a', sample_tim=1)\n")
+    (tmp_path / "bad.py").write_text(
+        "from forestep.gen import Problem\n\nProblem('a', sample_tim=1)\n"
+    )
     code, _, error = forestep("design", tmp_path / "bad.py")
-    assert code == 2 and "bad.py, line 3" in error and "sample_tim" in error and "Traceback" not in error
+    assert (
+        code == 2
+        and "bad.py, line 3" in error
+        and "sample_tim" in error
+        and "Traceback" not in error
+    )
 
 
 def test_simulate_a_plant_file(plant, tmp_path):
     outputs = ["--csv", tmp_path / "run.csv", "--plot", tmp_path / "run.png"]
-    code, data, error = forestep("simulate", plant, "--noise", "--advanced-step", "corrector", *outputs, "--json")
+    code, data, error = forestep(
+        "simulate", plant, "--noise", "--advanced-step", "corrector", *outputs, "--json"
+    )
     assert (code, error, data["format"]) == (0, "chatter\n", 1)
-    assert all(len(data[key]) == 6 for key in ("x", "u", "horizon", "status", "step_seconds", "feedback_seconds"))
+    assert all(
+        len(data[key]) == 6
+        for key in ("x", "u", "horizon", "status", "step_seconds", "feedback_seconds")
+    )
     assert data["x"][0] == [0.3, 0] and data["horizon"][-1] < 25
-    assert all(0 < a < b for a, b in zip(data["feedback_seconds"], data["step_seconds"], strict=True))
+    assert all(
+        0 < a < b for a, b in zip(data["feedback_seconds"], data["step_seconds"], strict=True)
+    )
     with open(tmp_path / "run.csv", encoding="utf-8", newline="") as file:
         rows = list(csv.DictReader(file))
     assert [float(row['x.angle [$\\frac, "°"]']) for row in rows] == [x[0] for x in data["x"]]
@@ -96,9 +110,15 @@ def test_simulate_a_plant_file(plant, tmp_path):
 
 
 def test_compare(tmp_path):
-    code, data, _ = forestep("compare", "williams_otto", "--noise", "--plot", tmp_path / "a.png", "--json")
+    code, data, _ = forestep(
+        "compare", "williams_otto", "--noise", "--plot", tmp_path / "a.png", "--json"
+    )
     assert code == 0 and is_picture(tmp_path / "a.png")
-    assert_allclose([data[key]["cost"] for key in ("fixed", "adaptive")], [-4504.219909, -4504.219903], rtol=1e-9)
+    assert_allclose(
+        [data[key]["cost"] for key in ("fixed", "adaptive")],
+        [-4504.219909, -4504.219903],
+        rtol=1e-9,
+    )
 
 
 def test_generate_and_export(plant, tmp_path):
@@ -109,14 +129,24 @@ def test_generate_and_export(plant, tmp_path):
 
 
 def test_precision(tmp_path):
-    code, data, _ = forestep("precision", "exothermic_cstr", "--steps", 30, "--plot", tmp_path / "a.png", "--json")
+    code, data, _ = forestep(
+        "precision", "exothermic_cstr", "--steps", 30, "--plot", tmp_path / "a.png", "--json"
+    )
     assert code == 0 and is_picture(tmp_path / "a.png")
     iterations = [rule["iterations"] for rule in data["rules"]]
     assert len(iterations) == 10 and iterations[:9] == sorted(iterations[:9])
 
 
 def test_bench_rows_agree(plant, tmp_path):
-    flags = ["--steps", 4, "--repeats", 1, "--peers", "acados,fatrop,ipopt,do-mpc-default", "--json"]
+    flags = [
+        "--steps",
+        4,
+        "--repeats",
+        1,
+        "--peers",
+        "acados,fatrop,ipopt,do-mpc-default",
+        "--json",
+    ]
     code, data, _ = forestep("bench", "economou_cstr", *flags, "--plot", tmp_path / "a.png")
     assert code == 0 and is_picture(tmp_path / "a.png")
     agreeing = {row["solver"] for row in data["cases"][0]["rows"] if row["agrees"]}

@@ -67,7 +67,9 @@ def test_failure_gives_the_last_plan_then_the_law_and_leaves_no_trace(backend, c
     assert "'speed' is" in step.message and "above its max at stage 1" in step.message
     recovered = controller.step([0.5, 0.1])
     assert_allclose(recovered.u, first_step(controller, [0.5, 0.1], step.u).u, atol=1e-8)
-    assert first_step(controller, hopeless).u[0] == pytest.approx(-0.8)  # the law, within the change limit
+    assert first_step(controller, hopeless).u[0] == pytest.approx(
+        -0.8
+    )  # the law, within the change limit
     assert capfd.readouterr() == ("", "")
 
 
@@ -98,7 +100,14 @@ def test_a_bad_state_is_refused_and_changes_nothing(backend, bad, words):
 def test_numbers_come_in_any_form():
     controller = small()
     strided, column = np.array([[1.0, 9], [0.0, 9]])[:, 0], np.asfortranarray([[1.0], [0.0]])
-    forms = [(1, 0), {"speed": 0, "angle": 1}, np.array([1, 0], ">f4"), strided, column, ca.DM([1, 0])]
+    forms = [
+        (1, 0),
+        {"speed": 0, "angle": 1},
+        np.array([1, 0], ">f4"),
+        strided,
+        column,
+        ca.DM([1, 0]),
+    ]
     expected = first_step(controller, [1.0, 0.0]).plan.u
     for form in forms:
         assert_array_equal(first_step(controller, form).plan.u, expected)

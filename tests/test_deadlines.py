@@ -14,7 +14,13 @@ from forestep.study import Delay, Scenario, simulate
 from forestep.study.plant import Plant
 
 ISE = [2.191717, 5830.676]
-SOLVERS = [("hpipm", "sqp"), ("hpipm", "feasible"), ("standalone", "sqp"), ("standalone", "feasible"), ("acados", "sqp")]
+SOLVERS = [
+    ("hpipm", "sqp"),
+    ("hpipm", "feasible"),
+    ("standalone", "sqp"),
+    ("standalone", "feasible"),
+    ("acados", "sqp"),
+]
 
 
 def reactor(backend="hpipm", **settings):
@@ -45,9 +51,13 @@ def test_terminal_cost_includes_the_previous_input():
     assert_allclose(target["K"], [[296.8124587, 2.969046391, -0.071405319]], rtol=1e-8)
 
 
-@pytest.mark.parametrize(("samples", "ise"), [(1, [3.005980, 10205.676]), (2, [3.820248, 14580.676])])
+@pytest.mark.parametrize(
+    ("samples", "ise"), [(1, [3.005980, 10205.676]), (2, [3.820248, 14580.676])]
+)
 def test_compensated_delay(samples, ise):
-    run = simulate(reactor(), exothermic_cstr.scenario, delay=Delay(samples=samples, compensate=True))
+    run = simulate(
+        reactor(), exothermic_cstr.scenario, delay=Delay(samples=samples, compensate=True)
+    )
     assert_allclose(run.ise, ise, rtol=1e-6)
 
 
@@ -58,9 +68,15 @@ def test_uncompensated_delay_ignites_the_reactor():
 
 
 def test_delay_within_a_sample_and_skipped_samples():
-    controller, scenario = generate(pendulum(), horizon=Adaptive(3, 25)), Scenario(steps=9, start=[0.3, 0])
+    controller, scenario = (
+        generate(pendulum(), horizon=Adaptive(3, 25)),
+        Scenario(steps=9, start=[0.3, 0]),
+    )
     plant = Plant(controller, scenario)
-    run, theta = simulate(controller, scenario, delay=Delay(samples=0.25)), plant.phases[-1].thetas[0]
+    run, theta = (
+        simulate(controller, scenario, delay=Delay(samples=0.25)),
+        plant.phases[-1].thetas[0],
+    )
     v = plant.advance(plant.start, theta, 0.25)
     assert_allclose(run.x[1], plant.x(plant.advance(np.r_[run.u[0], v[1:]], theta, 0.75)))
     assert run.in_time == 1
@@ -92,12 +108,18 @@ def check_by_simulation(plant, plan, x):
         v = np.r_[plan.u[parent], states[parent]]
         after = plant.advance(v, theta, 1)
         states.append(after[plant.nu :])
-        crossed = np.where(plant.row_on_input, plant.values(v, theta)[1], plant.values(after, theta)[1])
+        crossed = np.where(
+            plant.row_on_input, plant.values(v, theta)[1], plant.values(after, theta)[1]
+        )
         assert crossed.max() <= 1e-7 * plant.x(plant.scale).max()
-        assert_allclose(plant.x(after) / plant.x(plant.scale), plan.x[node] / plant.x(plant.scale), atol=1e-7)
+        assert_allclose(
+            plant.x(after) / plant.x(plant.scale), plan.x[node] / plant.x(plant.scale), atol=1e-7
+        )
 
 
-@pytest.mark.parametrize("name", ["exothermic_cstr", "williams_otto", "cooled_cstr", "quad_tank", "pendulum"])
+@pytest.mark.parametrize(
+    "name", ["exothermic_cstr", "williams_otto", "cooled_cstr", "quad_tank", "pendulum"]
+)
 def test_feasible_plans_hold_and_never_get_worse_with_the_budget(name):
     controller = {
         "exothermic_cstr": reactor,
@@ -134,20 +156,25 @@ def test_the_feasible_solver_says_when_there_is_no_feasible_plan():
 @pytest.mark.parametrize("solver", ["sqp", "feasible"])
 def test_reduced_precision_stops_on_the_first_small_accepted_step(solver):
     """At 0.5, the rule is max(|dz|, |df|) <= 0.01117555."""
+
     def solve(**settings):
         controller = reactor(solver=solver, tolerance=1e-12, **settings)
         controller.set_operating_point("OP1")
         return controller.step([0.5, 350])
 
     def move(after, before):
-        change = np.r_[(after.plan.x - before.plan.x).ravel(), (after.plan.u - before.plan.u).ravel()]
+        change = np.r_[
+            (after.plan.x - before.plan.x).ravel(), (after.plan.u - before.plan.u).ravel()
+        ]
         return max(np.linalg.norm(change), abs(after.objective - before.objective))
 
     step = solve(rps=0.5)
     assert step.status == "stopped_feasible"
     earlier = [solve(max_iterations=step.iterations - k) for k in (1, 2)]
     assert move(step, earlier[0]) <= 0.01117555 < move(*earlier)
-    assert solve(traditional=1e-1).iterations < step.iterations <= solve(traditional=1e-9).iterations
+    assert (
+        solve(traditional=1e-1).iterations < step.iterations <= solve(traditional=1e-9).iterations
+    )
     run = simulate(reactor(solver=solver, rps=0.5), exothermic_cstr.scenario)
     assert_allclose(run.ise, ISE, rtol=0.01)
 

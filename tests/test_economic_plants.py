@@ -31,7 +31,14 @@ REFERENCE = {
         "x": [0.1262768557, 0.3888689888, 0.0253883749, 0.1087108158, 0.2707549649, 0.08],
         "u": [4.243622147, 352.7080252],
         "cost": -76.03223841,
-        "linear_term": [-3121.735520, -4750.494274, -4753.171183, -27607.04095, -799.2779036, 4766.465085],
+        "linear_term": [
+            -3121.735520,
+            -4750.494274,
+            -4753.171183,
+            -27607.04095,
+            -799.2779036,
+            4766.465085,
+        ],
         "diagonal": [40.70397103, 26.26174835, 26.92734106, 31.08748778, 34.10820509, 34.14633218],
         "K": [
             [-0.41409592, 0.28404029, -0.26640301, -0.02651910, -0.14230587, -0.09801560],
@@ -145,4 +152,8 @@ def test_sensitivity_matches_differences_of_solves(plant, x, on_bound, backend):
     moved = controller.sensitivity(x + move)
     for key in "xu":
         difference = (getattr(ahead, key) - getattr(behind, key)) / 2
-        assert_allclose(getattr(moved, key) - getattr(plan, key), difference, atol=1e-4 * np.abs(difference).max())
+        assert_allclose(
+            getattr(moved, key) - getattr(plan, key),
+            difference,
+            atol=1e-4 * np.abs(difference).max(),
+        )

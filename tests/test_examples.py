@@ -25,12 +25,15 @@ def test_it_agrees_with_ipopt_and_controls_its_plant(name):
 
     change = scenario.changes.get(0)
     reference = Reference(controller, change=change)
-    expected = reference.first(run.x[0])
-    assert expected.status == "solved"
-    assert_allclose(run.u[0], expected.u, atol=1e-5 * reference.plant.scale[: len(expected.u)].min())
     if change:
         controller.set_parameters(change)
-    assert controller.step(run.x[0]).objective == pytest.approx(expected.objective, rel=1e-7)
+    step, expected = controller.step(run.x[0]), reference.first(run.x[0])
+    if name == "cart_pole":  # it has many minima: ours is one of IPOPT's, and no worse than its own
+        assert step.objective <= expected.objective * (1 + 1e-7)
+        expected = reference.first(run.x[0], guess=step.plan)
+    assert expected.status == "solved"
+    assert_allclose(step.u, expected.u, atol=1e-5 * reference.plant.scale[: len(step.u)].min())
+    assert step.objective == pytest.approx(expected.objective, rel=1e-7)
 
     steady = controller.design["steady_state"]
     if name in ("cart_pole", "stiff_dae", "mass_chain"):
@@ -46,9 +49,13 @@ def test_a_dae_on_acados_gives_the_same():
     assert_allclose(theirs.u, ours.u, atol=1e-6)
 
 
-@pytest.mark.parametrize(("name", "reason"), [("fed_batch", "no steady state"), ("vehicle", "no stabilising LQR")])
+@pytest.mark.parametrize(
+    ("name", "reason"), [("fed_batch", "no steady state"), ("vehicle", "no stabilising LQR")]
+)
 def test_an_adaptive_horizon_is_refused_with_the_reason(name, reason):
-    with pytest.raises(InputError, match=f"adaptive horizon needs a terminal region, but .*{reason}"):
+    with pytest.raises(
+        InputError, match=f"adaptive horizon needs a terminal region, but .*{reason}"
+    ):
         design(example(name)[0], horizon=Adaptive())
 
 
@@ -83,7 +90,11 @@ def test_other_units_give_the_same_inputs_and_horizons():
 
 def test_a_plan_that_outruns_the_integrator_is_warned_of():
     p = Problem("stiffening", sample_time=1.0, integrator=RK4(1), horizon=6)
-    x, clock, u = p.state("x", start=1), p.state("clock", start=0), p.input("u", min=-0.01, max=0.01)
+    x, clock, u = (
+        p.state("x", start=1),
+        p.state("clock", start=0),
+        p.input("u", min=-0.01, max=0.01),
+    )
     p.ode(x, u - 0.1 * clock**2 * (x - ca.cos(2 * clock)))
     p.ode(clock, 1)
     p.minimize(x**2)

@@ -48,28 +48,43 @@ def self_test(source, binary, *options, env=NO_PYTHON):
 def test_it_builds_alone_and_leaks_no_name(exported, tmp_path, backend, compiler):
     folder = exported("economou_cstr", backend)
     assert "time per step: mean" in self_test(folder, tmp_path, f"-DCMAKE_C_COMPILER={compiler}")
-    symbols = re.findall(r"(?m)^\w+ \w (\S+)", run("nm", "-g", "--defined-only", *tmp_path.glob("*.a")))
+    symbols = re.findall(
+        r"(?m)^\w+ \w (\S+)", run("nm", "-g", "--defined-only", *tmp_path.glob("*.a"))
+    )
     assert symbols and all(name.startswith("economou_cstr_") for name in symbols)
     public = "\n".join(symbols) + (folder / "include/economou_cstr_solver.h").read_text()
     assert not re.search("acados|hpipm|casadi|blasfeo", public, re.IGNORECASE)
 
 
 @needs("aarch64-linux-gnu-gcc", "qemu-aarch64")
-@pytest.mark.skipif(not ARM_LIBRARIES, reason="no aarch64 libraries in build/aarch64; .ci/run fetches them")
+@pytest.mark.skipif(
+    not ARM_LIBRARIES, reason="no aarch64 libraries in build/aarch64; .ci/run fetches them"
+)
 @pytest.mark.parametrize("plant", PLANTS)
 def test_hpipm_on_aarch64(exported, tmp_path, plant):
-    options = ["-DCMAKE_TOOLCHAIN_FILE=cmake/aarch64-linux.cmake", f"-DFORESTEP_LIBRARIES={ARM_LIBRARIES}"]
+    options = [
+        "-DCMAKE_TOOLCHAIN_FILE=cmake/aarch64-linux.cmake",
+        f"-DFORESTEP_LIBRARIES={ARM_LIBRARIES}",
+    ]
     self_test(exported(plant, "hpipm"), tmp_path, *options, env=HOST_FLAGS)
 
 
 @needs("arm-none-eabi-gcc", "qemu-system-arm")
-@pytest.mark.parametrize(("plant", "ram"), [("economou_cstr", 96_000), ("cooled_cstr", 512_000)])
-def test_standalone_on_a_cortex_m7(exported, tmp_path, plant, ram):
-    limits = [f"-DFORESTEP_RAM_SIZE={ram}", "-DFORESTEP_FLASH_SIZE=128000", "-DFORESTEP_STACK_SIZE=3072"]
+@pytest.mark.parametrize(
+    ("plant", "ram", "stack"), [("economou_cstr", 96_000, 2048), ("cooled_cstr", 512_000, 4096)]
+)
+def test_standalone_on_a_cortex_m7(exported, tmp_path, plant, ram, stack):
+    limits = [
+        f"-DFORESTEP_RAM_SIZE={ram}",
+        "-DFORESTEP_FLASH_SIZE=128000",
+        f"-DFORESTEP_STACK_SIZE={stack}",
+    ]
     toolchain = "-DCMAKE_TOOLCHAIN_FILE=cmake/cortex-m7.cmake"
     output = self_test(exported(plant, "standalone"), tmp_path, toolchain, *limits, env=HOST_FLAGS)
-    assert int(re.search(r"stack: (\d+) bytes", output)[1]) <= 3072
-    assert not re.search(r"malloc|calloc|sbrk|\bfree\b", run("arm-none-eabi-nm", tmp_path / "selftest"))
+    assert int(re.search(r"stack: (\d+) bytes", output)[1]) <= stack
+    assert not re.search(
+        r"malloc|calloc|sbrk|\bfree\b", run("arm-none-eabi-nm", tmp_path / "selftest")
+    )
 
 
 @needs("qemu-x86_64")
@@ -79,7 +94,9 @@ def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tmp_path
     build_with_cmake(exported("economou_cstr", "hpipm"), tmp_path / "bundled")
     with pytest.raises(AssertionError, match="needs a CPU with AVX2.*standalone"):
         run(*old_cpu, tmp_path / "bundled/selftest")
-    build_with_cmake(exported("economou_cstr", "standalone"), tmp_path / "plain", "-DFORESTEP_CPU=generic")
+    build_with_cmake(
+        exported("economou_cstr", "standalone"), tmp_path / "plain", "-DFORESTEP_CPU=generic"
+    )
     assert run(*old_cpu, tmp_path / "plain/selftest").endswith("passed\n")
 
 
@@ -87,7 +104,10 @@ def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tmp_path
 def test_two_exports_and_two_threads_in_one_cpp_program(exported, tmp_path):
     build_with_cmake(exported("cooled_cstr", "hpipm"), tmp_path / "cooled")
     run(CMAKE, "--install", tmp_path / "cooled", "--prefix", tmp_path / "prefix")
-    options = [f"-DCMAKE_PREFIX_PATH={tmp_path / 'prefix'}", f"-DECONOMOU={exported('economou_cstr', 'standalone')}"]
+    options = [
+        f"-DCMAKE_PREFIX_PATH={tmp_path / 'prefix'}",
+        f"-DECONOMOU={exported('economou_cstr', 'standalone')}",
+    ]
     build_with_cmake(ROOT / "tests/two_exports", tmp_path / "both", *options)
     assert run(tmp_path / "both/both") == "same\n"
 

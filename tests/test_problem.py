@@ -52,8 +52,14 @@ MISTAKES = [
     (lambda: with_dynamics(lambda p, x, u: ca.MX.sym("k")), "free symbol 'k'"),
     (lambda: with_dynamics(lambda p, x, u: p.change(u)), r"previous\(u\), which only costs"),
     (lambda: with_dynamics(lambda p, x, u: u * math.nan), "contains NaN"),
-    (lambda: with_dynamics(lambda p, x, u: ca.erfinv(u)), "operation 'erfinv', so C cannot be generated"),
-    (lambda: with_dynamics(lambda p, x, u: ca.log(x - 5)), "At the start values, the equation of 'x'"),
+    (
+        lambda: with_dynamics(lambda p, x, u: ca.erfinv(u)),
+        "operation 'erfinv', so C cannot be generated",
+    ),
+    (
+        lambda: with_dynamics(lambda p, x, u: ca.log(x - 5)),
+        "At the start values, the equation of 'x'",
+    ),
     (lambda: with_dynamics(lambda p, x, u: [u, u]), "2 elements for 1 states"),
     (lambda: with_dynamics(lambda p, x, u: u + p.algebraic("z")), "1 algebraic variables and 0"),
     (lambda: with_dynamics(lambda p, x, u: u * p.uncertain("w")), "'w' has no values"),
@@ -73,12 +79,21 @@ MISTAKES = [
     (lambda: pendulum(terminal=Terminal(region=Ball(-1))), "radius must be a number above zero"),
     (lambda: pendulum(terminal=Terminal(Q=[1, 2, 3, 4], R=1)), "Q must be a finite 2 by 2"),
     (lambda: pendulum(horizon=2.5), "whole number"),
-    (lambda: pendulum(gain=0, horizon=Adaptive(), terminal=Terminal(steady_state={"angle": 2, "speed": 0, "torque": 0})), "no stabilising LQR. Fix it"),
+    (
+        lambda: pendulum(
+            gain=0,
+            horizon=Adaptive(),
+            terminal=Terminal(steady_state={"angle": 2, "speed": 0, "torque": 0}),
+        ),
+        "no stabilising LQR. Fix it",
+    ),
 ]
 
 
 @pytest.mark.parametrize(("make", "words"), MISTAKES, ids=[words[:24] for _, words in MISTAKES])
-def test_a_mistake_gets_one_message_before_any_file_is_written(make, words, tmp_path, monkeypatch, capfd):
+def test_a_mistake_gets_one_message_before_any_file_is_written(
+    make, words, tmp_path, monkeypatch, capfd
+):
     monkeypatch.chdir(tmp_path)
     with pytest.raises(InputError, match=words):
         generate(make())
@@ -127,12 +142,23 @@ def test_existing_models_are_accepted(form):
 
 
 def test_every_operation_is_generated_as_casadi_computes_it():
-    unary = "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf log1p expm1 fabs"
+    unary = (
+        "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf log1p expm1 fabs"
+    )
     p = Problem("operations", sample_time=1.0)
     x, u = p.state("x", min=0.1, max=0.9, start=0.5), p.input("u", min=0.1, max=0.9)
     terms = [getattr(ca, name)(x) for name in (*unary.split(), "floor", "ceil", "sign")]
-    terms += [getattr(ca, name)(x, u + 1) for name in ("atan2", "hypot", "fmod", "remainder", "copysign", "fmin", "fmax")]
-    terms += [ca.acosh(1 + x), x**u, x**1.7, 1 / x, ca.if_else(ca.logic_or(x < u - 1, x <= 2), x, u)]
+    terms += [
+        getattr(ca, name)(x, u + 1)
+        for name in ("atan2", "hypot", "fmod", "remainder", "copysign", "fmin", "fmax")
+    ]
+    terms += [
+        ca.acosh(1 + x),
+        x**u,
+        x**1.7,
+        1 / x,
+        ca.if_else(ca.logic_or(x < u - 1, x <= 2), x, u),
+    ]
     terms += [ca.logic_and(x == 2, x != 3), ca.logic_not(x >= 2)]
     p.next(x, 0.2 * u + 0.01 * sum((i % 3 + 1) * term for i, term in enumerate(terms)))
     p.minimize((x - 0.5) ** 2 + 0.1 * (u - 0.5) ** 2)
@@ -155,11 +181,16 @@ def test_substeps_are_picked_or_advised():
     assert check["outcome"] == "failed" and "use RK4 with" in check["detail"]
 
 
-@pytest.mark.parametrize(("scheme", "points", "order"), [("radau", 2, 3), ("radau", 3, 5), ("legendre", 2, 4)])
+@pytest.mark.parametrize(
+    ("scheme", "points", "order"), [("radau", 2, 3), ("radau", 3, 5), ("legendre", 2, 4)]
+)
 def test_collocation_has_its_order(scheme, points, order):
     """x' = -z x with z = x^2 has the solution 1 / sqrt(1 + 2 t)."""
+
     def error(substeps):
-        p = Problem("decay", sample_time=1.0, integrator=Collocation(scheme, points, substeps), horizon=2)
+        p = Problem(
+            "decay", sample_time=1.0, integrator=Collocation(scheme, points, substeps), horizon=2
+        )
         x, z, u = p.state("x", start=1), p.algebraic("z"), p.input("u")
         p.ode(x, u - z * x)
         p.equation(z == x**2)

@@ -46,11 +46,15 @@ def test_advice_is_the_shortest_horizon_that_does_as_well():
 
 def test_failures_and_violations_are_reported():
     scenario = Scenario(steps=5, pulses={2: [0, 5.0]})
-    variant = sweep(pendulum(), scenario, runs=2, horizon=Adaptive(3, 25), progress=False)["variants"][0]
+    variant = sweep(pendulum(), scenario, runs=2, horizon=Adaptive(3, 25), progress=False)[
+        "variants"
+    ][0]
     assert variant["failures"] >= 2 and variant["violations"]["speed"] > 3
     assert "'speed' is" in variant["runs"][0]["message"]
 
 
 def test_the_command_has_a_progress_bar():
-    code, text, error = forestep("sweep", "williams_otto", "--runs", 2, "--steps", 5, "--spread", 0.01)
+    code, text, error = forestep(
+        "sweep", "williams_otto", "--runs", 2, "--steps", 5, "--spread", 0.01
+    )
     assert code == 0 and "Advice" in text and "4/4" in error

@@ -18,7 +18,9 @@ S0, S50, S100 = [28, 28, 14.2, 21.3], [28, 14, 28, 21.3], [28, 14, 14.2, 21.3]
 
 
 def spring(backend, terminal):
-    return generate(spring_damper.problem, backend=backend, terminal=terminal, robust_horizon=["full", 1, 2])
+    return generate(
+        spring_damper.problem, backend=backend, terminal=terminal, robust_horizon=["full", 1, 2]
+    )
 
 
 def two_trees(plant, backend):
@@ -101,7 +103,11 @@ def test_spring_loops(backend, start, terminal, robust, costs, sequence):
 def test_spring_design():
     terminal = replace(spring_damper.problem.terminal, region=Ball(M=0.3235, q=2.2176))
     targets = design(spring_damper.problem, terminal=terminal).as_dict()["targets"]
-    expected = [[97.369609, 16.743662, 27.372191], [107.38477, 15.887402, 26.462713], [137.79975, 14.189965, 26.303691]]
+    expected = [
+        [97.369609, 16.743662, 27.372191],
+        [107.38477, 15.887402, 26.462713],
+        [137.79975, 14.189965, 26.303691],
+    ]
     assert_allclose([np.array(t["P"])[np.triu_indices(2)] for t in targets], expected, rtol=1e-7)
     radii = [t["region"]["radius_bounds"]["product"] for t in targets]
     assert_allclose(radii, [0.50867, 0.45686, 0.35771], rtol=1e-4)
@@ -126,7 +132,9 @@ def test_cooled_cstr(backend):
         # The reference keeps its short horizon through the setpoint change; we return to 40.
         assert adaptive.cost == pytest.approx(costs[1], rel=1e-5)
         assert adaptive.horizon[60] == 40
-    before = "40 20 19x2 18 17x5 16x3 17x5 18x3 17x5 18x3 17 18x4 17x5 18x3 17 18x4 17x5 18x3 17 18x4"
+    before = (
+        "40 20 19x2 18 17x5 16x3 17x5 18x3 17x5 18x3 17 18x4 17x5 18x3 17 18x4 17x5 18x3 17 18x4"
+    )
     assert adaptive.horizon[:60] == horizons(before)
     after = np.array(horizons("20 21x2 20x3 19x3 20 19x49"))
     assert np.abs(adaptive.horizon[61:] - after).max() <= 1

@@ -39,12 +39,16 @@ def oscillator(values, probabilities=None, seed=0):
     mix = np.eye(2) + random.uniform(-0.3, 0.3, (2, 2))
     p.ode(x, ca.vertcat(x[1], -ca.sin(x[0]) - w * x[1]) + mix @ u + 0.1 * w)
     p.constrain(w * u[0] + u[1] ** 2 <= 0.6, name="supply")
-    p.minimize(ca.sumsqr(x - 0.1 * w) + 0.1 * ca.sumsqr(u - p.steady(u)) + 0.1 * ca.sumsqr(p.change(u)))
+    p.minimize(
+        ca.sumsqr(x - 0.1 * w) + 0.1 * ca.sumsqr(u - p.steady(u)) + 0.1 * ca.sumsqr(p.change(u))
+    )
     return p
 
 
 def test_identical_realisations_give_the_nominal_input():
-    controller = generate(oscillator([0.5] * 3, [0.2, 0.3, 0.5]), horizon=5, robust_horizon=[0, 1, 3, "full"])
+    controller = generate(
+        oscillator([0.5] * 3, [0.2, 0.3, 0.5]), horizon=5, robust_horizon=[0, 1, 3, "full"]
+    )
     nominal = controller.step([1.0, 0.5])
     for robust in (1, 3, "full"):
         controller.set_robust_horizon(robust)
@@ -53,11 +57,22 @@ def test_identical_realisations_give_the_nominal_input():
         assert step.objective == pytest.approx(nominal.objective, rel=1e-9)
 
 
-@pytest.mark.parametrize(("seed", "backend", "terminal"), [(1, "hpipm", Terminal("soft", penalty=3)), (2, "standalone", "hard")])
+@pytest.mark.parametrize(
+    ("seed", "backend", "terminal"),
+    [(1, "hpipm", Terminal("soft", penalty=3)), (2, "standalone", "hard")],
+)
 def test_random_trees_agree_with_ipopt(seed, backend, terminal):
     random = np.random.default_rng(seed)
-    problem = oscillator(random.uniform(0.3, 0.9, seed + 1), random.dirichlet(np.full(seed + 1, 3)), seed)
-    controller = generate(problem, horizon=Adaptive(2, 6), robust_horizon=[1, 2, 3], terminal=terminal, backend=backend)
+    problem = oscillator(
+        random.uniform(0.3, 0.9, seed + 1), random.dirichlet(np.full(seed + 1, 3)), seed
+    )
+    controller = generate(
+        problem,
+        horizon=Adaptive(2, 6),
+        robust_horizon=[1, 2, 3],
+        terminal=terminal,
+        backend=backend,
+    )
     solved = 0
     for robust, horizon in ((1, 6), (2, 4), (3, 5), (3, 2)):
         controller.set_robust_horizon(robust)
@@ -77,7 +92,9 @@ def test_realisations_as_a_grid_or_a_list():
         p.next(x, u + a * b)
         p.minimize(x**2)
         made = design(p)
-        return [-t["steady_state"]["u"][0] for t in made.as_dict()["targets"]], made.model.probabilities
+        return [
+            -t["steady_state"]["u"][0] for t in made.as_dict()["targets"]
+        ], made.model.probabilities
 
     assert_allclose(values(False), [[3, 6, 4, 8], [0.05, 0.45, 0.05, 0.45]])
     assert_allclose(values(True), [[30, 56], [0.4, 0.6]])

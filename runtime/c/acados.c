@@ -73,8 +73,8 @@ static void fs_acados_tolerance(const fs_acados_instance *instance, double toler
 
 /* acados prints when a QP fails or its iterations run out, and has no deadline. So it is never
  * told of these: its tolerance is made infinite instead, and it returns at its next test. */
-static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp, ocp_qp_out *out,
-                        void *options, void *memory, void *work) {
+static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
+                        ocp_qp_out *out, void *options, void *memory, void *work) {
     const fs_acados_instance *instance = config;
     fs_solver *s = instance->solver;
     fs_acados *acados = &s->acados;
@@ -84,7 +84,8 @@ static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in 
     s->result.iterations++;
     if (acados->halted) /* an infinite residual passed even that tolerance; NaN does end it */
         out->ux[0].pa[0] = NAN;
-    acados->failed |= (status != ACADOS_SUCCESS && status != ACADOS_MAXITER) || --acados->iterations_left == 0;
+    acados->failed |=
+        (status != ACADOS_SUCCESS && status != ACADOS_MAXITER) || --acados->iterations_left == 0;
     acados->halted = acados->failed || fs_budget_spent(s);
     if (acados->halted)
         fs_acados_tolerance(instance, INFINITY);
@@ -171,9 +172,12 @@ static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int s
 
     for (int k = 0; k < count; k++) {
         const int row = rows[k], applies = row >= 0 && fs_row_applies(s, stage, row);
-        const double low = applies ? s->lower[row] : -INFINITY, high = applies ? s->upper[row] : INFINITY;
+        const double low = applies ? s->lower[row] : -INFINITY,
+                     high = applies ? s->upper[row] : INFINITY;
         lower[k] = row < 0 ? point->v[k] : isinf(low) ? fs_min(high, 0.0) - FS_ACADOS_DISTANT : low;
-        upper[k] = row < 0 ? point->v[k] : isinf(high) ? fs_max(low, 0.0) + FS_ACADOS_DISTANT : high;
+        upper[k] = row < 0       ? point->v[k]
+                   : isinf(high) ? fs_max(low, 0.0) + FS_ACADOS_DISTANT
+                                 : high;
         multipliers[k] = applies ? fs_max(-point->mu[row], 0.0) : 0.0;
         multipliers[count + k] = applies ? fs_max(point->mu[row], 0.0) : 0.0;
         if (row >= 0 && s->soft[row] > 0.0)
@@ -192,7 +196,8 @@ static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int s
             ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, fields[k],
                                           (k % 2 ? upper : lower) + starts[k / 2]);
     for (int k = 0; slacks && k < 2; k++)
-        ocp_nlp_cost_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, k ? "zu" : "zl", weight);
+        ocp_nlp_cost_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, k ? "zu" : "zl",
+                               weight);
     fs_acados_load_parameters(s, c, stage);
 }
 
@@ -222,7 +227,8 @@ static int fs_acados_read_stage(fs_solver *s, const FS_NLP(solver_capsule) * c, 
 /* Returns 1 if acados converged or spent the budget, with its iterate in `trial`. */
 static int fs_acados_iterate(fs_solver *s) {
     fs_acados *acados = &s->acados;
-    const fs_acados_instance *instance = &acados->instance[fs_bank_entry(s, s->tree.horizon) - s->bank];
+    const fs_acados_instance *instance =
+        &acados->instance[fs_bank_entry(s, s->tree.horizon) - s->bank];
     for (int stage = 0; stage <= s->tree.horizon; stage++)
         fs_acados_load_stage(s, instance->capsule, stage);
     acados->iterations_left = FS_ACADOS_ITERATIONS;

@@ -38,8 +38,8 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
 FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
     for (int i = 0; i < qp->tree->nodes; i++)
         FS_UNROLL
-        for (int row = 0; row < FS_NROW; row++)
-            fs_hold_row(qp, i, row);
+    for (int row = 0; row < FS_NROW; row++)
+        fs_hold_row(qp, i, row);
 }
 
 /* The side that a row should try next, given where the last solve put it. */
@@ -70,19 +70,19 @@ static int fs_settle_conflicts(fs_qp *qp) {
     int released = 0;
     for (int i = 0; i < qp->tree->nodes; i++)
         FS_UNROLL
-        for (int row = 0; row < FS_NROW; row++) {
-            fs_qp_step *step = &qp->step[i];
-            const fs_qp_node *node = &qp->node[i];
-            const int side = step->side[row];
-            if ((side != FS_AT_LOWER && side != FS_AT_UPPER) || node->lower[row] == node->upper[row])
-                continue;
-            const double off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
-            if (side * (step->mu[row] + qp->stiffness * off) < -huge) {
-                step->side[row] = FS_FREE;
-                fs_hold_row(qp, i, row);
-                released++;
-            }
+    for (int row = 0; row < FS_NROW; row++) {
+        fs_qp_step *step = &qp->step[i];
+        const fs_qp_node *node = &qp->node[i];
+        const int side = step->side[row];
+        if ((side != FS_AT_LOWER && side != FS_AT_UPPER) || node->lower[row] == node->upper[row])
+            continue;
+        const double off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
+        if (side * (step->mu[row] + qp->stiffness * off) < -huge) {
+            step->side[row] = FS_FREE;
+            fs_hold_row(qp, i, row);
+            released++;
         }
+    }
     return released;
 }
 
@@ -106,7 +106,8 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
                 step->mu[row] += qp->stiffness * off;
                 gap = fs_max(gap, fabs(off) / qp->resolution[row]);
             }
-            const int next = frozen ? side : fs_next_side(qp, node, row, side, value, step->mu[row]);
+            const int next =
+                frozen ? side : fs_next_side(qp, node, row, side, value, step->mu[row]);
             if (next != side) {
                 step->side[row] = (signed char)next;
                 changes++;

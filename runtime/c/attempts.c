@@ -6,7 +6,8 @@ static fs_status fs_run_solver(fs_solver *s) {
 #if FS_ACADOS
     return fs_acados_solve(s);
 #else
-    return s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? fs_feasible_solve(s) : fs_sqp_solve(s, 0);
+    return s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? fs_feasible_solve(s)
+                                                           : fs_sqp_solve(s, 0);
 #endif
 }
 

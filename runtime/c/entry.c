@@ -35,7 +35,8 @@ FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
     case FS_NAMED(NO_CLOCK):
         return "a deadline needs a clock; call set_clock first";
     case FS_NAMED(NO_SOLUTION):
-        return "there is no regular solution to start from; call it straight after a solved step, with the sensitivity horizon update";
+        return "there is no regular solution to start from; call it straight after a solved step, "
+               "with the sensitivity horizon update";
     }
     return "unknown error";
 }

@@ -179,7 +179,7 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     double dx[FS_NX], normal[FS_NX];
     const double form = fs_form(target, target->shape, job->it->point[i].v + FS_NU, dx, normal);
     const double norm = sqrt(fs_max(form, 0.0)), inverse = norm > 1e-12 ? 1.0 / norm : 0.0;
-    values->row[FS_REGION_ROW - FS_NB] = scale * norm;
+    values->row[FS_SOME(FS_NC) - 1] = scale * norm;
     for (int j = 0; j < FS_NX; j++)
         normal[j] *= inverse;
     fs_add(FS_NX, mu * scale, normal, values->gradient + FS_NU);
@@ -188,7 +188,7 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     /* Far inside, the true curvature is huge and says nothing about the boundary. */
     const double bend = mu * scale * fs_min(inverse, 1.0);
     for (int j = 0; j < FS_NX; j++) {
-        node->C[FS_REGION_ROW - FS_NB][FS_NU + j] = scale * normal[j];
+        node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
         for (int k = 0; k < FS_NX; k++)
             node->H[FS_NU + j][FS_NU + k] += bend * (target->shape[j][k] - normal[j] * normal[k]);
     }

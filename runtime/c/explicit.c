@@ -2,7 +2,8 @@
 #include "chain_rule.h"
 
 #if FS_STAGES == 4
-static const double fs_reach[] = {0.5, 0.5, 1.0, 0.0}; /* of the next stage, along this one's rate */
+static const double fs_reach[] = {0.5, 0.5, 1.0,
+                                  0.0}; /* of the next stage, along this one's rate */
 static const double fs_blend[] = {1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0};
 #else
 static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};

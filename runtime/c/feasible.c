@@ -114,7 +114,8 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
         }
         s->result.iterations++;
         if (ratio < 0.25)
-            radius = accepted && ratio <= 0.0 ? radius : 0.25 * fs_min(radius, fs_max(move, 0.01 * radius));
+            radius = accepted && ratio <= 0.0 ? radius
+                                              : 0.25 * fs_min(radius, fs_max(move, 0.01 * radius));
         else if (ratio > 0.75 && move > 0.9 * radius)
             radius *= 2.0;
         if (accepted)

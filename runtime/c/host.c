@@ -25,7 +25,8 @@ FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int feedback) {
     if (!fs_has_plan((feedback ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, call->x, &call->result)))
         return sizeof call->result;
     FS_PUBLIC(plan)(s, call->plan + s->tree.inner * FS_NU, call->plan);
-    return (int)(sizeof call->result + sizeof(double) * (size_t)(s->tree.inner * FS_NU + s->tree.nodes * FS_ND));
+    return (int)(sizeof call->result +
+                 sizeof(double) * (size_t)(s->tree.inner * FS_NU + s->tree.nodes * FS_ND));
 }
 
 typedef struct {
@@ -45,5 +46,6 @@ FS_HOST int FS_PUBLIC(host_nodes)(const fs_solver *s, fs_listed_node *nodes) {
 /* The memory that a build with vectors needs, or one without, for the public header. */
 FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
     const size_t per_lane = sizeof(fs_work) / FS_LANES, padding = 128;
-    return FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + (vectors ? FS_MOST_LANES : 1) * per_lane + padding;
+    return FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + (vectors ? FS_MOST_LANES : 1) * per_lane +
+           padding;
 }

@@ -45,11 +45,13 @@ static void fs_hpipm_options(fs_hpipm *h) {
 }
 
 static size_t fs_hpipm_need(fs_hpipm *h) {
-    return fs_padded(d_tree_ocp_qp_memsize(&h->dim)) + fs_padded(d_tree_ocp_qp_sol_memsize(&h->dim)) +
+    return fs_padded(d_tree_ocp_qp_memsize(&h->dim)) +
+           fs_padded(d_tree_ocp_qp_sol_memsize(&h->dim)) +
            fs_padded(d_tree_ocp_qp_ipm_ws_memsize(&h->dim, &h->arg));
 }
 
-static void fs_hpipm_size_node(fs_hpipm *h, int i, int nu, int nx, int on_u, int on_x, int general) {
+static void fs_hpipm_size_node(fs_hpipm *h, int i, int nu, int nx, int on_u, int on_x,
+                               int general) {
     h->dim.nu[i] = nu;
     h->dim.nx[i] = nx;
     h->dim.nbu[i] = on_u;
@@ -113,13 +115,15 @@ static int fs_hpipm_lay_out(const fs_qp *qp, fs_hpipm *h) {
         node->idxkid = i ? i - tree->node[ours->parent].first_child : 0;
         for (int k = fs_hpipm_rows(&qp->node[i], rows) - 1; k >= 0; k--)
             kinds[(rows[k] >= FS_NU) + (rows[k] >= FS_NB)]++;
-        fs_hpipm_size_node(h, i, node->nkids ? FS_NU : 0, i ? FS_NX : 0, kinds[0], kinds[1], kinds[2]);
+        fs_hpipm_size_node(h, i, node->nkids ? FS_NU : 0, i ? FS_NX : 0, kinds[0], kinds[1],
+                           kinds[2]);
     }
     fs_hpipm_options(h);
     if ((size_t)(memory - qp->interior.memory) + fs_hpipm_need(h) > qp->interior.bytes)
         return 0;
     d_tree_ocp_qp_create(&h->dim, &h->qp, fs_take(&memory, d_tree_ocp_qp_memsize(&h->dim)));
-    d_tree_ocp_qp_sol_create(&h->dim, &h->sol, fs_take(&memory, d_tree_ocp_qp_sol_memsize(&h->dim)));
+    d_tree_ocp_qp_sol_create(&h->dim, &h->sol,
+                             fs_take(&memory, d_tree_ocp_qp_sol_memsize(&h->dim)));
     d_tree_ocp_qp_ipm_ws_create(&h->dim, &h->arg, &h->ws, memory);
     return 1;
 }
@@ -213,10 +217,12 @@ FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
     h.arg.res_g_max = fs_max(1e-8 * rarest, 1e-13 * heaviest);
     h.arg.res_b_max = h.arg.res_d_max = 1e-9;
     h.arg.res_m_max = 1e-10 * rarest;
-    h.arg.lam_min = h.arg.t_min = h.arg.tau_min = 0.1 * h.arg.res_m_max / fs_max(heaviest, FS_DISTANT);
+    h.arg.lam_min = h.arg.t_min = h.arg.tau_min =
+        0.1 * h.arg.res_m_max / fs_max(heaviest, FS_DISTANT);
 
     /* Judged by its residuals, not its status: a nearly converged solution still finds the sides.
-     * On the rare QP where the predictor-corrector cycles, separate step lengths break the cycle. */
+     * On the rare QP where the predictor-corrector cycles, separate step lengths break the cycle.
+     */
     int good = 0;
     for (h.arg.split_step = 0; !good && h.arg.split_step <= 1; h.arg.split_step++) {
         d_tree_ocp_qp_ipm_solve(&h.qp, &h.sol, &h.arg, &h.ws);

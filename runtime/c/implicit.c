@@ -206,7 +206,8 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
         }
         for (int i = 0; i < FS_NY; i++)
             for (int j = 0; j < FS_NS; j++) {
-                fs_lane end = i < FS_ND ? in->J[i][j] : in->unknowns[fs_unknown(i, FS_STAGES - 1)][j];
+                fs_lane end =
+                    i < FS_ND ? in->J[i][j] : in->unknowns[fs_unknown(i, FS_STAGES - 1)][j];
                 for (int s = 0; i < FS_ND && s < FS_STAGES; s++)
                     end += fs_end[s] * (in->unknowns[fs_unknown(i, s)][j] - in->J[i][j]);
                 in->J[i][j] = end;

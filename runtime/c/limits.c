@@ -1,4 +1,5 @@
-/* The inputs that leave the runtime: always finite, and within their limits as the user gave them. */
+/* The inputs that leave the runtime: always finite, and within their limits as the user gave them.
+ */
 #include "solver.h"
 
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u) {

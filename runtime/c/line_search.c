@@ -9,8 +9,9 @@
 static double fs_merit(const fs_solver *s, const fs_iterate *it) {
     double merit = it->cost;
     for (int i = 0; i < s->tree.nodes; i++)
-        merit += s->tree.node[i].probability * (s->penalty[i] * it->values[i].defect +
-                                                fs_min(s->penalty[i], s->elastic) * it->values[i].violation);
+        merit += s->tree.node[i].probability *
+                 (s->penalty[i] * it->values[i].defect +
+                  fs_min(s->penalty[i], s->elastic) * it->values[i].violation);
     return merit;
 }
 
@@ -61,7 +62,8 @@ static double fs_try_step(fs_solver *s, double length, double ahead) {
     return isfinite(s->trial->error) ? fs_merit(s, s->trial) : INFINITY;
 }
 
-FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error, double ahead) {
+FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error,
+                                  double ahead) {
     const double shift = s->qp.shift;
     double merit, length = fs_longest_step(s, forecast->size);
     fs_update_penalties(s);
@@ -70,7 +72,8 @@ FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, dou
     const int downhill = merit + slope <= ceiling;
     double reached = fs_try_step(s, length, ahead);
 
-    if (length == 1.0 && shift <= FS_SINGULAR && s->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
+    if (length == 1.0 && shift <= FS_SINGULAR &&
+        s->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
         return 1.0;
     if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
@@ -79,7 +82,8 @@ FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, dou
 
     if (length == 1.0 && isfinite(reached)) {
         fs_load_correction(s);
-        if (fs_active_set_solve(&s->qp, shift, 3) && fs_try_step(s, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
+        if (fs_active_set_solve(&s->qp, shift, 3) &&
+            fs_try_step(s, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
             return 1.0;
         fs_load_qp(s);
         if (!fs_timed_qp(s, shift, 0))

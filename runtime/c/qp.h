@@ -74,7 +74,8 @@ FS_INLINE double fs_qp_heaviest(const fs_qp *qp) {
 }
 
 /* v += the rows' gradients times the factors */
-FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor, double *v) {
+FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor,
+                              double *v) {
     FS_UNROLL
     for (int row = 0; row < FS_NB; row++)
         v[fs_bounded[row]] += sign * factor[row];

@@ -20,7 +20,7 @@ static int fs_factor_node(fs_qp *qp, int i) {
     const fs_qp_node *node = &qp->node[i];
     fs_factor *factor = &qp->factor[i];
     const int children = fs_tree_children(qp->tree, i);
-    double(*M)[FS_NV] = factor->M;
+    double (*M)[FS_NV] = factor->M;
 
     memcpy(M, node->H, sizeof factor->M);
     for (int j = 0; j < FS_NV; j++)
@@ -111,7 +111,8 @@ static void fs_sweep_back(fs_qp *qp) {
             const fs_qp_node *edge = &qp->node[child];
             FS_UNROLL
             for (int j = 0; j < FS_NX; j++) {
-                const double slope = tree->node[child].share * fs_value_slope(&qp->factor[child], edge->b, j);
+                const double slope =
+                    tree->node[child].share * fs_value_slope(&qp->factor[child], edge->b, j);
                 if (j < FS_NY)
                     fs_add(FS_NS, slope, edge->J[j], r);
                 else
@@ -140,7 +141,8 @@ FS_INLINE void fs_sweep_forward(fs_qp *qp, const double *root, int affine) {
             d[j] = 0.0;
         FS_UNROLL
         for (int j = 0; j < FS_NX; j++)
-            d[FS_NU + j] = i == 0 ? root[j] : (affine ? node->b[j] : 0.0) + fs_qp_edge(node, j, before);
+            d[FS_NU + j] =
+                i == 0 ? root[j] : (affine ? node->b[j] : 0.0) + fs_qp_edge(node, j, before);
         if (i < tree->inner)
             fs_substitute(&qp->factor[i], affine, d);
         FS_UNROLL

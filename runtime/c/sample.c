@@ -8,9 +8,9 @@ static void fs_root_state(fs_solver *s, const double *x, double *root) {
     const double part = s->settings.delay - whole;
     double v[FS_NV];
     for (int j = FS_NU; j < FS_NV; j++)
-        v[j] = j < FS_NS      ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
-               : s->warm      ? s->now->point[0].v[j]
-                              : (fs_start[j] - fs_offset[j]) / fs_scale[j];
+        v[j] = j < FS_NS ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
+               : s->warm ? s->now->point[0].v[j]
+                         : (fs_start[j] - fs_offset[j]) / fs_scale[j];
     for (int age = whole - (part == 0.0); age >= 0; age--) {
         fs_scale_input(s->applied[age], v);
         fs_advance(s, v, age == whole ? part : 1.0);
@@ -125,6 +125,10 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
     s->prepared = 0;
     if (fs_has_plan(status)) {
         fs_describe_plan(s);
+        if (status == FS_NAMED(SOLVED)) { /* the plan is one small step better than the iterate */
+            fs_swap_iterates(s);
+            fs_invalidate(s);
+        }
         fs_guess_sides(s);
         fs_refresh(s, 0.0);
         fs_measure(s, s->now);
@@ -168,7 +172,8 @@ static void fs_write_plan(const fs_solver *s, int moved, double *x, double *u) {
     for (int i = 0; i < s->tree.first[s->plan_horizon + 1]; i++) {
         double v[FS_NS];
         for (int j = 0; j < FS_NS; j++)
-            v[j] = fs_offset[j] + fs_scale[j] * (s->plan[i][j] + (moved ? s->qp.step[i].d[j] : 0.0));
+            v[j] =
+                fs_offset[j] + fs_scale[j] * (s->plan[i][j] + (moved ? s->qp.step[i].d[j] : 0.0));
         for (int j = 0; !moved && j < FS_NU; j++)
             v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
         if (x)

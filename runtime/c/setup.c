@@ -21,7 +21,8 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     const double amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
                               given->delay};
     for (int k = 0; k < 5; k++)
-        if ((k < 4 && choices[k] != 0 && choices[k] != 1) || !isfinite(amounts[k]) || amounts[k] < 0.0)
+        if ((k < 4 && choices[k] != 0 && choices[k] != 1) || !isfinite(amounts[k]) ||
+            amounts[k] < 0.0)
             return FS_NAMED(BAD_ARGUMENT);
     if (given->tolerance == 0.0 || given->rps > 1.0 || given->delay > FS_MAX_DELAY ||
         given->max_iterations < 0 || given->path_steps < 1)
@@ -66,7 +67,8 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
 }
 
 fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper) {
-    if (row < 0 || row >= FS_NB + FS_NG || !(lower <= upper) || lower == INFINITY || upper == -INFINITY)
+    if (row < 0 || row >= FS_NB + FS_NG || !(lower <= upper) || lower == INFINITY ||
+        upper == -INFINITY)
         return FS_NAMED(BAD_ARGUMENT);
     /* A constraint with an uncertain parameter goes on for one row per realisation. */
     do {
@@ -111,7 +113,8 @@ static void fs_scale_region_row(fs_solver *s) {
 
 static int fs_target_is_finite(const FS_PUBLIC(target) * t) {
     return fs_all_finite(FS_NU, t->u) && fs_all_finite(FS_NX, t->x) &&
-           fs_all_finite(FS_NX, t->multipliers) && fs_all_finite(FS_NB + FS_NG, t->limit_multipliers) &&
+           fs_all_finite(FS_NX, t->multipliers) &&
+           fs_all_finite(FS_NB + FS_NG, t->limit_multipliers) &&
            fs_all_finite(FS_NX, t->gradient) && fs_all_finite(FS_NX * FS_NX, t->P) &&
            fs_all_finite(FS_NU * FS_NX, t->K) && fs_all_finite(FS_NX * FS_NX, t->region) &&
            fs_all_finite(FS_NS, t->weights);
@@ -188,7 +191,8 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
 
 fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisation,
                          double *probability) {
-    if (node < 0 || node >= s->tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation || !probability)
+    if (node < 0 || node >= s->tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
+        !probability)
         return FS_NAMED(BAD_ARGUMENT);
     *parent = s->tree.node[node].parent;
     *realisation = s->tree.node[node].realisation;
@@ -203,7 +207,8 @@ void FS_PUBLIC(reset)(fs_solver *s) {
 }
 
 size_t FS_PUBLIC(memory_bytes)(void) {
-    size_t bytes = FS_ALIGNMENT + (sizeof(fs_solver) + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
+    size_t bytes =
+        FS_ALIGNMENT + (sizeof(fs_solver) + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
 #if FS_HPIPM
     bytes += fs_hpipm_bytes();
 #endif
@@ -220,7 +225,8 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
     s->qp.tree = &s->tree;
 #if FS_HPIPM
     s->qp.interior.bytes = fs_hpipm_bytes();
-    s->qp.interior.memory = start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->qp.interior.bytes);
+    s->qp.interior.memory =
+        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->qp.interior.bytes);
 #endif
     s->settings = fs_default_settings;
     s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;

@@ -42,8 +42,8 @@ typedef struct {
     fs_point point[FS_MAX_NODES];
     fs_values values[FS_MAX_NODES];
     /* Set by fs_measure. Sums are weighted by probability. */
-    double cost;      /* with the soft rows' penalties */
-    double violation; /* of the hard rows, summed */
+    double cost;          /* with the soft rows' penalties */
+    double violation;     /* of the hard rows, summed */
     double worst, defect; /* the largest violation of a hard row, and of the dynamics */
     double error;         /* the largest KKT residual */
 } fs_iterate;
@@ -78,8 +78,8 @@ struct FS_PUBLIC(solver) {
     /* The problem's data. */
     FS_PUBLIC(settings) settings;
     double parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
-    double lower[FS_NROW], upper[FS_NROW], soft[FS_NROW];        /* soft is 0 for a hard row */
-    double limit[FS_NB + FS_NG][2];                              /* as given, unscaled */
+    double lower[FS_NROW], upper[FS_NROW], soft[FS_NROW]; /* soft is 0 for a hard row */
+    double limit[FS_NB + FS_NG][2];                       /* as given, unscaled */
     double region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
     fs_target target[FS_NR];
     FS_PUBLIC(clock) clock;
@@ -92,10 +92,10 @@ struct FS_PUBLIC(solver) {
     int warm;             /* `now` is a usable start */
     int prepared;         /* `now` is solved for the predicted state */
     int has_root;
-    double root[FS_NX];                         /* of the last sample */
-    double applied[FS_MAX_DELAY + 1][FS_NU];    /* the latest input first, unscaled */
-    double plan[FS_MAX_NODES][FS_NV];           /* the last good one */
-    int plan_horizon, plan_age;                 /* horizon 0: there is none */
+    double root[FS_NX];                      /* of the last sample */
+    double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
+    double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
+    int plan_horizon, plan_age;              /* horizon 0: there is none */
 
     /* The running call. */
     FS_PUBLIC(result) result;
@@ -126,7 +126,8 @@ FS_INLINE int fs_row_applies(const fs_solver *s, int i, int row) {
 }
 
 FS_INLINE double fs_row_value(const fs_iterate *it, int i, int row) {
-    return FS_NC == 0 || row < FS_NB ? it->point[i].v[fs_bounded[row]] : it->values[i].row[row - FS_NB];
+    return FS_NC == 0 || row < FS_NB ? it->point[i].v[fs_bounded[row]]
+                                     : it->values[i].row[row - FS_NB];
 }
 
 FS_INLINE void fs_swap_iterates(fs_solver *s) {
@@ -144,7 +145,8 @@ FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, f
  * there was such a node. */
 FS_INTERNAL int fs_refresh(fs_solver *s, double drift);
 
-/* Computes the values of `trial`, and moves the matrices there that have drifted further than this. */
+/* Computes the values of `trial`, and moves the matrices there that have drifted further than this.
+ */
 FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift);
 
 /* Marks all values and matrices as unknown. */
@@ -212,7 +214,8 @@ FS_INTERNAL void fs_find_violation(fs_solver *s);
  *
  * With `ahead` above 0, it expects the full step to pass, and saves an evaluation by computing the
  * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. */
-FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error, double ahead);
+FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error,
+                                  double ahead);
 
 FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex);
 

@@ -16,6 +16,7 @@
 #define FS_MOST_DAMPING 1e6
 #define FS_LARGE_GAP 0.05
 #define FS_CONFIDENT_STEP 0.5
+#define FS_SPIRAL 1e3
 #define FS_NUDGES 3
 
 /* What the iterations have learnt about the problem. */
@@ -116,8 +117,10 @@ static int fs_retreat(fs_solver *s, fs_progress *progress) {
 /* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
 static double fs_move(fs_solver *s, fs_progress *progress, const fs_forecast *forecast) {
     const double size = forecast->size;
-    const double drift = size > FS_SLOW * progress->last_size ? fs_min(0.01 * size, FS_DRIFT) : FS_DRIFT;
-    const int ahead = progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
+    const double drift =
+        size > FS_SLOW * progress->last_size ? fs_min(0.01 * size, FS_DRIFT) : FS_DRIFT;
+    const int ahead =
+        progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
     progress->best_error = fs_min(progress->best_error, s->now->error);
     const double length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0);
     if (length == 0.0) {
@@ -145,7 +148,8 @@ static double fs_move(fs_solver *s, fs_progress *progress, const fs_forecast *fo
 typedef enum { FS_MOVED, FS_STAYED, FS_ENDED } fs_pass_outcome;
 
 /* At a KKT point: ends the solve if it is a minimum, and otherwise changes something. */
-static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_forecast *forecast, fs_status *status) {
+static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_forecast *forecast,
+                                  fs_status *status) {
     if (progress->damping > 0.0 || progress->convex) { /* a damped step proves nothing */
         progress->damping = progress->convex = 0;
         return FS_STAYED;
@@ -187,7 +191,7 @@ static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_statu
     }
     /* A large shift inflates the multipliers, and they the next Hessian. From a start far off the
      * dynamics, that spiral has no end, and another start is the remedy. */
-    if (s->qp.shift > s->elastic && s->now->defect > FS_LARGE_GAP)
+    if (s->qp.shift > FS_SPIRAL * s->elastic && s->now->defect > FS_LARGE_GAP)
         return FS_ENDED;
     if (has_step && (progress->length = fs_move(s, progress, &forecast)) > 0.0)
         return FS_MOVED;
@@ -195,7 +199,8 @@ static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_statu
 }
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
-    fs_progress progress = {.drift = FS_DRIFT, .best_error = INFINITY, .last_size = INFINITY, .confident = 1};
+    fs_progress progress = {
+        .drift = FS_DRIFT, .best_error = INFINITY, .last_size = INFINITY, .confident = 1};
     fs_pass_outcome outcome = FS_STAYED;
     fs_status status;
     fs_sqp_begin(s);

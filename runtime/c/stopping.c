@@ -1,14 +1,15 @@
 /* When to stop: at a KKT point, by a rule of Wan et al. (2011), or at the end of the budget. */
 #include "solver.h"
 
-#define FS_RPS_STEEPNESS 1.5 /* their mu */
+#define FS_RPS_STEEPNESS 1.5  /* their mu */
 #define FS_RPS_PRECISION 1e-6 /* their epsilon */
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
  * unless the residual is down to rounding. */
 FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast) {
     const double tolerance = s->settings.tolerance;
-    return s->now->error <= tolerance && (forecast->size <= 10.0 * tolerance || s->now->error <= 1e-14);
+    return s->now->error <= tolerance &&
+           (forecast->size <= 10.0 * tolerance || s->now->error <= 1e-14);
 }
 
 /* Their eq. 12, clamped to [0, 1]: how far an index has come towards full precision. */

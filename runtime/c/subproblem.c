@@ -74,17 +74,17 @@ FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight) {
 FS_INTERNAL void fs_guess_sides(fs_solver *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         FS_UNROLL
-        for (int row = 0; row < FS_NROW; row++) {
-            double *mu = &s->now->point[i].mu[row];
-            if (*mu != 0.0 && (!fs_row_applies(s, i, row) ||
-                               isinf(*mu > 0.0 ? s->upper[row] : s->lower[row]))) {
-                *mu = 0.0;
-                s->drift[i] = INFINITY;
-            }
-            const int side = (*mu > 0.0) - (*mu < 0.0);
-            s->qp.step[i].side[row] = (signed char)(fabs(*mu) >= s->qp.weight[row] ? 2 * side : side);
-            s->qp.step[i].mu[row] = *mu;
+    for (int row = 0; row < FS_NROW; row++) {
+        double *mu = &s->now->point[i].mu[row];
+        if (*mu != 0.0 &&
+            (!fs_row_applies(s, i, row) || isinf(*mu > 0.0 ? s->upper[row] : s->lower[row]))) {
+            *mu = 0.0;
+            s->drift[i] = INFINITY;
         }
+        const int side = (*mu > 0.0) - (*mu < 0.0);
+        s->qp.step[i].side[row] = (signed char)(fabs(*mu) >= s->qp.weight[row] ? 2 * side : side);
+        s->qp.step[i].mu[row] = *mu;
+    }
 }
 
 FS_INTERNAL void fs_load_qp(fs_solver *s) {
@@ -163,9 +163,11 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s) {
         for (int row = FS_NU; row < FS_NROW; row++) {
             double after = 0.0;
             if (step->side[row] == FS_ABOVE || step->side[row] == FS_BELOW)
-                after = fs_outside(fs_qp_row(node, row, step->d), node->lower[row], node->upper[row]);
+                after =
+                    fs_outside(fs_qp_row(node, row, step->d), node->lower[row], node->upper[row]);
             if (s->soft[row] > 0.0)
-                slope += s->soft[row] * (after - fs_outside(0.0, node->lower[row], node->upper[row]));
+                slope +=
+                    s->soft[row] * (after - fs_outside(0.0, node->lower[row], node->upper[row]));
             else
                 forecast.violation += probability * after;
         }

@@ -49,18 +49,35 @@ def cases_for(problem: Problem, scenario: Scenario, built_in: bool) -> list[Case
     match problem.name if built_in else None:
         case "economou_cstr":
             wide = {"terminal": replace(problem.terminal, region=Ball(0.01))}  # type: ignore[type-var]
-            return [replace(case, label="noise, radius 0.01", options=wide, targets=_ADAPTIVE, published=0.79)]
+            return [
+                replace(
+                    case,
+                    label="noise, radius 0.01",
+                    options=wide,
+                    targets=_ADAPTIVE,
+                    published=0.79,
+                )
+            ]
         case "williams_otto":
             hit = replace(case, label="noise and upsets", scenario=_with_upsets(problem, scenario))
             return [replace(case, targets=_ADAPTIVE, published=0.66), hit]
         case "exothermic_cstr":
             # Between its setpoint changes the loop would settle, and leave the solvers no work.
             noisy = replace(scenario, noise=[5e-4, 0.05])
-            return [replace(case, label="setpoints and noise", scenario=noisy, targets=_BESIDE_ACADOS)]
+            return [
+                replace(case, label="setpoints and noise", scenario=noisy, targets=_BESIDE_ACADOS)
+            ]
         case "cooled_cstr" | "quad_tank":
             savings = (0.86, 0.92) if problem.name == "cooled_cstr" else (0.74, 0.33)
             return [
-                Case(problem, f"N_R = {depth}", scenario, {"robust_horizon": depth}, _BESIDE_DO_MPC, saving)
+                Case(
+                    problem,
+                    f"N_R = {depth}",
+                    scenario,
+                    {"robust_horizon": depth},
+                    _BESIDE_DO_MPC,
+                    saving,
+                )
                 for depth, saving in enumerate(savings, 1)
             ]
         case "spring_damper":
@@ -68,13 +85,21 @@ def cases_for(problem: Problem, scenario: Scenario, built_in: bool) -> list[Case
             loop = Case(problem, "N_R = 2", scenario, {"robust_horizon": 2})
             return [replace(cold, targets=(Target("best", "IPOPT", 15),)), loop]
         case "reactor_column":
-            targets = (Target("hpipm", "IPOPT", 5), Target("hpipm advanced step", "IPOPT", 300, "feedback"))
+            targets = (
+                Target("hpipm", "IPOPT", 5),
+                Target("hpipm advanced step", "IPOPT", 300, "feedback"),
+            )
             return [replace(case, targets=targets, advanced_step=True)]
     return [case]
 
 
 def _with_upsets(problem: Problem, scenario: Scenario) -> Scenario:
     """Every fifth sample, each mass fraction is thrown up to 30 % below its steady value."""
-    steady, random = np.array(design(problem).as_dict()["steady_state"]["x"]), np.random.default_rng(0)
-    pulses = {k: steady * random.uniform(0.7, 1.0, len(steady)) for k in range(5, scenario.steps, 5)}
+    steady, random = (
+        np.array(design(problem).as_dict()["steady_state"]["x"]),
+        np.random.default_rng(0),
+    )
+    pulses = {
+        k: steady * random.uniform(0.7, 1.0, len(steady)) for k in range(5, scenario.steps, 5)
+    }
     return replace(scenario, pulses=pulses)

@@ -21,7 +21,9 @@ def scaling(problem: Problem) -> list[dict[str, Any]]:
     for horizon in range(5, 10):
         with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
             started = time.perf_counter()
-            controller = generate(problem, horizon=horizon, robust_horizon="full", terminal="free", out=folder)
+            controller = generate(
+                problem, horizon=horizon, robust_horizon="full", terminal="free", out=folder
+            )
             built = time.perf_counter() - started
         steps = []
         for _ in range(7):

@@ -52,7 +52,9 @@ class Entrant:
 
     def _watch(self, k: int, x: Any, step: Any) -> None:
         if isinstance(step, Step):
-            self.parts.append(tuple(step._fields[k] for k in ("seconds", "model_seconds", "qp_seconds")))
+            self.parts.append(
+                tuple(step._fields[k] for k in ("seconds", "model_seconds", "qp_seconds"))
+            )
 
 
 def _our_entrants(case: Case) -> Iterator[Entrant]:
@@ -64,14 +66,18 @@ def _our_entrants(case: Case) -> Iterator[Entrant]:
             started = time.perf_counter()
             fixed = generate(case.problem, backend=backend, out=folder, **case.options)
             seconds = time.perf_counter() - started
-            others = [generate(case.problem, backend=backend, out=folder, **case.options) for _ in "ab"]
+            others = [
+                generate(case.problem, backend=backend, out=folder, **case.options) for _ in "ab"
+            ]
         branches = fixed._manifest["max_nodes"] > fixed._manifest["horizons"][-1] + 1
         fixed.set_horizon(fixed._manifest["horizons"][-1])
         yield Entrant(backend, fixed, seconds)
         if fixed._manifest["adaptive"]:
             yield Entrant(f"{backend} adaptive", others[0], seconds, exact=False)
         if case.advanced_step:
-            yield Entrant(f"{backend} advanced step", others[1], seconds, exact=False, advanced_step=True)
+            yield Entrant(
+                f"{backend} advanced step", others[1], seconds, exact=False, advanced_step=True
+            )
 
 
 def _agrees(run: Run, reference: Run) -> bool:
@@ -92,7 +98,9 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
         error = abs(runs[0].cost - reference.cost) / (abs(reference.cost) or 1)
         error = max(error, COST_AGREEMENT if exact else 1e-2) + runs[0].failures
         # A run that was cut short would give its cold first sample too much weight.
-        seconds = np.min([run.step_seconds for run in runs], axis=0)[int(short.steps < plant.steps) :]
+        seconds = np.min([run.step_seconds for run in runs], axis=0)[
+            int(short.steps < plant.steps) :
+        ]
         return float(np.nan_to_num(error, nan=np.inf)), float(seconds.mean())
 
     best, least = peer.chosen, score()
@@ -104,7 +112,9 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
     peer.configure(best)
 
 
-def race(case: Case, peers: Sequence[str], repeats: int, say: Callable[[str], None]) -> dict[str, Any]:
+def race(
+    case: Case, peers: Sequence[str], repeats: int, say: Callable[[str], None]
+) -> dict[str, Any]:
     """The rows and the targets of one case, as JSON data."""
     entrants = list(_our_entrants(case))
     ours = entrants[0].solver
@@ -118,7 +128,9 @@ def race(case: Case, peers: Sequence[str], repeats: int, say: Callable[[str], No
         except CannotPose as reason:
             left_out[name] = str(reason)
             continue
-        entrants.append(Entrant(name, peer, time.perf_counter() - started, exact=kind is not AcadosRti))
+        entrants.append(
+            Entrant(name, peer, time.perf_counter() - started, exact=kind is not AcadosRti)
+        )
         if peer.OPTIONS:
             _tune(peer, ours, plant, entrants[-1].exact)
 
@@ -150,7 +162,9 @@ def _row(entrant: Entrant, reference: Run) -> dict[str, Any]:
         "agrees": _agrees(run, reference) if entrant.exact else None,
         "failures": run.failures,
         "repeats": len(entrant.runs),
-        "step_seconds": percentiles(np.median([each.step_seconds for each in entrant.runs], axis=0)),
+        "step_seconds": percentiles(
+            np.median([each.step_seconds for each in entrant.runs], axis=0)
+        ),
         "median_feedback_seconds": float(np.median(feedback)),
         "iterations": float(np.mean(run.iterations)),
         "mean_horizon": float(np.mean(run.horizon)),
@@ -174,6 +188,12 @@ def _judge(case: Case, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
         if target.ours in counted and target.peer in counted:
             pair = [counted[name] for name in (target.peer, target.ours)]
             feedback = target.statistic == "feedback"
-            theirs, own = (r["median_feedback_seconds"] if feedback else r["step_seconds"][target.statistic] for r in pair)
+            theirs, own = (
+                r["median_feedback_seconds"] if feedback else r["step_seconds"][target.statistic]
+                for r in pair
+            )
             ratio = theirs / own
-        yield vars(target) | {"measured": ratio, "met": None if ratio is None else ratio >= target.ratio}
+        yield vars(target) | {
+            "measured": ratio,
+            "met": None if ratio is None else ratio >= target.ratio,
+        }

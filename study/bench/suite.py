@@ -38,7 +38,9 @@ def run_benchmark(
     for problem, scenario, built_in in plants:
         for case in cases_for(problem, scenario, built_in):
             if steps is not None:
-                case = replace(case, scenario=replace(case.scenario, steps=min(steps, case.scenario.steps)))
+                case = replace(
+                    case, scenario=replace(case.scenario, steps=min(steps, case.scenario.steps))
+                )
             result["cases"].append(race(case, peers, repeats, say))
         match problem.name if built_in and steps is None else None:
             case "spring_damper":
@@ -69,7 +71,10 @@ def describe_benchmark(result: dict[str, Any]) -> str:
 def _table_row(row: dict[str, Any]) -> dict[str, Any]:
     shown = {"solver": "forestep " * row["ours"] + row["solver"], "cost": f"{row['cost']:.8g}"}
     shown["agrees"] = f"{row['failures']} failed" if row["failures"] else row["agrees"]
-    shown |= milliseconds(row["step_seconds"]) | {"iterations": row["iterations"], "build s": row["build_seconds"]}
+    shown |= milliseconds(row["step_seconds"]) | {
+        "iterations": row["iterations"],
+        "build s": row["build_seconds"],
+    }
     if row["ours"]:
         shown["kB"] = round(row["memory_bytes"] / 1000)
         shown["model / QP"] = f"{row['model_share']:.0%} / {row['qp_share']:.0%}"
@@ -104,7 +109,12 @@ def plot_benchmark(result: dict[str, Any], path: str | os.PathLike[str]) -> None
                 counts = row["agrees"] is not False and not row["failures"]
                 axis.barh(k, mean, color="C0" if row["ours"] else "C1", alpha=1 if counts else 0.3)
                 axis.plot([mean, worst], [k, k], color="0.3", linewidth=0.8)
-                axis.annotate(f" {mean:.0f}" if mean > 100 else f" {mean:.3g}", (worst, k), va="center", fontsize=8)
+                axis.annotate(
+                    f" {mean:.0f}" if mean > 100 else f" {mean:.3g}",
+                    (worst, k),
+                    va="center",
+                    fontsize=8,
+                )
             names = ["forestep " * row["ours"] + row["solver"] for row in case["rows"]]
             axis.set_yticks(range(len(names)), names, fontsize=8)
             axis.set(xscale="log", xlabel="ms", title=f"{case['plant']}\n{case['case']}")

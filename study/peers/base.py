@@ -15,6 +15,7 @@ import numpy as np
 from forestep.gen.functions import general_rows
 from forestep.gen.integration import step_function
 from forestep.gen.publish import write_files
+from forestep.gen.scaling import make_consistent
 from forestep.gen.toolchain import find_compiler
 from forestep.runtime import BuildError, Controller, Settings
 from forestep.runtime.values import Array
@@ -78,9 +79,16 @@ class Peer:
         self.rows = general_rows(model, scaling)
         self.general = [row for row in model.rows if row.variable is None]
         limits = np.array([(row.lower, row.upper) for row in model.rows]).T
-        offsets = [0.0 if row.variable is None else scaling.offset[row.variable] for row in model.rows]
+        offsets = [
+            0.0 if row.variable is None else scaling.offset[row.variable] for row in model.rows
+        ]
         self.row_limits = (limits - offsets) / scaling.rows
-        self.bounds = np.array([self.scaled(side) for side in np.array([(v.lower, v.upper) for v in model.variables]).T])
+        self.bounds = np.array(
+            [
+                self.scaled(side)
+                for side in np.array([(v.lower, v.upper) for v in model.variables]).T
+            ]
+        )
         self.bounds[:, model.nv - len(model.remembered) :] = [[-np.inf], [np.inf]]
         self.reset()
 
@@ -93,7 +101,9 @@ class Peer:
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         unit = step_function(model, scaling, self.design.integrator)
         after = unit(scaling.offset + scaling.scale * v, theta, 1)
-        return ca.Function("next", [v, theta], [(after - scaling.offset[model.nu :]) / scaling.scale[model.nu :]])
+        return ca.Function(
+            "next", [v, theta], [(after - scaling.offset[model.nu :]) / scaling.scale[model.nu :]]
+        )
 
     def needs_plain_limits(self) -> None:
         """For peers that are connected with hard bounds and no more."""
@@ -107,11 +117,19 @@ class Peer:
 
     def data_values(self, stage: int, realisation: int) -> Array:
         """Numbers for `data`."""
-        fields, table, v = self.phase.targets[realisation], self.phase.table, self.target(realisation)
+        fields, table, v = (
+            self.phase.targets[realisation],
+            self.phase.table,
+            self.target(realisation),
+        )
         parameters = table[min(stage, len(table) - 1)]
-        theta = self.model.theta_values(parameters, realisation, v, fields.get("weights"), stage > 0)
+        theta = self.model.theta_values(
+            parameters, realisation, v, fields.get("weights"), stage > 0
+        )
         known = fields | {"x": v[self.model.nu :]}
-        leaf = [np.ravel(known.get(key, np.zeros(s.numel()))) for key, s in self._leaf_symbols.items()]
+        leaf = [
+            np.ravel(known.get(key, np.zeros(s.numel()))) for key, s in self._leaf_symbols.items()
+        ]
         return np.concatenate([theta, *leaf])
 
     def configure(self, chosen: Mapping[str, Any]) -> None:
@@ -128,19 +146,24 @@ class Peer:
         model, v = self.model, self.design.start.copy()
         v[model.nu : model.nu + model.nd] = x
         v[model.nv - len(model.remembered) :] = self.previous[list(model.remembered)]
+        v = make_consistent(model, v, self.phase.thetas[model.nominal])
         u, solved, iterations, seconds, objective = self.solve(self.scaled(v)[model.nu :])
         u = np.clip(np.nan_to_num(u), *self.bounds[:, : model.nu])
         self.previous = self.scaling.offset[: model.nu] + self.scaling.scale[: model.nu] * u
         self.cold = not solved
         status = "solved" if solved else "failed"
-        return PeerStep(self.previous, status, self.horizon, iterations, seconds, objective * self.scaling.cost)
+        return PeerStep(
+            self.previous, status, self.horizon, iterations, seconds, objective * self.scaling.cost
+        )
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
         """The scaled first input, success, iterations, seconds, and the scaled objective."""
         raise NotImplementedError
 
 
-def compile_library(files: Mapping[str, str], flags: Sequence[str] = (), link: Sequence[str] = ()) -> Path:
+def compile_library(
+    files: Mapping[str, str], flags: Sequence[str] = (), link: Sequence[str] = ()
+) -> Path:
     """A shared library of the .c files, tuned for this CPU. Objects are kept under ./build."""
     cache = Path("build", "peers").absolute()
     cache.mkdir(parents=True, exist_ok=True)
@@ -150,8 +173,17 @@ def compile_library(files: Mapping[str, str], flags: Sequence[str] = (), link: S
         if not path.exists():
             with tempfile.TemporaryDirectory(dir=cache) as folder:
                 write_files(Path(folder), files)
-                command = [*find_compiler(), "-O2", "-march=native", "-fno-math-errno", "-fPIC", "-w"]
-                done = subprocess.run([*command, *arguments, "-o", "made"], cwd=folder, capture_output=True, text=True)
+                command = [
+                    *find_compiler(),
+                    "-O2",
+                    "-march=native",
+                    "-fno-math-errno",
+                    "-fPIC",
+                    "-w",
+                ]
+                done = subprocess.run(
+                    [*command, *arguments, "-o", "made"], cwd=folder, capture_output=True, text=True
+                )
                 if done.returncode:
                     raise BuildError(f"A peer could not be compiled:\n{done.stderr[-2000:]}")
                 Path(folder, "made").replace(path)

@@ -48,7 +48,9 @@ class DoMpc(Peer):
         implicit = isinstance(method, Collocation)
         if implicit and model.remembered:
             raise CannotPose("input changes are connected for explicit integrators only")
-        theirs = do_mpc.model.Model("continuous" if implicit else "discrete", "MX" if self.OPTIONS else "SX")
+        theirs = do_mpc.model.Model(
+            "continuous" if implicit else "discrete", "MX" if self.OPTIONS else "SX"
+        )
         x = theirs.set_variable("_x", "x", (model.nx, 1))
         u = theirs.set_variable("_u", "u", (model.nu, 1))
         data = theirs.set_variable("_p", "data", (self.data.numel(), 1))
@@ -73,7 +75,9 @@ class DoMpc(Peer):
         mpc.set_rterm(u=0)
         for side, bounds in zip(("lower", "upper"), self.bounds, strict=True):
             mpc.bounds[side, "_u", "u"], mpc.bounds[side, "_x", "x"] = np.split(bounds, [model.nu])
-        self._realisations = list(range(len(model.probabilities))) if self.depth else [model.nominal]
+        self._realisations = (
+            list(range(len(model.probabilities))) if self.depth else [model.nominal]
+        )
         self._template = mpc.get_p_template(len(self._realisations))
         mpc.set_p_fun(lambda now: self._template)
         mpc.setup()
@@ -102,7 +106,13 @@ class DoMpc(Peer):
             started = time.perf_counter()
             u = mpc.make_step(root)
             seconds = time.perf_counter() - started
-        return u.ravel(), mpc.solver_stats["success"], mpc.solver_stats["iter_count"], seconds, np.nan
+        return (
+            u.ravel(),
+            mpc.solver_stats["success"],
+            mpc.solver_stats["iter_count"],
+            seconds,
+            np.nan,
+        )
 
 
 class DoMpcAsItComes(DoMpc):

@@ -28,9 +28,19 @@ def ipopt_options(chosen: Mapping[str, Any], cold: bool) -> dict[str, Any]:
     if cold:
         options["mu_init"] = 1e-2
     else:
-        pushed = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-        options |= {f"warm_start_{name}": 1e-9 for name in pushed} | {"warm_start_init_point": "yes"}
-    return IPOPT_OPTIONS | {"record_time": True} | {f"ipopt.{name}": v for name, v in options.items()}
+        pushed = (
+            "bound_push",
+            "bound_frac",
+            "slack_bound_push",
+            "slack_bound_frac",
+            "mult_bound_push",
+        )
+        options |= {f"warm_start_{name}": 1e-9 for name in pushed} | {
+            "warm_start_init_point": "yes"
+        }
+    return (
+        IPOPT_OPTIONS | {"record_time": True} | {f"ipopt.{name}": v for name, v in options.items()}
+    )
 
 
 class Ipopt(Peer):
@@ -39,7 +49,9 @@ class Ipopt(Peer):
     PLUGIN = "ipopt"
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {"shift": (False, True), **IPOPT_CHOICES}
 
-    def __init__(self, controller: Controller, horizon: int, depth: int, compiled: bool = True) -> None:
+    def __init__(
+        self, controller: Controller, horizon: int, depth: int, compiled: bool = True
+    ) -> None:
         super().__init__(controller, horizon, depth)
         self.form = Transcription(self)
         self._nlp: Any = self.form.nlp
@@ -68,12 +80,20 @@ class Ipopt(Peer):
             targets = np.array([self.target(r) for r in realisations])[form.tree.realisation]
             w, n = np.zeros(len(form.lower)), model.nd + len(model.algebraics)
             w[form.u], w[form.x] = targets[: len(form.u), : model.nu], targets[:, model.nu :]
-            w[form.points] = np.tile(targets[1:, model.nu : model.nu + n], form.points.shape[1] // n)
+            w[form.points] = np.tile(
+                targets[1:, model.nu : model.nu + n], form.points.shape[1] // n
+            )
             stages = range(self.horizon + 1)
-            self._data = np.concatenate([self.data_values(k, r) for k in stages for r in realisations])
+            self._data = np.concatenate(
+                [self.data_values(k, r) for k in stages for r in realisations]
+            )
             return {"x0": w}
         if self.chosen["shift"] and not self.depth:
-            for key, tables in (("x0", form.variables), ("lam_x0", form.variables), ("lam_g0", form.constraints)):
+            for key, tables in (
+                ("x0", form.variables),
+                ("lam_x0", form.variables),
+                ("lam_g0", form.constraints),
+            ):
                 for places in tables:
                     last[key][places[:-1]] = last[key][places[1:]]
         return last
@@ -93,15 +113,24 @@ class Fatrop(Ipopt):
     """The same NLP; fatrop detects its stages."""
 
     PLUGIN = "fatrop"
-    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {"shift": (False, True), "mu_init": (1e-6, 1e-4, 1e-1)}
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
+        "shift": (False, True),
+        "mu_init": (1e-6, 1e-4, 1e-1),
+    }
 
-    def __init__(self, controller: Controller, horizon: int, depth: int, compiled: bool = True) -> None:
+    def __init__(
+        self, controller: Controller, horizon: int, depth: int, compiled: bool = True
+    ) -> None:
         if depth and len(controller._manifest["probabilities"]) > 1:
             raise CannotPose("fatrop solves chains, not trees")
         super().__init__(controller, horizon, depth, compiled)
 
     def options(self, cold: bool) -> dict[str, Any]:
-        own = {"print_level": 0, "tol": TOLERANCE, "mu_init": 1e-1 if cold else self.chosen["mu_init"]}
+        own = {
+            "print_level": 0,
+            "tol": TOLERANCE,
+            "mu_init": 1e-1 if cold else self.chosen["mu_init"],
+        }
         if not cold:
             own |= {"bound_push": 1e-7, "bound_frac": 1e-7}
         equality = (self.form.g_lower == self.form.g_upper).tolist()

@@ -53,7 +53,10 @@ class Acados(Peer):
         bounded = np.flatnonzero(np.isfinite(self.bounds[:, nu:]).any(axis=0))
         fields: dict[str, Any] = {"model.name": "peer", "dims.N": self.horizon}
         fields |= {"cost.cost_type": "EXTERNAL", "cost.cost_type_e": "EXTERNAL"}
-        fields |= {"parameter_values": np.zeros(self.data.numel()), "constraints.x0": np.zeros(model.nx)}
+        fields |= {
+            "parameter_values": np.zeros(self.data.numel()),
+            "constraints.x0": np.zeros(model.nx),
+        }
         fields["constraints.idxbu"] = np.arange(nu)
         for side, values in zip("lu", bounds, strict=True):
             fields[f"constraints.{side}bu"] = values[:nu]
@@ -70,17 +73,28 @@ class Acados(Peer):
         else:
             rate, symbols["xdot"] = self.scaling.rate(model), ca.SX.sym("xdot", model.nx)
             expressions |= {"f_expl_expr": rate, "f_impl_expr": symbols["xdot"] - rate}
-            options |= {"integrator_type": "ERK", "sim_method_num_steps": method and method.substeps}
+            options |= {
+                "integrator_type": "ERK",
+                "sim_method_num_steps": method and method.substeps,
+            }
         if isinstance(method, Collocation):
             scheme = "GAUSS_RADAU_IIA" if method.scheme == "radau" else "GAUSS_LEGENDRE"
             options |= {"integrator_type": "IRK", "collocation_type": scheme}
             options |= {"sim_method_num_stages": method.points, "sim_method_newton_iter": 3}
-        files = run_template(symbols, expressions, fields | {f"solver_options.{k}": v for k, v in options.items()})
+        files = run_template(
+            symbols, expressions, fields | {f"solver_options.{k}": v for k, v in options.items()}
+        )
         files["acados_solver_peer.inc"] = files.pop("acados_solver_peer.c")
         files["driver.c"] = Path(__file__).with_name("acados_driver.c").read_text(encoding="utf-8")
         include, lib = bundled.home() / "include", bundled.home() / "lib"
         flags = [f"-I{include / part}" for part in ("", "blasfeo/include", "hpipm/include")]
-        link = [f"-L{lib}", f"-Wl,-rpath,{lib}", "-lfs022_acados", "-lfs022_hpipm", "-lfs022_blasfeo"]
+        link = [
+            f"-L{lib}",
+            f"-Wl,-rpath,{lib}",
+            "-lfs022_acados",
+            "-lfs022_hpipm",
+            "-lfs022_blasfeo",
+        ]
         return ct.CDLL(str(compile_library(files, [*flags, f"-DPEER_TOLERANCE={TOLERANCE}"], link)))
 
     def configure(self, chosen: Mapping[str, Any]) -> None:
@@ -107,7 +121,9 @@ class Acados(Peer):
             data = np.array([self.data_values(k, model.nominal) for k in range(self.horizon + 1)])
             multipliers = self.phase.targets[model.nominal].get("multipliers", np.zeros(model.nx))
             multipliers = multipliers * self.scaling.scale[model.nu :] / self.scaling.cost
-            self._library.peer_start(self._capsule, self.target(model.nominal).ctypes, multipliers.ctypes, data.ctypes)
+            self._library.peer_start(
+                self._capsule, self.target(model.nominal).ctypes, multipliers.ctypes, data.ctypes
+            )
         answer = np.zeros(model.nu + 2)
         shift = self.chosen["shift"] and not self.cold
         status = self._library.peer_step(self._capsule, root.ctypes, int(shift), answer.ctypes)

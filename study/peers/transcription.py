@@ -44,7 +44,9 @@ def _edge_function(peer: Peer) -> ca.Function:
         results = [peer.next_state()(v, theta), ca.MX(0, 1), model.function(peer.cost)(v, theta)]
         edge = ca.Function("edge", [v, ca.MX.sym("none", 0), theta], results)
         unrolled = edge.expand()
-        return unrolled if unrolled.n_instructions() < 2000 else edge  # else it compiles for minutes
+        return (
+            unrolled if unrolled.n_instructions() < 2000 else edge
+        )  # else it compiles for minutes
     if model.algebraics and method.scheme != "radau":
         raise CannotPose("DAEs are connected with Radau collocation only")
     table, nd, n = tableau(method), model.nd, model.nd + len(model.algebraics)
@@ -55,12 +57,19 @@ def _edge_function(peer: Peer) -> ca.Function:
     for stages in ca.horzsplit(points, method.points):
         rates = rate.map(method.points)(stages, peer.u, model.theta)
         moves = stages[:nd, :] - ca.repmat(y[:nd], 1, method.points)
-        residuals += [ca.vec(moves @ table.inverse.T - rates[:nd, :] / substeps), ca.vec(rates[nd:, :])]
+        residuals += [
+            ca.vec(moves @ table.inverse.T - rates[:nd, :] / substeps),
+            ca.vec(rates[nd:, :]),
+        ]
         y = ca.vertcat(y[:nd] + moves @ table.end, stages[nd:, -1])
     offset, scale = peer.scaling.offset, peer.scaling.scale
     shifts = (offset[list(model.remembered)] - offset[model.nu + n :]) / scale[model.nu + n :]
-    after = ca.vertcat(y, *(peer.u[i] + shift for i, shift in zip(model.remembered, shifts, strict=True)))
-    return ca.Function("edge", [model.v, ca.vec(points), model.theta], [after, ca.vertcat(*residuals), peer.cost])
+    after = ca.vertcat(
+        y, *(peer.u[i] + shift for i, shift in zip(model.remembered, shifts, strict=True))
+    )
+    return ca.Function(
+        "edge", [model.v, ca.vec(points), model.theta], [after, ca.vertcat(*residuals), peer.cost]
+    )
 
 
 class Transcription:
@@ -80,7 +89,9 @@ class Transcription:
         sizes = [(nodes, model.nx), (inner, model.nu), (parents, edge.numel_in(1))]
         self.variables = _lay_out(sizes + [(at, int(weight > 0)) for at, _, _, _, weight in groups])
         sizes = [(parents, model.nx), (parents, edge.numel_out(1))]
-        self.constraints = _lay_out(sizes + [(at, 1 + (weight > 0)) for at, _, _, _, weight in groups])
+        self.constraints = _lay_out(
+            sizes + [(at, 1 + (weight > 0)) for at, _, _, _, weight in groups]
+        )
         self.x, self.u, self.points = self.variables[:3]
         w = ca.MX.sym("w", sum(each.size for each in self.variables))
         data = ca.MX.sym("data", peer.data.numel(), (peer.horizon + 1) * count)
@@ -93,20 +104,30 @@ class Transcription:
 
         def on_nodes(expression: ca.SX, at: Any) -> ca.MX:
             function = ca.Function("part", [model.v, peer.data], [expression]).map(len(at))
-            return function(v_at(at), data[:, (tree.stage[at] * count + tree.realisation[at]).tolist()])
+            return function(
+                v_at(at), data[:, (tree.stage[at] * count + tree.realisation[at]).tolist()]
+            )
 
-        theta = data[: model.theta.numel(), :][:, (tree.stage[parents] * count + tree.realisation[1:]).tolist()]
+        theta = data[: model.theta.numel(), :][
+            :, (tree.stage[parents] * count + tree.realisation[1:]).tolist()
+        ]
         after, residuals, costs = edge.map(len(children))(v_at(parents), take(self.points), theta)
-        cost = costs @ tree.probability[1:] + on_nodes(peer.final, leaves) @ tree.probability[leaves]
+        cost = (
+            costs @ tree.probability[1:] + on_nodes(peer.final, leaves) @ tree.probability[leaves]
+        )
         parts = [take(self.x[1:]) - after, residuals]
 
         self.lower, self.upper = np.full(w.numel(), -np.inf), np.full(w.numel(), np.inf)
         hard = np.array([each.soft is None for each in model.variables])
-        for side, bounds, none in zip((self.lower, self.upper), peer.bounds, (-np.inf, np.inf), strict=True):
+        for side, bounds, none in zip(
+            (self.lower, self.upper), peer.bounds, (-np.inf, np.inf), strict=True
+        ):
             side[self.u], side[self.x] = np.split(np.where(hard, bounds, none), [model.nu])
         total = sum(each.size for each in self.constraints)
         self.g_lower, self.g_upper = np.zeros(total), np.zeros(total)
-        for (at, expression, low, high, weight), slack, rows in zip(groups, self.variables[3:], self.constraints[2:], strict=True):
+        for (at, expression, low, high, weight), slack, rows in zip(
+            groups, self.variables[3:], self.constraints[2:], strict=True
+        ):
             value = on_nodes(expression, at)
             self.g_lower[rows], self.g_upper[rows] = low, high
             if weight:
@@ -129,7 +150,9 @@ class Transcription:
             at = inner if row.on_input else children
             if row.realisation is not None:
                 at = np.unique(tree.parent[1:][tree.realisation[1:] == row.realisation])
-            expression = peer.rows[i - first_general] if row.variable is None else model.v[row.variable]
+            expression = (
+                peer.rows[i - first_general] if row.variable is None else model.v[row.variable]
+            )
             weight = (row.soft or 0) * scaling.rows[i] / scaling.cost
             groups += [(at, expression, *peer.row_limits[:, i], weight)] * bool(len(at))
         terminal = peer.design.choices.terminal
@@ -138,7 +161,15 @@ class Transcription:
         elif terminal.mode == "soft":
             if terminal.penalty is None:
                 raise CannotPose("a soft terminal region is connected only with a given penalty")
-            groups.append((leaves, ca.sqrt(peer.region + 1e-12), -np.inf, 1.0, terminal.penalty / scaling.cost))
+            groups.append(
+                (
+                    leaves,
+                    ca.sqrt(peer.region + 1e-12),
+                    -np.inf,
+                    1.0,
+                    terminal.penalty / scaling.cost,
+                )
+            )
         return groups
 
 
@@ -147,4 +178,6 @@ def _lay_out(blocks: list[tuple[Any, int]]) -> list[Any]:
     owners = np.concatenate([np.repeat(nodes, size) for nodes, size in blocks])
     places = np.argsort(np.argsort(owners, kind="stable"))
     parts = np.split(places, np.cumsum([len(nodes) * size for nodes, size in blocks])[:-1])
-    return [part.reshape(len(nodes), size) for part, (nodes, size) in zip(parts, blocks, strict=True)]
+    return [
+        part.reshape(len(nodes), size) for part, (nodes, size) in zip(parts, blocks, strict=True)
+    ]

@@ -24,7 +24,8 @@ static void check_step(fs_solver *s, int path, double first, double second) {
 
     CHECK(FS_PUBLIC(feedback)(s, &t[1], &result) == FS_NAMED(PATH_FOLLOWED));
     CHECK(result.iterations == 1);
-    CHECK(fabs(result.u[0] - from[0] - first) < 1e-8 && fabs(result.u[1] - from[1] - second) < 1e-8);
+    CHECK(fabs(result.u[0] - from[0] - first) < 1e-8 &&
+          fabs(result.u[1] - from[1] - second) < 1e-8);
     CHECK(fabs(s->now->point[0].mu[FS_NB] * FS_COST_SCALE / fs_row_scale[FS_NB] - 2.0) < 1e-6);
 }
 

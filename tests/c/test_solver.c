@@ -59,7 +59,8 @@ static void test_derivatives_match_differences(fs_solver *s) {
         for (int j = 0; j < FS_NY; j++)
             CHECK(fabs(column[j] - FS_LANE(exact.J[j][k], last)) <= 1e-6 * (1.0 + fabs(column[j])));
         for (int j = k; j < FS_NS; j++)
-            CHECK(fabs(curvature[j] - FS_LANE(exact.H[j][k], last)) <= 1e-6 * (1.0 + fabs(curvature[j])));
+            CHECK(fabs(curvature[j] - FS_LANE(exact.H[j][k], last)) <=
+                  1e-6 * (1.0 + fabs(curvature[j])));
     }
 }
 
@@ -115,9 +116,11 @@ static void test_any_sequence_is_safe(fs_solver *s) {
             FS_PUBLIC(skip)(s);
         if (draw(&seed) > 0.5)
             FS_PUBLIC(prepare)(s, NULL, NULL);
-        const fs_status status = (draw(&seed) > 0.3 ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, x, &result);
+        const fs_status status =
+            (draw(&seed) > 0.3 ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, x, &result);
         for (int j = 0; j < FS_NU; j++)
-            CHECK(isfinite(result.u[j]) && result.u[j] >= fs_row_lower[j] && result.u[j] <= fs_row_upper[j]);
+            CHECK(isfinite(result.u[j]) && result.u[j] >= fs_row_lower[j] &&
+                  result.u[j] <= fs_row_upper[j]);
         CHECK((status == FS_NAMED(INVALID_STATE)) == (spread != spread));
         if (status == FS_NAMED(SOLVED)) {
             CHECK(result.residual <= settings.tolerance);

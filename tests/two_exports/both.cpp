@@ -25,9 +25,11 @@ std::vector<double> loop(size_t bytes, Init init, Step step, std::vector<double>
 static std::vector<double> run(int which) {
     if (which < 2)
         return loop<economou_cstr_solver, economou_cstr_result>(
-            ECONOMOU_CSTR_MEMORY_BYTES, economou_cstr_init, economou_cstr_step, {0.5, 0.5, 427.0 + which});
-    return loop<cooled_cstr_solver, cooled_cstr_result>(
-        COOLED_CSTR_MEMORY_BYTES, cooled_cstr_init, cooled_cstr_step, {0.8, 0.5, 130.0 + which, 134.0});
+            ECONOMOU_CSTR_MEMORY_BYTES, economou_cstr_init, economou_cstr_step,
+            {0.5, 0.5, 427.0 + which});
+    return loop<cooled_cstr_solver, cooled_cstr_result>(COOLED_CSTR_MEMORY_BYTES, cooled_cstr_init,
+                                                        cooled_cstr_step,
+                                                        {0.8, 0.5, 130.0 + which, 134.0});
 }
 
 int main() {

@@ -30,7 +30,8 @@ static void pose_node(fs_qp *qp, int i, int kind, unsigned long long *seed) {
         for (int k = 0; k < FS_NV; k++)
             node->H[j][k] = fs_dot(FS_NV, root[j], root[k]) + 0.1 * (j == k);
         for (int row = 0; row < FS_NG; row++)
-            node->C[row][j] = kind == 2 && row == 1 ? j == 2 : (row == 0 || j >= FS_NU) * draw(seed);
+            node->C[row][j] =
+                kind == 2 && row == 1 ? j == 2 : (row == 0 || j >= FS_NU) * draw(seed);
     }
     for (int j = 0; j < FS_NX; j++) {
         node->b[j] = 0.1 * draw(seed);
@@ -75,10 +76,13 @@ static void judge(const fs_qp *qp, answer *result) {
         fs_qp_add_rows(node, 1.0, step->mu, gradient);
         for (int j = 0; j < FS_NV; j++)
             if (j < FS_NU ? i < qp->tree->inner : i > 0)
-                result->error = fs_max(result->error, fabs(gradient[j]) / (size + fs_norm(FS_NX, qp->step[1].lambda)));
+                result->error = fs_max(
+                    result->error, fabs(gradient[j]) / (size + fs_norm(FS_NX, qp->step[1].lambda)));
         for (int row = 0; row < FS_NROW; row++) {
-            const double value = fs_qp_row(node, row, step->d), mu = step->mu[row], w = qp->weight[row];
-            const double outside = fmax(fmax(value - node->upper[row], node->lower[row] - value), 0.0);
+            const double value = fs_qp_row(node, row, step->d), mu = step->mu[row],
+                         w = qp->weight[row];
+            const double outside =
+                fmax(fmax(value - node->upper[row], node->lower[row] - value), 0.0);
             const double balanced = fs_clamp(mu + value - node->upper[row], 0.0, w) +
                                     fs_clamp(mu + value - node->lower[row], -w, 0.0);
             result->error = fs_max(result->error, fabs(mu - balanced));

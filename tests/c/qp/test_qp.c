@@ -16,11 +16,14 @@ int main(void) {
              * At a degenerate row, an interior point's error is the root of its complementarity. */
             const double tolerance = k < 2 ? 1e10 * 2.3e-16 : 1e-4;
             const answer *a = &all[k];
-            const double apart = fmax(fabs(a->input[0] - all[0].input[0]), fabs(a->input[1] - all[0].input[1]));
-            const double cost = fabs(a->objective - all[0].objective) / (1.0 + fabs(all[0].objective));
+            const double apart =
+                fmax(fabs(a->input[0] - all[0].input[0]), fabs(a->input[1] - all[0].input[1]));
+            const double cost =
+                fabs(a->objective - all[0].objective) / (1.0 + fabs(all[0].objective));
             if (!(a->solved && a->error <= tolerance && apart <= tolerance && cost <= 1e-5 &&
                   a->infeasible == all[0].infeasible)) {
-                printf("QP %d, solver %d: solved %d, infeasible %d, error %.1e, inputs %.1e, cost %.1e\n",
+                printf("QP %d, solver %d: solved %d, infeasible %d, error %.1e, inputs %.1e, cost "
+                       "%.1e\n",
                        seed, k, a->solved, a->infeasible, a->error, apart, cost);
                 wrong++;
             }
