@@ -25,8 +25,8 @@ def depths(text: str) -> list[int | str]:
     return [part if part == "full" else int(part) for part in text.split(",")]
 
 
-def _group() -> argparse.ArgumentParser:
-    return argparse.ArgumentParser(add_help=False)
+def _group() -> _Parser:
+    return _Parser(add_help=False)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -73,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="forestep", description="Adaptive-horizon nonlinear MPC, generated as C.")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
-    def command(name: str, text: str, *parents: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    def command(name: str, text: str, *parents: _Parser) -> argparse.ArgumentParser:
         added = commands.add_parser(
             name, help=text, description=text, parents=parents, allow_abbrev=False
         )

@@ -57,7 +57,9 @@ def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
     in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(
         bank.min, bank.max + 1, bank.spacing
     )
-    controller = gen.generate(problem, **options | ({"horizon": None} if in_bank else {}))
+    if in_bank:
+        options["horizon"] = None
+    controller = gen.generate(problem, **options)
     controller.settings = settings
     if in_bank:
         controller.set_horizon(args.horizon)
@@ -125,8 +127,11 @@ def solve(args: Namespace) -> Outcome:
         key: getattr(step, key)
         for key in ("iterations", "horizon", "seconds", "fallbacks", "message")
     }
-    text = f"{step.message}\n{tables.named(controller.inputs, step.u)}\nobjective {step.objective:.10g}"
-    text += f", horizon {step.horizon}, {step.iterations} iterations, {1e3 * step.seconds:.3g} ms"
+    text = (
+        f"{step.message}\n{tables.named(controller.inputs, step.u)}\n"
+        f"objective {step.objective:.10g}, horizon {step.horizon}, "
+        f"{step.iterations} iterations, {1e3 * step.seconds:.3g} ms"
+    )
     return data, text, step.status in WITH_PLAN
 
 

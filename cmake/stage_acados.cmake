@@ -28,6 +28,21 @@ foreach(library IN LISTS libraries)
 endforeach()
 file(WRITE "${staged}/__init__.py" "\"\"\"The bundled acados; see forestep's NOTICE.md.\"\"\"\n")
 
+# The package has no licence files, but each project's terms open its headers.
+set(terms "")
+foreach(header acados/utils/types.h hpipm/include/hpipm_common.h blasfeo/include/blasfeo_common.h
+               qpOASES_e/Types.h)
+  file(READ "${source}/install/include/${header}" text)
+  string(FIND "${text}" "*/" end)
+  string(SUBSTRING "${text}" 0 ${end} text)
+  string(APPEND terms "${text}*/\n\n")
+endforeach()
+if(EXISTS /usr/share/common-licenses/LGPL-2.1)
+  file(READ /usr/share/common-licenses/LGPL-2.1 text)
+  string(APPEND terms "${text}")
+endif()
+file(WRITE "${staged}/THIRD_PARTY_LICENSES.txt" "${terms}")
+
 set(home forestep/_acados)
 install(DIRECTORY "${staged}/" DESTINATION ${home})
 install(DIRECTORY "${source}/install/include" DESTINATION ${home})

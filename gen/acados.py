@@ -91,7 +91,7 @@ def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]
     # The library's symbols carry the plant's prefix and no other name.
     return {
         f"src/acados/{path}": text.replace(f"{name}_acados_", f"{name}_").replace(
-            "_casadi_version(", "_version("
+            "_casadi_version", "_version"
         )
         for path, text in files.items()
     }

@@ -28,7 +28,7 @@ def main(home: Path) -> None:
             if "sim_solver" in template:
                 return
             Path(folder).mkdir(parents=True, exist_ok=True)
-            command = [home / "bin/t_renderer", "*.*", template, data, Path(folder, name)]
+            command = [str(home / "bin/t_renderer"), "*.*", template, data, f"{folder}/{name}"]
             subprocess.run(command, cwd=home / "acados_template/c_templates_tera", check=True)
 
     acados_ocp_solver.render_template = render

@@ -97,7 +97,7 @@ def generate(
 
 
 def plan_build(problem: Problem, *options: Any) -> tuple[Model, Choices, str]:
-    """Check all that is cheap to check, with the options of `choose`. Also gives the build's key."""
+    """Check what is cheap to check, with the options of `choose`. Also gives the build's key."""
     model = build_model(problem)
     choices = choose(problem, model, *options)
     check_cpu(platform.machine(), needs_avx2=choices.backend != "standalone")

@@ -18,6 +18,7 @@ def files(libraries: list[str], headers: bool) -> dict[str, Path]:
     """Path in a solver folder -> source, for these libraries and the notices that go with them."""
     root = home()
     paths = [root / "lib" / f"libfs022_{name}.so" for name in libraries]
+    paths += [root / "THIRD_PARTY_LICENSES.txt"] * bool(libraries)
     if headers:
         folders = [*libraries, "acados_c"] if "acados" in libraries else libraries
         folders = [name for name in folders if name != "qpOASES_e"]

@@ -2,6 +2,7 @@
 
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -70,7 +71,7 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
     """A closed loop on the model: undisturbed at first, then at another operating point if there
     is one, with each state disturbed. The plant takes each branch in turn."""
     model, random = design.model, np.random.default_rng(0)
-    controller.settings = Settings(**vars(controller.settings) | {"deadline": None})
+    controller.settings = replace(controller.settings, deadline=None)
     points, scale = list(model.points), design.scaling.scale[model.nu :][: model.nd]
     bounds = np.array([(each.lower, each.upper) for each in model.states]).T
     samples: list[dict[str, Any]] = []

@@ -96,7 +96,7 @@ def closed_loop_cost(linear: Linear, gain: Array) -> Array:
 
 
 def common_gain(linears: Sequence[Linear], probabilities: Array) -> Array:
-    """One gain for all realisations: of their LQR gains and the mean, the cheapest that holds all."""
+    """One gain for all realisations: the cheapest stable one of their LQR gains and the mean."""
     gains = [optimal_gain(each) for each in linears]
     gains.append(np.tensordot(probabilities, gains, axes=1))
     stable = [k for k in gains if all(each.spectral_radius(k) < 1 for each in linears)]

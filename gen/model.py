@@ -127,7 +127,7 @@ class Model:
         later: bool = True,
     ) -> Array:
         """Numbers for theta."""
-        parts = [parameters, [float(later)], self.realisations[realisation]]
+        parts = [parameters, np.array([float(later)]), self.realisations[realisation]]
         for symbol, values in ((self.target, target), (self.weights, weights)):
             parts.append(np.zeros(symbol.numel()) if values is None else values[: symbol.numel()])
         return np.concatenate(parts)

@@ -1,5 +1,6 @@
 """The offline design: scales, integrator, and the terminal ingredients of each operating point."""
 
+import contextlib
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -104,13 +105,9 @@ class Design:
         scaling = choose_scaling(model, self.start, target, theta)
         curvature = np.zeros((model.nv, model.nv))
         if steady:
-            with np.errstate(all="ignore"):
-                try:
-                    curvature = SteadyLagrangian(model, model.cost).hessian(
-                        steady, theta, scaling.scale
-                    )
-                except NoDesign:
-                    pass
+            with np.errstate(all="ignore"), contextlib.suppress(NoDesign):
+                lagrangian = SteadyLagrangian(model, model.cost)
+                curvature = lagrangian.hessian(steady, theta, scaling.scale)
         cost = cost_scale(
             model, scaling.scale, [self.start, target], theta, np.nan_to_num(curvature)
         )

@@ -61,7 +61,7 @@ _ENVIRONMENT.filters |= {
 
 
 def _constants(kind: str, entries: Iterable[tuple[str, str]]) -> list[tuple[str, int, str]]:
-    """(constant, index, note) for each name. Names keep their case, since T and t may both occur."""
+    """(constant, index, note) for each name. Case is kept, since T and t may both occur."""
     constants: dict[str, tuple[str, int, str]] = {}
     seen: set[str] = set()
     for index, (name, note) in enumerate(entries):

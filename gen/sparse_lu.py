@@ -18,7 +18,9 @@ def match_equations(jacobian: Array) -> Any:
 
 def _minimum_degree(pattern: Any, first: range) -> list[int]:
     """An elimination order with little fill, which begins with the variables `first`."""
-    neighbours = {i: set(np.flatnonzero(row)) - {i} for i, row in enumerate(pattern | pattern.T)}
+    neighbours = {
+        i: set(np.flatnonzero(row).tolist()) - {i} for i, row in enumerate(pattern | pattern.T)
+    }
     order = []
     while neighbours:
         chosen = min(neighbours, key=lambda i: (i not in first, len(neighbours[i])))

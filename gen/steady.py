@@ -11,8 +11,9 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array, check_finite, to_vector
 
 from .checks import NoDesign
-from .model import Model
+from .model import Model, Row
 from .scaling import Scaling, change_per_sample, make_consistent
+from .statement import Constraint
 from .symbols import Translator, column, stack
 
 _RANDOM_STARTS = 2
@@ -50,7 +51,10 @@ class SteadySolver:
         self._row_scale = np.r_[
             scaling.rows[self._general], np.where(extra_scale > 0, extra_scale, 1)
         ]
-        self._rows = [*(model.rows[i] for i in self._general), *model.steady_rows]
+        self._rows: list[Row | Constraint] = [
+            *(model.rows[i] for i in self._general),
+            *model.steady_rows,
+        ]
 
         rows = column([row.expression for row in self._rows]) / self._row_scale
         parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), scaling.rate(model))

@@ -50,7 +50,9 @@ def choose_integrator(
         return float(np.nan_to_num(np.abs(ends / scale).max(), nan=np.inf, posinf=np.inf))
 
     given = model.integrator
-    families = [given] if given else [Collocation()] if model.algebraics else [RK4(), Collocation()]
+    families: list[Integrator] = (
+        [given] if given else [Collocation()] if model.algebraics else [RK4(), Collocation()]
+    )
     if not trials:
         method = replace(families[0], substeps=families[0].substeps or 8)
         return method, Check(

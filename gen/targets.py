@@ -146,7 +146,7 @@ class TargetDesigner:
 
     def _gains(self, linears: list[lqr.Linear]) -> list[Array]:
         if self._terminal.K is not None:
-            gain = lqr.matrix(self._terminal.K, *linears[0].B.T.shape, "K")
+            gain = lqr.matrix(self._terminal.K, self._model.nu, len(linears[0].A), "K")
             for r, linear in enumerate(linears):
                 if not linear.spectral_radius(gain) < 1:
                     raise InputError(
@@ -209,6 +209,7 @@ class TargetDesigner:
         values, count = to_array(given, what).ravel(), len(self._model.probabilities)
         if values.size not in (1, count) or not ((values > 1e-100) & (values < 1e100)).all():
             raise InputError(
-                f"The region's {what} must be a number above zero, or {count} of them; got {given!r}."
+                f"The region's {what} must be a number above zero, or {count} of them; "
+                f"got {given!r}."
             )
         return float(np.resize(values, count)[r])

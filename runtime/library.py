@@ -127,7 +127,7 @@ class Library:
         # The fs_call of host.c: the solver, the state, the result, then the plan.
         size = 1 + nd + self.result_type.itemsize // 8 + manifest["max_nodes"] * (nd + nu)
         block = np.zeros(size)
-        block[:1].view(np.uintp)[0] = self._solver.value
+        block[:1].view(np.uintp)[0] = self._solver.value or 0
         self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
         self._step = functools.partial(self._functions["host_step"], _POINTER(block.ctypes.data))
 

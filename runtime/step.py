@@ -54,10 +54,16 @@ class Layout:
         states, inputs = self.names("states"), self.names("inputs")
         split = inner * len(inputs)
         x = values[split : split + nodes * len(states)].reshape(nodes, -1)
-        tree = (
-            each[:nodes] for each in (self.parent, self.stage, self.realisation, self.probability)
+        return Plan(
+            x,
+            values[:split].reshape(inner, -1),
+            self.parent[:nodes],
+            self.stage[:nodes],
+            self.realisation[:nodes],
+            self.probability[:nodes],
+            states,
+            inputs,
         )
-        return Plan(x, values[:split].reshape(inner, -1), *tree, states=states, inputs=inputs)
 
 
 @dataclass(frozen=True, eq=False)

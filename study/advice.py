@@ -31,7 +31,8 @@ def noise_warning(design: Design, noise: Array | None) -> str | None:
             return (
                 f"The terminal region is too small for the noise, which is {radii:.3g} times its "
                 f"size and takes about {settling:.0f} samples to die away, so the horizon will "
-                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter the state."
+                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter "
+                "the state."
             )
     return None
 
@@ -47,7 +48,9 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
     accurate = step_function(model, design.scaling, None)
     for k, plan in plans.items():
         phase = plant.phases[max(step for step in plant.phases if step <= k)]
-        for node in np.unique(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int)):
+        for node in sorted(
+            set(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int).tolist())
+        ):
             parent, v = plan.parent[node], design.start.copy()
             v[: nu + nd] = np.r_[plan.u[parent], plan.x[parent]]
             parameters = phase.table[min(plan.stage[parent], len(phase.table) - 1)]
@@ -63,7 +66,8 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
             if errors.max() > 2 * TOLERABLE:
                 return (
                     f"In the plan of step {k}, {describe(design.integrator)} gets "
-                    f"{model.states[errors.argmax()].name!r} wrong by {errors.max():.2g} of its scale at "
-                    f"stage {plan.stage[node]}. Give the problem more substeps, or Collocation()."
+                    f"{model.states[errors.argmax()].name!r} wrong by {errors.max():.2g} of its "
+                    f"scale at stage {plan.stage[node]}. Give the problem more substeps, or "
+                    "Collocation()."
                 )
     return None

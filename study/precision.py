@@ -93,7 +93,8 @@ def describe_precision(study: dict[str, Any]) -> str:
     ]
     delay = ", ".join(f"{key} = {value:.4g}" for key, value in study["delay"].items() if value)
     return (
-        f"{table(rows)}\n\nThe slow processor: {delay}.\nBeside the traditional rule at 1e-6, reduced "
+        f"{table(rows)}\n\nThe slow processor: {delay}.\n"
+        "Beside the traditional rule at 1e-6, reduced "
         f"precision saves {saved[0]:.0%} of the iterations and {saved[1]:.0%} of the time."
     )
 

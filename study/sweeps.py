@@ -244,11 +244,10 @@ def describe_sweep(result: dict[str, Any]) -> str:
         notes += [f"{name}: {run['message']}" for run in each["runs"] if run["message"]][:1]
     if advice := result["advice"]:
         notes.append(
-            f"Advice: Adaptive(min={advice['min_horizon']}) with the region {advice['region_factor']:g} "
-            f"times as wide. It has the shortest mean horizon within {_COST_LOSS:.0%} of the fixed one's cost."
+            f"Advice: Adaptive(min={advice['min_horizon']}) with the region "
+            f"{advice['region_factor']:g} times as wide. It has the shortest mean horizon within "
+            f"{_COST_LOSS:.0%} of the fixed one's cost."
         )
     elif len(rows) > 1:
-        notes.append(
-            "Advice: no variant did as well as the fixed horizon. Try a larger min or a smaller region."
-        )
+        notes.append("Advice: none did as well as the fixed horizon. Try a larger min.")
     return "\n".join([table(rows), "", *notes]).rstrip()

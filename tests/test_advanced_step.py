@@ -49,7 +49,8 @@ def test_a_lost_path_falls_back_to_the_full_solve_and_says_so(backend):
     assert "path was not followed" in lost.message
     far = follow(controller, [1.0, 0.0], [-0.2, 0.0])  # too long for one step, so it is shortened
     assert far.status == "path_followed" and far.iterations > 1
-    assert_allclose(far.u, first_step(controller, [-0.2, 0.0]).u, atol=0.02)
+    exact = first_step(controller, [-0.2, 0.0]).u
+    assert abs(far.u - exact) < 0.05 * abs(unprepared.u - exact)  # it covers 95 % of the change
 
 
 @pytest.mark.parametrize("plant", [williams_otto, cooled_cstr], ids=["chain", "tree"])

@@ -75,7 +75,9 @@ import os, pathlib
 from support import pendulum
 from forestep.gen import generate
 rename = pathlib.Path.replace
-pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if b.name == "solver.json" else rename(a, b)
+def rename_or_die(a, b):
+    os.kill(os.getpid(), 9) if b.name == "solver.json" else rename(a, b)
+pathlib.Path.replace = rename_or_die
 generate(pendulum(gain=2), horizon=4, out={str(folder)!r})
 """
     assert (
@@ -132,7 +134,8 @@ FATROP = """
 import casadi as ca
 w = ca.SX.sym("w", 3)
 nlp = {"x": w, "f": ca.sumsqr(w), "g": w[2] - w[0] - w[1] - 3}
-options = {"structure_detection": "auto", "equality": [True], "fatrop.print_level": 0, "print_time": False}
+options = {"structure_detection": "auto", "equality": [True]}
+options |= {"fatrop.print_level": 0, "print_time": False}
 assert abs(ca.nlpsol("s", "fatrop", nlp, options)(lbg=0, ubg=0)["x"][2] - 1) < 1e-6
 """
 OURS = """

@@ -34,6 +34,5 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
         generate(problem, out=tmp_path / name, **options)
     options = [f"-DFORESTEP_SOLVERS={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"]
     build_with_cmake(ROOT, tmp_path / "c", *options)
-    assert "0 tests failed out of 5" in run(
-        CTEST, "--test-dir", tmp_path / "c", "--output-on-failure"
-    )
+    output = run(CTEST, "--test-dir", tmp_path / "c", "--output-on-failure")
+    assert output.count("Passed") == 1 + len(solvers)

@@ -92,7 +92,7 @@ def test_standalone_on_a_cortex_m7(exported, tmp_path, plant, ram, stack):
 def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tmp_path):
     old_cpu = ["qemu-x86_64", "-cpu", "Nehalem"]
     build_with_cmake(exported("economou_cstr", "hpipm"), tmp_path / "bundled")
-    with pytest.raises(AssertionError, match="needs a CPU with AVX2.*standalone"):
+    with pytest.raises(AssertionError, match=r"needs a CPU with AVX2.*standalone"):
         run(*old_cpu, tmp_path / "bundled/selftest")
     build_with_cmake(
         exported("economou_cstr", "standalone"), tmp_path / "plain", "-DFORESTEP_CPU=generic"
@@ -120,6 +120,6 @@ def test_exports_are_reproducible_keep_text_as_text_and_spare_edits(tmp_path):
     self_test(first, tmp_path / "binary")
     assert "\\| \\$x\\$" in (first / "README.md").read_text(encoding="utf-8")
     (second / "example/main.c").write_text("mine")
-    with pytest.raises(InputError, match="main.c is in the way"):
+    with pytest.raises(InputError, match=r"main.c is in the way"):
         export(problem, second, backend="standalone")
     assert (second / "example/main.c").read_text() == "mine"

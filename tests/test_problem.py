@@ -111,7 +111,7 @@ def test_a_misspelt_option_fails_at_once():
 def test_a_missing_compiler_is_named(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("CC", "no-such-cc")
-    with pytest.raises(BuildError, match="'no-such-cc', named by CC, was not found. Install"):
+    with pytest.raises(BuildError, match=r"'no-such-cc', named by CC, was not found. Install"):
         generate(pendulum())
     assert not list(tmp_path.iterdir())
 

@@ -122,7 +122,7 @@ def test_any_setpoint_from_python_equals_a_fresh_design():
 
 
 def test_trees_that_cannot_be_built_are_refused_at_once():
-    with pytest.raises(InputError, match="cannot solve scenario trees. Use the hpipm"):
+    with pytest.raises(InputError, match=r"cannot solve scenario trees. Use the hpipm"):
         generate(spring_damper.problem, backend="acados")
     with pytest.raises(InputError, match="265,720 nodes, and the limit is 250,000"):
         generate(spring_damper.problem, horizon=11)

@@ -43,23 +43,6 @@ FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs
         H[column[k]][row[k]] = H[row[k]][column[k]] += factor * FS_LANE(value[k], lane);
 }
 
-/* The next state of one lane: the integrator's, then the inputs that are remembered. */
-FS_INLINE void fs_read_next(const fs_integrator *in, int lane, double *next) {
-    for (int j = 0; j < FS_NY; j++)
-        next[j] = FS_LANE(in->y[j], lane);
-    for (int j = 0; j < FS_NPREV; j++)
-        next[FS_NY + j] = FS_LANE(in->v[fs_remembered[j]], lane);
-}
-
-FS_INLINE void fs_read_jacobian(const fs_integrator *in, int lane, double J[FS_NX][FS_NS]) {
-    for (int j = 0; j < FS_NY; j++)
-        for (int k = 0; k < FS_NS; k++)
-            J[j][k] = FS_LANE(in->J[j][k], lane);
-    for (int j = 0; j < FS_NPREV; j++)
-        for (int k = 0; k < FS_NS; k++)
-            J[FS_NY + j][k] = k == fs_remembered[j];
-}
-
 FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
                               double H[FS_NV][FS_NV]) {
     for (int j = 0; j < FS_NS; j++)

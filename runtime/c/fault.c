@@ -40,7 +40,8 @@ FS_INTERNAL int fs_find_nan(fs_solver *s) {
     return 0;
 }
 
-FS_INTERNAL void fs_find_violation(fs_solver *s) {
+/* Notes the hard row that `now` violates most. */
+static void fs_find_violation(fs_solver *s) {
     double worst = 0.0;
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
@@ -53,4 +54,12 @@ FS_INTERNAL void fs_find_violation(fs_solver *s) {
             fs_note_fault(s, FS_NAMED(FAULT_VIOLATION), i, s->tree.node[i].stage, row,
                           (value > s->upper[row] ? unit : -unit) * outside);
         }
+}
+
+FS_INTERNAL fs_status fs_fail(fs_solver *s, fs_status status) {
+    if (fs_find_nan(s))
+        return FS_NAMED(MODEL_NAN);
+    if (status == FS_NAMED(INFEASIBLE) || s->now->worst > s->settings.tolerance)
+        fs_find_violation(s);
+    return status;
 }

@@ -44,4 +44,21 @@ typedef struct {
 /* Integrates over `share` of a sample. A lane that fails gets NaN. */
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);
 
+/* The next state of one lane: the integrator's, then the inputs that are remembered. */
+FS_INLINE void fs_read_next(const fs_integrator *in, int lane, double *next) {
+    for (int j = 0; j < FS_NY; j++)
+        next[j] = FS_LANE(in->y[j], lane);
+    for (int j = 0; j < FS_NPREV; j++)
+        next[FS_NY + j] = FS_LANE(in->v[fs_remembered[j]], lane);
+}
+
+FS_INLINE void fs_read_jacobian(const fs_integrator *in, int lane, double J[FS_NX][FS_NS]) {
+    for (int j = 0; j < FS_NY; j++)
+        for (int k = 0; k < FS_NS; k++)
+            J[j][k] = FS_LANE(in->J[j][k], lane);
+    for (int j = 0; j < FS_NPREV; j++)
+        for (int k = 0; k < FS_NS; k++)
+            J[FS_NY + j][k] = k == fs_remembered[j];
+}
+
 #endif

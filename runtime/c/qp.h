@@ -91,6 +91,11 @@ FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) 
     factor->stiffness[row] = stiffness;
 }
 
+/* Element j of the gradient of a node's value function at this state. */
+FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
+    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
+}
+
 /* Factorises the stale nodes and their ancestors. Returns 0 if an input pivot is not positive. */
 FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift);
 

@@ -91,11 +91,6 @@ FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d) {
     fs_substitute(factor, 0.0, d);
 }
 
-/* Element j of the gradient of a node's value function at this state. */
-FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
-    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
-}
-
 static void fs_sweep_back(fs_qp *qp) {
     const fs_tree *tree = qp->tree;
     for (int i = tree->nodes - 1; i >= 0; i--) {

@@ -198,13 +198,19 @@ FS_INTERNAL int fs_rule_met(const fs_solver *s);
 
 FS_INTERNAL int fs_budget_spent(const fs_solver *s);
 
+/* Makes `now` the plan, and returns the status. */
+FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status);
+
+/* Ends with the simulation in `trial` as the plan if it is feasible, and else with `now`. */
+FS_INTERNAL fs_status fs_stop_early(fs_solver *s, int feasible);
+
 /* ---- fault.c: what to tell the user about a failure ---- */
 
 /* Returns 1, and notes where, if the model is not finite at `now`. */
 FS_INTERNAL int fs_find_nan(fs_solver *s);
 
-/* Notes the hard row that `now` violates most. */
-FS_INTERNAL void fs_find_violation(fs_solver *s);
+/* The status to report for a solve that ended with this one, with its cause noted. */
+FS_INTERNAL fs_status fs_fail(fs_solver *s, fs_status status);
 
 /* ---- line_search.c, sqp.c, rollout.c, feasible.c: the nonlinear solvers ----
  *
@@ -218,6 +224,9 @@ FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, dou
                                   double ahead);
 
 FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex);
+
+/* Sets the weights and the QP's first guess for a solve from `now`. */
+FS_INTERNAL void fs_sqp_begin(fs_solver *s);
 
 /* With `until_feasible`, stops as soon as a simulation of the iterate keeps the hard rows. */
 FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible);

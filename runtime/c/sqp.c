@@ -36,7 +36,7 @@ FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex) {
     return solved;
 }
 
-static void fs_sqp_begin(fs_solver *s) {
+FS_INTERNAL void fs_sqp_begin(fs_solver *s) {
     double largest = 0.0, weight = FS_LEAST_ELASTIC;
     for (int i = 0; i < s->tree.nodes; i++) {
         s->penalty[i] = 0.0;
@@ -78,28 +78,6 @@ static fs_status fs_finish(fs_solver *s, const fs_forecast *forecast) {
     fs_take_step(s, length);
     s->trial->cost = s->now->cost + length * forecast->slope;
     return FS_NAMED(SOLVED);
-}
-
-/* Makes the iterate itself the plan. */
-static fs_status fs_offer(fs_solver *s, fs_status status) {
-    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
-    s->trial->cost = s->now->cost;
-    return status;
-}
-
-/* An early stop offers a simulation of the iterate if that keeps the rows, else the iterate. */
-static fs_status fs_stop_early(fs_solver *s, int feasible) {
-    if (feasible)
-        return FS_NAMED(STOPPED_FEASIBLE);
-    return fs_offer(s, FS_NAMED(STOPPED_INFEASIBLE));
-}
-
-static fs_status fs_fail(fs_solver *s, fs_status status) {
-    if (fs_find_nan(s))
-        return FS_NAMED(MODEL_NAN);
-    if (status == FS_NAMED(INFEASIBLE) || s->now->worst > s->settings.tolerance)
-        fs_find_violation(s);
-    return status;
 }
 
 /* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.

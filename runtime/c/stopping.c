@@ -46,3 +46,15 @@ FS_INTERNAL int fs_budget_spent(const fs_solver *s) {
     return (most > 0 && s->result.iterations >= most) ||
            (s->settings.deadline > 0.0 && fs_now(s) - s->started >= s->settings.deadline);
 }
+
+FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status) {
+    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
+    s->trial->cost = s->now->cost;
+    return status;
+}
+
+FS_INTERNAL fs_status fs_stop_early(fs_solver *s, int feasible) {
+    if (feasible)
+        return FS_NAMED(STOPPED_FEASIBLE);
+    return fs_offer(s, FS_NAMED(STOPPED_INFEASIBLE));
+}

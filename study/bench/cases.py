@@ -13,7 +13,7 @@ from ..scenario import Scenario
 
 @dataclass(frozen=True)
 class Target:
-    """`ours` is to be `ratio` times faster than `peer`, by this statistic of the time per sample."""
+    """`ours` is to be `ratio` times faster than `peer`, by this statistic of its times."""
 
     ours: str
     peer: str

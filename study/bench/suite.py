@@ -98,7 +98,7 @@ def _adaptive_gain(case: dict[str, Any]) -> list[str]:
 
 
 def plot_benchmark(result: dict[str, Any], path: str | os.PathLike[str]) -> None:
-    """The mean time per sample as bars, with a line to the worst. Rows that do not count are pale."""
+    """Mean times as bars, with a line to the worst. Rows that do not count are pale."""
     cases = result["cases"]
     columns = 2 if len(cases) in (2, 4) else min(len(cases), 3)
     title = f"Mean time per sample, and the worst ({result['machine']})"

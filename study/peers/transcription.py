@@ -32,8 +32,8 @@ def build_tree(probabilities: Array, nominal: int, depth: int, horizon: int) -> 
         branches = enumerate(probabilities) if stage < depth else [(realisation, 1.0)]
         nodes += [(i, stage + 1, r, probability * share) for r, share in branches]
         i += 1
-    parent, stage, realisation, probability = map(np.array, zip(*nodes, strict=True))
-    return Tree(parent, stage, realisation, probability, i)
+    parents, stages, realisations, weights = map(np.array, zip(*nodes, strict=True))
+    return Tree(parents, stages, realisations, weights, i)
 
 
 def _edge_function(peer: Peer) -> ca.Function:
