@@ -1,5 +1,6 @@
 """Poses the scaled problem to acados_template, in the form that runtime/c/acados.c expects."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -89,9 +90,5 @@ def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]
     }
     files = run_template({"x": x, "u": model.v[:nu], "p": p}, expressions, fields)
     # The library's symbols carry the plant's prefix and no other name.
-    return {
-        f"src/acados/{path}": text.replace(f"{name}_acados_", f"{name}_").replace(
-            "_casadi_version", "_version"
-        )
-        for path, text in files.items()
-    }
+    foreign = re.compile(rf"\b({name}\w*?)_(?:acados|casadi)_")
+    return {f"src/acados/{path}": foreign.sub(r"\1_", text) for path, text in files.items()}
