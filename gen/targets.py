@@ -185,6 +185,9 @@ class TargetDesigner:
                 target.radius = target.radius and float(shape[0, 0] ** -0.5)
                 target.level = target.level and smallest_level_around(loop.cost, shape)
             point.checks.append(loop.check(shape))
+            if target.radius and target.bound and target.radius > target.bound.distances.max():
+                detail = "the ball reaches beyond the fit_range on which M and q were sampled"
+                point.checks.append(Check("error bound", "unchecked", detail))
         if len(shapes) > 1:
             part = slice(self._model.nu, self._model.nu + len(shapes[0]))
             if intersect([target.steady.v[part] for target in point.targets], shapes):

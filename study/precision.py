@@ -23,8 +23,8 @@ def precision_study(
 ) -> dict[str, Any]:
     """Run the feasible solver under each rule, without delay and on a slow processor.
 
-    By default, that processor takes a sample for as many iterations as the traditional rule at
-    1e-6 needs in all but its hardest twentieth of the samples, so that the rule misses those.
+    By default, a sample on that processor lasts three quarters of the iterations that the hardest
+    solve needs under the traditional rule at 1e-6, so that rule misses samples.
     """
     plant, before = Plant(controller, scenario), controller.settings
     # The KKT test is put out of the way, so that the rule under study decides.
@@ -41,8 +41,7 @@ def precision_study(
                 seconds[name].append(runs[name].step_seconds)
                 iterations[name] = runs[name].iterations
         if delay is None:
-            usual = np.percentile(iterations["traditional 1e-06"], 95, method="lower")
-            delay = Delay(per_iteration=1 / max(float(usual), 1.0))
+            delay = Delay(per_iteration=4 / 3 / max(*iterations["traditional 1e-06"], 1))
         for name, controller.settings in rules.items():
             run, late = runs[name], run_loop(controller, plant, delay=delay)
             rows.append(

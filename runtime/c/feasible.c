@@ -8,6 +8,7 @@
 #define FS_PERTURBATIONS 8
 #define FS_FIRST_RADIUS 0.25
 #define FS_LEAST_RADIUS 1e-10
+#define FS_NEAR_START 0.05
 #define FS_COST_NOISE 1e-12
 
 static void fs_adopt(fs_solver *s) {
@@ -16,22 +17,32 @@ static void fs_adopt(fs_solver *s) {
         s->drift[i] = INFINITY;
 }
 
-/* Puts the cheapest feasible simulation into `trial`: of the start under its own gains, of the
- * terminal law, or of the last input held. Far from its target the law may overshoot wildly. */
+/* Whether the simulation in `trial` has stayed near the start that it followed. */
+static int fs_stayed_near(const fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        if (!(fs_distance(FS_NV, s->trial->point[i].v, s->now->point[i].v) <= FS_NEAR_START))
+            return 0;
+    return 1;
+}
+
+/* Puts a feasible simulation into `trial`: that of the start under its own gains if it stays near,
+ * or else the cheapest of that, the terminal law and the last input held. Far from its target the
+ * law may overshoot wildly. */
 static int fs_start_feasible(fs_solver *s, double tolerance) {
-    const fs_guide guides[] = {FS_HOLDING, FS_UNDER_LAW, FS_ALONG_ITERATE};
+    const fs_guide guides[] = {FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING};
     double least = INFINITY;
     int best = -1;
-    fs_refresh(s, 0.0);
+    fs_refresh(s, FS_NEAR_START);
     fs_load_qp(s);
     fs_active_set_hold(&s->qp);
-    const int count = 2 + fs_riccati_factor_shifted(&s->qp, 0.0);
-    for (int k = 0; k < count; k++)
-        if (fs_rollout(s, guides[k], tolerance) && s->trial->cost <= least) {
+    for (int k = !fs_riccati_factor_shifted(&s->qp, 0.0); k < 3; k++)
+        if (fs_rollout(s, guides[k], tolerance) && s->trial->cost < least) {
+            if (guides[k] == FS_ALONG_ITERATE && fs_stayed_near(s))
+                return 1;
             least = s->trial->cost;
             best = k;
         }
-    return best == count - 1 || (best >= 0 && fs_rollout(s, guides[best], tolerance));
+    return best >= 0 && fs_rollout(s, guides[best], tolerance);
 }
 
 static void fs_confine(fs_solver *s, double radius) {
