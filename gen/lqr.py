@@ -12,6 +12,8 @@ from forestep.runtime.values import Array, to_array
 
 from .checks import NoDesign
 
+_LEAST_WEIGHT = 1e-4  # of a direction in which the cost is flat, relative to its variables' own
+
 
 @dataclass(frozen=True, eq=False)
 class Linear:
@@ -57,14 +59,22 @@ def weight(given: Any, size: int, what: str) -> Array:
 
 
 def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float) -> Array:
-    """Half the Hessian, made positive definite in scaled variables where it is not."""
-    outer = scale * scale[:, None]
-    values, vectors = np.linalg.eigh(hessian * outer / 2)
-    largest = np.abs(values).max()
-    if values[0] > 1e-8 * largest:
+    """Half the Hessian, made positive definite where it is not.
+
+    Each variable is measured by its own curvature, so a definite Hessian stays as it is in any
+    units. One without curvature gets a small weight on its scale.
+    """
+    own = np.abs(np.diag(hessian)) * scale**2 / 2
+    real = own > 1e-14 * own.max()
+    small = min(1e-4 * own.max(), 0.1 * own[real].min()) if real.any() else 1e-4 * cost_scale
+    # A variable that appears in products alone is measured by those.
+    products = np.abs(hessian * scale * scale[:, None]).max(axis=1) / 2
+    sizes = np.where(real, own, np.maximum(products, small / _LEAST_WEIGHT))
+    unit = np.sqrt(sizes) / scale
+    values, vectors = np.linalg.eigh(hessian / (2 * unit * unit[:, None]))
+    if values[0] > 1e-8:
         return hessian / 2
-    values = np.maximum(np.abs(values), 1e-4 * max(largest, cost_scale))
-    return (vectors * values) @ vectors.T / outer
+    return (vectors * np.maximum(np.abs(values), _LEAST_WEIGHT)) @ vectors.T * unit * unit[:, None]
 
 
 def optimal_gain(linear: Linear) -> Array:

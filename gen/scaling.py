@@ -12,7 +12,8 @@ from forestep.runtime.values import Array
 
 from .model import Model
 
-_TOO_WIDE = 1e5  # bounds this far apart, relative to the variable, stand for "no bound"
+_TOO_WIDE = 1e3  # bounds this far apart, relative to the variable, say nothing of its scale
+_ROOM = 100  # a state's scale is at most this many times its expected movement
 _RESPONSE_SAMPLES = 40
 
 
@@ -113,20 +114,31 @@ def choose_scaling(model: Model, start: Array, target: Array, theta: Array) -> S
     lower, upper = np.array([(each.lower, each.upper) for each in model.variables]).T
     size = np.maximum(np.abs(start), np.abs(target))
     scale = np.where(upper - lower <= _TOO_WIDE * np.maximum(size, 1), upper - lower, 0.0)
-    scale = np.array([each.scale or s for each, s in zip(model.variables, scale, strict=True)])
+    scale[nu:] = np.nan_to_num(upper - lower, posinf=0.0)[nu:]
+    given = np.array([each.scale or 0.0 for each in model.variables])
+    scale = np.where(given > 0, given, scale)
     travel = np.abs(start - target)
     near = np.minimum(np.abs(target - lower), np.abs(upper - target))
-    travel = np.maximum(travel, np.where(near <= _TOO_WIDE * np.maximum(size, 1) / 2, near, 0))
+    near = np.where(near <= _TOO_WIDE * np.maximum(size, 1) / 2, near, 0.0)
 
     def fill(part: slice, estimate: Array) -> None:
+        """A range far wider than the movement would loosen every tolerance, so it is capped."""
         estimate = np.maximum(estimate, travel[part])
+        cap = np.where(estimate > 1e-9 * size[part] + 1e-12, _ROOM * estimate, np.inf)
+        estimate = np.maximum(estimate, np.minimum(near[part], cap))
         usable = estimate > 1e-9 * size[part] + 1e-12
-        fallback = np.where(size[part] > 1e-12, size[part], 1.0)
-        scale[part] = np.where(scale[part] > 0, scale[part], np.where(usable, estimate, fallback))
+        unbounded = np.where(usable, estimate, np.where(size[part] > 1e-12, size[part], 1.0))
+        bounded = (
+            np.minimum(scale[part], np.maximum(cap, size[part])) if part.start else scale[part]
+        )
+        scale[part] = np.where(
+            given[part] > 0, given[part], np.where(scale[part] > 0, bounded, unbounded)
+        )
 
     z_by_ux = -np.linalg.lstsq(jacobian[model.nd :, n:own], jacobian[model.nd :, :n])[0]
     response = _response(model, jacobian[: model.nd, :n] + jacobian[: model.nd, n:own] @ z_by_ux)
-    known = np.where(scale[nu:n] > 0, scale[nu:n], travel[nu:n])
+    plausible = (scale > 0) & (scale <= _TOO_WIDE * np.maximum(size, 1))
+    known = np.where(plausible, scale, np.maximum(travel, near))[nu:n]
     effect = (response[known > 0] / known[known > 0, None]).max(axis=0, initial=0.0)
     fill(slice(0, nu), np.divide(1, effect, out=np.zeros(nu), where=effect > 0))
     # A fast state's rate overstates how far it moves in a sample.

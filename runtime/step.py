@@ -124,7 +124,7 @@ class Step:
 
     @property
     def residual(self) -> float:
-        """The largest scaled KKT residual; NaN after path following, which computes none."""
+        """The largest scaled KKT residual; NaN if none was computed, as in path following."""
         return float(self._fields["residual"])
 
     @property

@@ -214,3 +214,39 @@ def test_endurance(backend, capfd):
     assert counts == {"solved": 99_600, "recovered": 299}
     assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - memory < 2000  # kB
     assert capfd.readouterr() == ("", "")
+
+
+def wide(bound):
+    p = Problem("wide", sample_time=1.0, horizon=5)
+    x, u = p.state("x", min=0, max=bound, start=0.3), p.input("u", min=-1, max=1)
+    p.next(x, x + 0.1 * u - 0.02 * u**2)
+    p.minimize((x - 0.5) ** 2 + 0.1 * u**2)
+    return generate(p)
+
+
+def test_a_distant_bound_changes_neither_the_input_nor_the_near_bound():
+    near, distant = wide(5), wide(1e5)
+    assert_allclose(distant.step([0.3]).u, near.step([0.3]).u, rtol=1e-7)
+    assert first_step(distant, [-0.0801]).status == "infeasible"  # one sample gains at most 0.08
+
+
+@pytest.mark.parametrize("solver", ["sqp", "feasible"])
+def test_a_maximum_on_a_bound_is_not_reported_as_solved(solver):
+    p = Problem("concave", sample_time=1.0, horizon=3)
+    x, u, slope = p.state("x", start=0), p.input("u", min=0, max=1), p.parameter("slope", 2.0)
+    p.next(x, 0.5 * x + u)
+    p.minimize(slope * u - u**2)
+    controller = generate(p, terminal=Terminal(cost=False))
+    controller.settings = Settings(solver=solver)
+    assert controller.step([0.0]).objective == pytest.approx(0)
+    controller.set_parameters({"slope": 0})
+    step = controller.step([0.0])
+    assert (step.status, step.objective) == ("solved", pytest.approx(-3))
+
+
+def test_sensitivity_needs_a_solved_step():
+    controller = small()
+    controller.settings = Settings(max_iterations=1)
+    controller.step([1.0, 0.0])
+    with pytest.raises(InputError, match="no regular solution"):
+        controller.sensitivity([0.9, 0.0])

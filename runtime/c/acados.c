@@ -253,13 +253,9 @@ FS_INTERNAL fs_status fs_acados_solve(fs_solver *s) {
         if (!good)
             return FS_NAMED(STALLED);
         fs_sqp_begin(s);
-        fs_refresh(s, 0.0);
-        fs_measure(s, s->now);
-        s->result.residual = s->now->error;
-        fs_load_qp(s);
-        fs_active_set_hold(&s->qp);
-        if (!isfinite(s->now->error) || !fs_riccati_factor_shifted(&s->qp, 0.0))
+        if (!fs_factor_iterate(s, 0.0))
             return fs_fail(s, FS_NAMED(STALLED));
+        s->result.residual = s->now->error;
         return fs_stop_early(s, fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance));
     }
     const fs_point answer = s->now->point[0];

@@ -42,6 +42,7 @@ static fs_status fs_solve_with_restarts(fs_solver *s, const double *root) {
         if (fs_has_plan(again) || !was_longest || fs_insight(again) >= fs_insight(status)) {
             status = again;
         } else {
+            s->result.residual = before.residual;
             s->result.fault = before.fault;
             s->result.fault_index = before.fault_index;
             s->result.fault_stage = before.fault_stage;
@@ -56,10 +57,17 @@ FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root) {
     fs_status status = fs_solve_with_restarts(s, root);
     while (FS_EXTEND && fs_has_plan(status) && s->tree.horizon < FS_MAX_HORIZON &&
            !fs_budget_spent(s) && !fs_ends_in_region(s, s->trial)) {
+        const int shorter = s->tree.horizon;
         s->warm = 1;
         s->next_horizon = fs_bank_entry(s, 2 * s->tree.horizon)->horizon;
         status = fs_solve_with_restarts(s, root);
+        if (!fs_has_plan(status)) { /* the shorter plan is better than none */
+            fs_start_at_target(s, fs_bank_entry(s, shorter), root);
+            status = fs_run_solver(s);
+            break;
+        }
     }
     s->warm = fs_has_plan(status);
+    s->converged = status == FS_NAMED(SOLVED);
     return status;
 }

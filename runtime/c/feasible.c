@@ -13,8 +13,8 @@
 
 static void fs_adopt(fs_solver *s) {
     fs_swap_iterates(s);
-    for (int i = 0; i < s->tree.nodes; i++)
-        s->drift[i] = INFINITY;
+    fs_invalidate(s);
+    s->result.residual = NAN; /* a simulation has no gradient */
 }
 
 /* Whether the simulation in `trial` has stayed near the start that it followed. */
@@ -32,10 +32,7 @@ static int fs_start_feasible(fs_solver *s, double tolerance) {
     const fs_guide guides[] = {FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING};
     double least = INFINITY;
     int best = -1;
-    fs_refresh(s, FS_NEAR_START);
-    fs_load_qp(s);
-    fs_active_set_hold(&s->qp);
-    for (int k = !fs_riccati_factor_shifted(&s->qp, 0.0); k < 3; k++)
+    for (int k = !fs_factor_iterate(s, FS_NEAR_START); k < 3; k++)
         if (fs_rollout(s, guides[k], tolerance) && s->trial->cost < least) {
             if (guides[k] == FS_ALONG_ITERATE && fs_stayed_near(s))
                 return 1;
@@ -109,7 +106,7 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
             const fs_forecast forecast = fs_make_forecast(s);
             move = fs_release(s, radius);
             if (fs_converged(s, &forecast) && move < 0.5 * radius) {
-                if (s->qp.shift <= FS_SINGULAR || fs_riccati_factor(&s->qp, FS_SINGULAR))
+                if (s->qp.shift <= FS_SINGULAR && fs_test_curvature(s) == FS_MINIMUM)
                     return fs_offer(s, FS_NAMED(SOLVED));
                 break;
             }
@@ -132,7 +129,17 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
         if (accepted)
             fs_adopt(s);
         if ((accepted && fs_rule_met(s)) || fs_budget_spent(s))
-            break;
+            return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
     }
-    return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
+
+    /* No step makes progress. Who asked for an early stop gets the feasible plan; otherwise the
+     * ordinary SQP, which can leave a saddle point, finishes the work or says why not. */
+    const FS_PUBLIC(settings) *settings = &s->settings;
+    fs_refresh(s, 0.0);
+    if (fs_find_nan(s))
+        return FS_NAMED(MODEL_NAN);
+    if (settings->max_iterations ||
+        settings->deadline + settings->traditional + settings->rps > 0.0)
+        return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
+    return fs_sqp_solve(s, 0);
 }

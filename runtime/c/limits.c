@@ -21,15 +21,13 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
         u[j] = fs_clamp(u[j], s->limit[j][0], s->limit[j][1]);
 }
 
-/* The node of the last good plan that stands for now: the nearest to x, or else the likeliest. */
+/* The node of the last good plan that stands for now: the nearest to x. */
 static int fs_plan_node(const fs_solver *s, const double *x) {
     const int stage = s->plan_age + 1;
     int best = s->tree.first[stage];
     double least = INFINITY;
     for (int i = best; i < s->tree.first[stage + 1]; i++) {
-        const fs_node *node = &s->tree.node[i];
-        const double distance = x ? fs_distance(FS_ND, s->plan[i] + FS_NU, x)
-                                  : (node->realisation != FS_NOMINAL) - node->probability;
+        const double distance = fs_distance(FS_ND, s->plan[i] + FS_NU, x);
         if (distance < least) {
             least = distance;
             best = i;
@@ -43,7 +41,7 @@ FS_INTERNAL void fs_safe_input(const fs_solver *s, const double *x, double *u) {
     if (s->plan_age + 1 < s->plan_horizon) {
         memcpy(v, s->plan[fs_plan_node(s, x)], sizeof v);
     } else {
-        memcpy(v + FS_NU, x ? x : s->target[FS_NOMINAL].v + FS_NU, sizeof s->root);
+        memcpy(v + FS_NU, x, sizeof s->root);
         fs_terminal_law(s, FS_NOMINAL, v);
     }
     fs_limited_input(s, v, u);

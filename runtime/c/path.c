@@ -17,7 +17,8 @@ static int fs_path_qp(fs_solver *s) {
 }
 
 static int fs_path_step(fs_solver *s, const double *root, double share) {
-    const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR);
+    /* The predictor takes its start for a solution, so it is no use after an early stop. */
+    const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR) && s->converged;
     fs_guess_sides(s);
     /* After fs_prepare nothing has drifted, so the first step finds its factors ready. */
     if (fs_refresh(s, 0.0))
@@ -54,7 +55,7 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root) {
         } else {
             return 0;
         }
-        if (left > 0 && s->settings.deadline > 0.0 && fs_budget_spent(s))
+        if (left > 0 && fs_deadline_passed(s))
             return 0;
     }
     return steps;

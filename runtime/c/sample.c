@@ -3,9 +3,9 @@
 
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
  * variables and the previous input. */
-static void fs_root_state(fs_solver *s, const double *x, double *root) {
-    const int whole = (int)s->settings.delay;
-    const double part = s->settings.delay - whole;
+static void fs_root_state(fs_solver *s, const double *x, double delay, double *root) {
+    const int whole = (int)delay;
+    const double part = delay - whole;
     double v[FS_NV];
     for (int j = FS_NU; j < FS_NV; j++)
         v[j] = j < FS_NS ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
@@ -43,7 +43,7 @@ static fs_status fs_report(fs_solver *s, fs_status status, FS_PUBLIC(result) * r
     return status;
 }
 
-/* A refused state changes nothing that a later call could see. */
+/* A refused state changes nothing that a later call could see, so its input is the last one. */
 static int fs_refuse(fs_solver *s, const double *x) {
     int bad = 0;
     while (x && bad < FS_ND && isfinite(x[bad]))
@@ -53,7 +53,8 @@ static int fs_refuse(fs_solver *s, const double *x) {
     s->result.fault = FS_NAMED(FAULT_STATE);
     s->result.fault_index = bad;
     s->result.fault_amount = x ? x[bad] : NAN;
-    fs_safe_input(s, NULL, s->result.u);
+    for (int j = 0; j < FS_NU; j++)
+        s->result.u[j] = fs_clamp(s->applied[0][j], s->limit[j][0], s->limit[j][1]);
     return 1;
 }
 
@@ -86,6 +87,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
     memcpy(s->root, root, sizeof s->root);
     s->has_root = 1;
     s->prepared = 0;
+    s->converged = status == FS_NAMED(SOLVED);
     fs_remember_input(s, s->result.u);
 }
 
@@ -100,7 +102,7 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
-    fs_root_state(s, x, root);
+    fs_root_state(s, x, s->settings.delay, root);
     const fs_status status = fs_solve_sample(s, root);
     fs_conclude(s, status, root);
     fs_settle_horizon(s);
@@ -114,7 +116,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
     if (x) {
-        fs_root_state(s, x, v + FS_NU);
+        fs_root_state(s, x, s->settings.delay, v + FS_NU);
     } else {
         fs_scale_input(s->applied[0], v);
         memcpy(v + FS_NU, s->root, sizeof s->root);
@@ -129,12 +131,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
             fs_swap_iterates(s);
             fs_invalidate(s);
         }
-        fs_guess_sides(s);
-        fs_refresh(s, 0.0);
-        fs_measure(s, s->now);
-        fs_load_qp(s);
-        fs_active_set_hold(&s->qp);
-        s->prepared = fs_riccati_factor_shifted(&s->qp, 0.0);
+        s->prepared = fs_factor_iterate(s, 0.0);
     } else {
         fs_safe_input(s, v + FS_NU, s->result.u);
     }
@@ -147,7 +144,7 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     fs_begin(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
-    fs_root_state(s, x, root);
+    fs_root_state(s, x, s->settings.delay, root);
     if (!s->prepared || !(s->result.iterations = fs_follow_path(s, root))) {
         s->result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
@@ -194,12 +191,11 @@ fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, do
     double root[FS_NX];
     if (!state || !fs_all_finite(FS_ND, state))
         return FS_NAMED(BAD_ARGUMENT);
-    fs_settle_horizon(s);
     /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
-    if (!s->warm || s->plan_horizon != s->tree.horizon ||
+    if (!s->warm || !s->converged || s->next_horizon == 0 || s->plan_horizon != s->tree.horizon ||
         fs_distance(FS_NX, s->now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
         return FS_NAMED(NO_SOLUTION);
-    fs_root_state(s, state, root);
+    fs_root_state(s, state, 0.0, root);
     fs_guess_sides(s);
     fs_refresh(s, 0.0);
     fs_load_predictor(s);

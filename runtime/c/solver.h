@@ -91,6 +91,7 @@ struct FS_PUBLIC(solver) {
     int next_horizon;     /* 0 while it is still to be worked out from the plan */
     int warm;             /* `now` is a usable start */
     int prepared;         /* `now` is solved for the predicted state */
+    int converged;        /* `now` is a solution, and the last solve ended so */
     int has_root;
     double root[FS_NX];                      /* of the last sample */
     double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
@@ -177,6 +178,10 @@ FS_INTERNAL void fs_load_predictor(fs_solver *s);
 /* Moves the QP's constraints by the nonlinearity that `trial` has shown. */
 FS_INTERNAL void fs_load_correction(fs_solver *s);
 
+/* Measures `now`, with matrices that have drifted no further than this, and factorises its QP with
+ * the guessed sides. Returns 0 if that is not possible. */
+FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift);
+
 FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s);
 
 /* The second-order term of the QP's cost. */
@@ -193,9 +198,18 @@ FS_INTERNAL void fs_add_drift(fs_solver *s);
 /* Whether `now` is a KKT point, given the step that its QP asks for. */
 FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast);
 
+/* Doubtful: positive only while rows are held that have no multiplier to hold them. */
+typedef enum { FS_MINIMUM, FS_DOUBTFUL, FS_SADDLE } fs_curvature;
+
+/* What kind of point `now` is, once it has converged with the QP just solved. */
+FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s);
+
 /* Whether the step from `trial` to `now`, just accepted, meets a rule of the settings. */
 FS_INTERNAL int fs_rule_met(const fs_solver *s);
 
+FS_INTERNAL int fs_deadline_passed(const fs_solver *s);
+
+/* Never before the first iteration. */
 FS_INTERNAL int fs_budget_spent(const fs_solver *s);
 
 /* Makes `now` the plan, and returns the status. */
@@ -282,7 +296,7 @@ FS_INLINE int fs_has_plan(fs_status status) {
 /* The unscaled input for the input part of v, within its bounds and its change limits. */
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u);
 
-/* The input when no plan could be made. `x` is the scaled state, or NULL if there is none. */
+/* The input when no plan could be made. `x` is the scaled state. */
 FS_INTERNAL void fs_safe_input(const fs_solver *s, const double *x, double *u);
 
 #endif

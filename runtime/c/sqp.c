@@ -26,7 +26,7 @@ typedef struct {
     double drift;   /* from which matrices are computed again */
     int confident;  /* every step so far was a full one */
     double best_error, last_size, length;
-    int nudges;
+    int nudges, unshifted;
 } fs_progress;
 
 FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex) {
@@ -66,9 +66,14 @@ static void fs_nudge(fs_solver *s, fs_progress *progress) {
         for (int j = 0; j < FS_NU; j++) {
             double *u = &s->now->point[i].v[j];
             pattern = (pattern * 75u + 74u) % 65537u;
-            *u = fs_clamp(*u + 0.05 * (pattern / 65537.0 - 0.5), s->lower[j], s->upper[j]);
+            const double push = 0.05 * (pattern / 65537.0 - 0.5);
+            const int outward = *u + push < s->lower[j] || *u + push > s->upper[j];
+            *u = fs_clamp(outward ? *u - push : *u + push, s->lower[j], s->upper[j]);
         }
     fs_invalidate(s);
+    for (int i = 0; i < s->tree.inner; i++)
+        memset(s->now->point[i].mu, 0, FS_NU * sizeof(double));
+    fs_guess_sides(s);
     progress->best_error = INFINITY;
 }
 
@@ -132,7 +137,15 @@ static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_
         progress->damping = progress->convex = 0;
         return FS_STAYED;
     }
-    if (s->qp.shift <= FS_SINGULAR || fs_riccati_factor(&s->qp, FS_SINGULAR)) {
+    const int shifted = s->qp.shift > FS_SINGULAR;
+    const fs_curvature curvature = fs_test_curvature(s);
+    if (curvature != FS_SADDLE && shifted && !progress->unshifted) { /* nor does a shifted one */
+        s->qp.last_shift = 0.0;
+        progress->unshifted = 1;
+        return FS_STAYED;
+    }
+    /* A doubtful point that every nudge leads back to is a minimum in a corner. */
+    if (curvature == FS_MINIMUM || (curvature == FS_DOUBTFUL && progress->nudges == FS_NUDGES)) {
         *status = fs_finish(s, forecast);
         return FS_ENDED;
     }
@@ -190,15 +203,11 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
         s->result.residual = s->now->error;
         if (outcome == FS_ENDED)
             return status == FS_NAMED(SOLVED) ? status : fs_fail(s, status);
-        if (outcome == FS_STAYED) {
-            if (fs_budget_spent(s))
-                return fs_stop_early(s, 0);
-            continue;
-        }
-        s->result.iterations++;
+        const int moved = outcome == FS_MOVED;
+        s->result.iterations += moved;
         /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
-        const int spent = fs_budget_spent(s), may_stop = progress.length == 1.0 && fs_rule_met(s);
-        if (spent || may_stop || until_feasible) {
+        const int spent = fs_budget_spent(s);
+        if (spent || (moved && (until_feasible || (progress.length == 1.0 && fs_rule_met(s))))) {
             const int feasible = fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance);
             if (spent || feasible)
                 return fs_stop_early(s, feasible);

@@ -1,6 +1,7 @@
 /* When to stop: at a KKT point, by a rule of Wan et al. (2011), or at the end of the budget. */
 #include "solver.h"
 
+#define FS_WEAK_MULTIPLIER 1e-9
 #define FS_RPS_STEEPNESS 1.5  /* their mu */
 #define FS_RPS_PRECISION 1e-6 /* their epsilon */
 
@@ -10,6 +11,26 @@ FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast) {
     const double tolerance = s->settings.tolerance;
     return s->now->error <= tolerance &&
            (forecast->size <= 10.0 * tolerance || s->now->error <= 1e-14);
+}
+
+FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s) {
+    fs_qp *qp = &s->qp;
+    int weak = 0;
+    if (qp->shift > FS_SINGULAR && !fs_riccati_factor(qp, FS_SINGULAR))
+        return FS_SADDLE;
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int row = 0; row < FS_NROW; row++)
+            if (qp->step[i].side[row] != FS_FREE &&
+                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER && s->lower[row] < s->upper[row]) {
+                fs_riccati_stiffen(&qp->factor[i], row, 0.0);
+                weak = 1;
+            }
+    if (!weak)
+        return FS_MINIMUM;
+    const int holds_anyway = fs_riccati_factor(qp, FS_SINGULAR);
+    fs_active_set_hold(qp);
+    fs_riccati_factor_shifted(qp, 0.0);
+    return holds_anyway ? FS_MINIMUM : FS_DOUBTFUL;
 }
 
 /* Their eq. 12, clamped to [0, 1]: how far an index has come towards full precision. */
@@ -41,10 +62,13 @@ FS_INTERNAL int fs_rule_met(const fs_solver *s) {
     return rps > 0.0 && fs_degree_of_precision(fs_max(sqrt(squares), fall)) >= rps; /* eq. 11-13 */
 }
 
+FS_INTERNAL int fs_deadline_passed(const fs_solver *s) {
+    return s->settings.deadline > 0.0 && fs_now(s) - s->started >= s->settings.deadline;
+}
+
 FS_INTERNAL int fs_budget_spent(const fs_solver *s) {
-    const int most = s->settings.max_iterations;
-    return (most > 0 && s->result.iterations >= most) ||
-           (s->settings.deadline > 0.0 && fs_now(s) - s->started >= s->settings.deadline);
+    const int most = s->settings.max_iterations, made = s->result.iterations;
+    return made > 0 && ((most > 0 && made >= most) || fs_deadline_passed(s));
 }
 
 FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status) {

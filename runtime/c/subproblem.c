@@ -110,6 +110,15 @@ FS_INTERNAL void fs_load_qp(fs_solver *s) {
     }
 }
 
+FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift) {
+    fs_guess_sides(s);
+    fs_refresh(s, drift);
+    fs_measure(s, s->now);
+    fs_load_qp(s);
+    fs_active_set_hold(&s->qp);
+    return isfinite(s->now->error) && fs_riccati_factor_shifted(&s->qp, 0.0);
+}
+
 FS_INTERNAL void fs_load_predictor(fs_solver *s) {
     fs_load_qp(s);
     for (int i = 0; i < s->tree.nodes; i++) {

@@ -32,6 +32,8 @@ PEERS: dict[str, tuple[str, type[Peer]]] = {
 }
 COST_AGREEMENT = 1e-4  # relative
 _TUNING_SECONDS = 1.0  # of solving, per option tried
+_ALL_TUNING_SECONDS = 90.0
+_LONGEST_LOOP_SECONDS = 400.0
 _REPEAT_SECONDS = 8.0  # a solver that has had this long is not run again
 
 
@@ -87,10 +89,12 @@ def _agrees(run: Run, reference: Run) -> bool:
 
 def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
     """One option after the other, keep the fastest value that still gives our closed loop."""
-    short = copy.copy(plant)
-    short.steps = min(plant.steps, 3)
-    each = float(np.mean(run_loop(peer, short, 1).step_seconds[-2:]))
-    short.steps = int(np.clip(_TUNING_SECONDS / each, short.steps, plant.steps))
+    short, started = copy.copy(plant), time.perf_counter()
+    short.steps = min(plant.steps, 2)
+    each = run_loop(peer, short, 1).step_seconds[-1]
+    if each * plant.steps > _LONGEST_LOOP_SECONDS:
+        raise CannotPose(f"at {each:.2g} s for a warm sample, its loop would take too long")
+    short.steps = int(np.clip(_TUNING_SECONDS / each, min(plant.steps, 3), plant.steps))
     reference = run_loop(ours, short, 1)
 
     def score() -> tuple[float, float]:
@@ -106,6 +110,8 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
     best, least = peer.chosen, score()
     for name, values in peer.OPTIONS.items():
         for value in values[1:]:
+            if time.perf_counter() - started > _ALL_TUNING_SECONDS:
+                break
             peer.configure(best | {name: value})
             if (tried := score()) < least:
                 best, least = peer.chosen, tried
@@ -125,14 +131,12 @@ def race(
         try:
             started = time.perf_counter()
             peer = kind(ours, choices.horizons[-1], choices.depths[0])
+            entrant = Entrant(name, peer, time.perf_counter() - started, kind is not AcadosRti)
+            if peer.OPTIONS:
+                _tune(peer, ours, plant, entrant.exact)
+            entrants.append(entrant)
         except CannotPose as reason:
             left_out[name] = str(reason)
-            continue
-        entrants.append(
-            Entrant(name, peer, time.perf_counter() - started, exact=kind is not AcadosRti)
-        )
-        if peer.OPTIONS:
-            _tune(peer, ours, plant, entrants[-1].exact)
 
     say(f"{case.problem.name}, {case.label}: timing")
     for _ in range(repeats):

@@ -8,16 +8,19 @@ typedef struct {
 } peer_options;
 
 static peer_options chosen;
+static double tolerance;
 
 /* The generated code fixes its options just before this call; ours go in between. */
 static ocp_nlp_solver *create_tuned(ocp_nlp_config *config, ocp_nlp_dims *dims, void *options) {
     const char *tolerances[] = {"qp_tol_stat", "qp_tol_eq", "qp_tol_ineq", "qp_tol_comp"};
-    double tolerance = PEER_TOLERANCE;
     int most = 50;
     if (chosen.speed_mode)
         ocp_nlp_solver_opts_set(config, options, "qp_hpipm_mode", "SPEED");
-    for (int k = 0; k < 4; k++)
+    for (int k = 0; k < 4; k++) {
         ocp_nlp_solver_opts_set(config, options, tolerances[k], &tolerance);
+        if (PEER_ITERATES)
+            ocp_nlp_solver_opts_set(config, options, tolerances[k] + strlen("qp_"), &tolerance);
+    }
     ocp_nlp_solver_opts_set(config, options, "qp_iter_max", &most);
     ocp_nlp_solver_opts_set(config, options, "qp_cond_N", &chosen.blocks);
     ocp_nlp_solver_opts_set(config, options, "qp_warm_start", &chosen.warm_qp);
@@ -32,9 +35,10 @@ static ocp_nlp_solver *create_tuned(ocp_nlp_config *config, ocp_nlp_dims *dims, 
 #define ocp_nlp_solver_create create_tuned
 #include "acados_solver_peer.inc"
 
-peer_solver_capsule *peer_create(const peer_options *options) {
+peer_solver_capsule *peer_create(const peer_options *options, double accuracy) {
     peer_solver_capsule *capsule = peer_acados_create_capsule();
     chosen = *options;
+    tolerance = accuracy;
     peer_acados_create(capsule);
     return capsule;
 }

@@ -10,11 +10,11 @@ from forestep.gen.steady import IPOPT_OPTIONS
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 
-from .base import TOLERANCE, CannotPose, Peer, compile_derivatives
+from .base import TOLERANCES, CannotPose, Peer, compile_derivatives
 from .transcription import Transcription
 
 IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
-    "tol": (TOLERANCE, TOLERANCE / 100),
+    "tol": TOLERANCES,
     "mu_init": (1e-7, 1e-9, 1e-4),
     "mumps_pivot_order": (0, 7),  # AMD, automatic
     "mu_strategy": ("monotone", "adaptive"),
@@ -115,6 +115,7 @@ class Fatrop(Ipopt):
     PLUGIN = "fatrop"
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "shift": (False, True),
+        "tol": TOLERANCES,
         "mu_init": (1e-6, 1e-4, 1e-1),
     }
 
@@ -128,11 +129,16 @@ class Fatrop(Ipopt):
     def options(self, cold: bool) -> dict[str, Any]:
         own = {
             "print_level": 0,
-            "tol": TOLERANCE,
+            "tol": self.chosen["tol"],
             "mu_init": 1e-1 if cold else self.chosen["mu_init"],
         }
         if not cold:
             own |= {"bound_push": 1e-7, "bound_frac": 1e-7}
         equality = (self.form.g_lower == self.form.g_upper).tolist()
         options = {"structure_detection": "auto", "equality": equality, "fatrop": own}
-        return options | {"print_time": False, "record_time": True, "calc_lam_p": False}
+        return options | {
+            "print_time": False,
+            "record_time": True,
+            "calc_lam_p": False,
+            "show_eval_warnings": False,
+        }

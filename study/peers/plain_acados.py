@@ -15,7 +15,7 @@ from forestep.gen.acados_runner import run_template
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 
-from .base import TOLERANCE, CannotPose, Peer, compile_library
+from .base import TOLERANCES, CannotPose, Peer, compile_library
 
 _DISTANT = 1e3
 
@@ -28,6 +28,7 @@ class Acados(Peer):
 
     SOLVER = "SQP"
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
+        "tolerance": TOLERANCES,
         "line_search": (0, 1),
         "unrolled": (False, True),  # the whole sample as one CasADi expression
         "shift": (0, 1),
@@ -64,7 +65,7 @@ class Acados(Peer):
                 fields[f"constraints.idxbx{end}"] = bounded
                 fields[f"constraints.{side}bx{end}"] = values[nu:][bounded]
         options: dict[str, Any] = {"tf": float(self.horizon), "hessian_approx": "EXACT"}
-        options |= {"nlp_solver_type": self.SOLVER, "nlp_solver_max_iter": 100, "tol": TOLERANCE}
+        options |= {"nlp_solver_type": self.SOLVER, "nlp_solver_max_iter": 100}
         symbols = {"x": self.x, "u": self.u, "p": self.data}
         expressions = {"cost_expr_ext_cost": self.cost, "cost_expr_ext_cost_e": self.final}
         if unrolled:
@@ -88,6 +89,9 @@ class Acados(Peer):
         files["driver.c"] = Path(__file__).with_name("acados_driver.c").read_text(encoding="utf-8")
         include, lib = bundled.home() / "include", bundled.home() / "lib"
         flags = [f"-I{include / part}" for part in ("", "blasfeo/include", "hpipm/include")]
+        files["driver.c"] = (
+            f"#define PEER_ITERATES {int(self.SOLVER == 'SQP')}\n{files['driver.c']}"
+        )
         link = [
             f"-L{lib}",
             f"-Wl,-rpath,{lib}",
@@ -95,7 +99,7 @@ class Acados(Peer):
             "-lfs022_hpipm",
             "-lfs022_blasfeo",
         ]
-        return ct.CDLL(str(compile_library(files, [*flags, f"-DPEER_TOLERANCE={TOLERANCE}"], link)))
+        return ct.CDLL(str(compile_library(files, flags, link)))
 
     def configure(self, chosen: Mapping[str, Any]) -> None:
         super().configure(chosen)
@@ -110,7 +114,9 @@ class Acados(Peer):
         keys = ("speed_mode", "warm_qp", "square_root", "curvature", "line_search")
         self._library.peer_create.restype = ct.c_void_p
         options = (ct.c_int * 6)(blocks, *(chosen[key] for key in keys))
-        self._capsule = ct.c_void_p(self._library.peer_create(options))
+        self._capsule = ct.c_void_p(
+            self._library.peer_create(options, ct.c_double(chosen["tolerance"]))
+        )
         if self._release:
             self._release()
         self._release = weakref.finalize(self, self._library.peer_destroy, self._capsule)

@@ -11,7 +11,7 @@ static void check_step(fs_solver *s, int path, double first, double second) {
     s->settings.path = path;
 
     /* The paper's inexact solution at t = 0, with the multipliers (4, 0). */
-    fs_root_state(s, &t[0], root);
+    fs_root_state(s, &t[0], 0.0, root);
     fs_start_at_target(s, s->bank, root);
     for (int i = 0; i < 2; i++) {
         memset(&s->now->point[i], 0, sizeof s->now->point[i]);
@@ -20,7 +20,7 @@ static void check_step(fs_solver *s, int path, double first, double second) {
     fs_scale_input(from, s->now->point[0].v);
     s->now->point[0].mu[FS_NB] = 4.0 * fs_row_scale[FS_NB] / FS_COST_SCALE;
     fs_set_elastic(s, 1e2);
-    s->prepared = 1;
+    s->prepared = s->converged = 1;
 
     CHECK(FS_PUBLIC(feedback)(s, &t[1], &result) == FS_NAMED(PATH_FOLLOWED));
     CHECK(result.iterations == 1);

@@ -121,6 +121,8 @@ static void test_any_sequence_is_safe(fs_solver *s) {
         for (int j = 0; j < FS_NU; j++)
             CHECK(isfinite(result.u[j]) && result.u[j] >= fs_row_lower[j] &&
                   result.u[j] <= fs_row_upper[j]);
+        if (status == FS_NAMED(INVALID_STATE))
+            CHECK(memcmp(result.u, s->applied[0], sizeof result.u) == 0);
         CHECK((status == FS_NAMED(INVALID_STATE)) == (spread != spread));
         if (status == FS_NAMED(SOLVED)) {
             CHECK(result.residual <= settings.tolerance);
