@@ -206,6 +206,7 @@ def build_model(problem: Problem) -> Model:
         points=_points(told),
     )
     _check_expressions(model)
+    _check_algebraic_timing(model)
     return model
 
 
@@ -217,6 +218,13 @@ def _check_complete(problem: Problem, told: Statement) -> None:
         if state.name not in told.dynamics:
             raise InputError(
                 f"The state {state.name!r} has no equation. Give it one with ode() or next()."
+            )
+    for each in told.variables["input"]:
+        reach = each.max_change or math.inf
+        if each.start is not None and not each.lower - reach <= each.start <= each.upper + reach:
+            raise InputError(
+                f"The input {each.name!r} starts at {each.start:g}, more than its max_change "
+                "outside its bounds. Correct its start."
             )
     if not told.costs + told.finals:
         raise InputError("The problem has no cost. Give it one with minimize().")
@@ -318,3 +326,29 @@ def _check_expressions(model: Model) -> None:
             check_generable(function, what)
     if ca.depends_on(model.final, stack(model.inputs)):
         raise InputError("The final cost uses an input, but the plan ends with a state. Remove it.")
+
+
+def _check_algebraic_timing(model: Model) -> None:
+    """At a node, z belongs to the input before. One that jumps with the input must not meet it."""
+    if not model.algebraics:
+        return
+    u, z, random = stack(model.inputs), stack(model.algebraics), np.random.default_rng(0)
+
+    def pattern(expression: ca.SX, symbols: ca.SX) -> Array:
+        filled = ca.DM(ca.jacobian(expression, symbols).sparsity(), 1).full()
+        return filled * random.uniform(1, 2, filled.shape)
+
+    jumps = (
+        np.abs(np.linalg.lstsq(pattern(model.residual, z), pattern(model.residual, u))[0]) > 1e-9
+    )
+    slope = ca.gradient(model.cost + model.regularisation, u)
+    parts = [("The cost", slope)]
+    parts += [(f"The constraint {r.name!r}", r.expression) for r in model.rows if r.on_input]
+    for what, expression in parts:
+        for each, follows in zip(model.algebraics, jumps.any(axis=1), strict=True):
+            if follows and ca.depends_on(expression, each.symbol):
+                raise InputError(
+                    f"{what} combines an input with {each.name!r}, which jumps with the inputs and "
+                    "at a sample still belongs to the ones before. Declare the combination as an "
+                    "algebraic variable with its own equation(), and use that."
+                )

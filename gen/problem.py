@@ -12,8 +12,9 @@ from forestep.runtime.values import check_count, check_positive, to_array
 
 from .options import Adaptive, Gershgorin, Integrator, Terminal
 from .statement import Constraint, Statement
-from .symbols import Variable, check_name, column, limits, optional, stack
+from .symbols import Variable, check_name, column, limits, optional, stack, symbol_name
 
+_COMPARISONS = ("LE", "LT", "EQ")
 RobustHorizon = int | str | Sequence[int | str]
 
 
@@ -205,7 +206,9 @@ class Problem:
         weights = optional(soft, size, f"soft of {name!r}")
         added = []
         for i, value in enumerate(ca.vertsplit(values)):
-            if _is(value, "LE", "LT", "EQ") != (min is None and max is None):
+            compares = _is(value, *_COMPARISONS)
+            nested = compares and any(_is(value.dep(k), *_COMPARISONS) for k in (0, 1))
+            if nested or compares != (min is None and max is None):
                 raise InputError(
                     f"Give the constraint {name!r} either as one comparison, such as a <= b, or "
                     "as an expression with min or max."
@@ -254,9 +257,7 @@ class Problem:
                 or size not in (None, given.numel())
             ):
                 raise InputError(f"Declare a {kind} by a name or by a symbol of the right size.")
-            name = given.name() if isinstance(given, ca.MX) else given[0].name()
-            size = given.numel() if given.numel() > 1 else None
-            name = name.removesuffix("_0") if size and isinstance(given, ca.SX) else name
+            name, size = symbol_name(given), given.numel() if given.numel() > 1 else None
         check_name(name, kind)
         if size is not None:
             check_count(size, f"The size of {name!r}")

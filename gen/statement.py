@@ -1,5 +1,6 @@
 """What a Problem has been told so far, before it is checked as a whole."""
 
+import contextlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
 from .options import Gershgorin
-from .symbols import Translator, Variable, not_generable, stack
+from .symbols import Translator, Variable, not_generable, stack, symbol_name
 
 KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
 
@@ -101,17 +102,40 @@ class Statement:
         self.discrete = discrete
         self.dynamics.update({state.name: values[i] for i, state in enumerate(chosen)})
 
-    def _call(self, function: ca.Function, what: str) -> ca.SX:
-        """Match a Function's arguments by variable name, or else as (x, [z,] u, [p])."""
+    def _arguments(self, function: ca.Function, what: str) -> list[list[Variable]]:
+        """The variables for each argument: its own symbols, else by name, else by position."""
+        known = function.is_a("SXFunction") or function.is_a("MXFunction")
+        symbols = (
+            []
+            if not known
+            else function.sx_in()
+            if function.is_a("SXFunction")
+            else function.mx_in()
+        )
+        with contextlib.suppress(InputError):
+            if symbols:
+                return [self.find(each, KINDS, "a Function") for each in symbols]
         groups: dict[str, list[Variable]] = {}
         for variable in (v for kind in KINDS for v in self.variables[kind]):
             groups.setdefault(variable.name.partition("[")[0], []).append(variable)
+        symbol_names = [symbol_name(each) for each in symbols]
+        for names in (function.name_in(), symbol_names):
+            if names and all(name in groups for name in names):
+                return [groups[name] for name in names]
         of = self.variables
-        if all(name in groups for name in function.name_in()):
-            chosen = [groups[name] for name in function.name_in()]
-        else:
-            order = [of["state"], of["algebraic"], of["input"], of["parameter"] + of["uncertain"]]
-            chosen = [group for group in order if group][: function.n_in()]
+        order = [of["state"], of["algebraic"], of["input"], of["parameter"] + of["uncertain"]]
+        chosen = [group for group in order if group][: function.n_in()]
+        for names in (function.name_in(), symbol_names):
+            for name, group in zip(names, chosen, strict=False):
+                if name in groups and groups[name][0] not in group:
+                    raise InputError(
+                        f"{what} is a Function whose argument {name!r} is not where {name!r} "
+                        "belongs. Call it yourself, as in f(x, u), and pass the result."
+                    )
+        return chosen
+
+    def _call(self, function: ca.Function, what: str) -> ca.SX:
+        chosen = self._arguments(function, what)
         takes = [function.numel_in(i) for i in range(function.n_in())]
         if takes != [len(group) for group in chosen] or function.n_out() != 1:
             raise InputError(

@@ -39,6 +39,14 @@ def stack(variables: Sequence[Variable]) -> ca.SX:
     return column([variable.symbol for variable in variables])
 
 
+def symbol_name(symbol: ca.SX | ca.MX) -> str:
+    """The name that a symbol or a vector of them was made with; empty if it is neither."""
+    if isinstance(symbol, ca.MX):
+        return str(symbol.name()) if symbol.is_symbolic() else ""
+    name = str(symbol[0].name()) if symbol.numel() and symbol.is_symbolic() else ""
+    return name.removesuffix("_0") if symbol.numel() > 1 else name
+
+
 def check_name(name: object, kind: str) -> str:
     """Refuse a name that cannot be part of a C identifier."""
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
@@ -55,6 +63,11 @@ def check_name(name: object, kind: str) -> str:
 
 def spread(value: Any, size: int, what: str) -> Array:
     """`size` numbers from one number or from `size` of them."""
+    if any(isinstance(each, ca.SX | ca.MX) for each in (value if type(value) is list else [value])):
+        raise InputError(
+            f"{what} must be a number. For a limit that depends on a symbol, use constrain(); to "
+            "move one at run time, set_limits()."
+        )
     array = to_array(value, what).ravel()
     if array.size not in (1, size):
         raise InputError(f"{what} has {array.size} values. Give one, or {size}.")

@@ -18,6 +18,8 @@ from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_leve
 from .scaling import Scaling
 from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
 
+_STEADY = 1e-3  # the share of its scale that a state may move in a sample
+
 
 @dataclass(eq=False)
 class Target:
@@ -80,6 +82,7 @@ class TargetDesigner:
                 names = ", ".join(model.rows[i].name for i in target.steady.on_bound)
                 detail = f"a target lies on the limit of {names}, which part of its region crosses"
                 point.checks.append(Check("steady state", "unchecked", detail))
+        point.checks += self._check_equilibria(targets, thetas)
         try:
             gains, loops = self._gains(linears), []
             for target, theta, linear, gain in zip(targets, thetas, linears, gains, strict=True):
@@ -106,6 +109,18 @@ class TargetDesigner:
         except NoDesign as obstacle:
             point.obstacle = str(obstacle)
         return point
+
+    def _check_equilibria(self, targets: list[Target], thetas: list[Array]) -> list[Check]:
+        """A steady state that the user gave may not be one."""
+        nu, checks = self._model.nu, []
+        for target, theta in zip(targets, thetas, strict=True):
+            drift = self._step(target.steady.v, theta, 1).full().ravel() - target.steady.v[nu:]
+            worst = int(np.argmax(np.abs(drift) / self._scaling.scale[nu:]))
+            if abs(drift[worst]) > _STEADY * self._scaling.scale[nu + worst]:
+                name = self._model.variables[nu + worst].name
+                detail = f"it is not one, since {name} moves by {drift[worst]:.3g} in a sample; correct it"
+                checks.append(Check("steady state", "failed", detail))
+        return checks
 
     def _linearise(
         self, parameters: Array, r: int, steady: Steady

@@ -40,6 +40,10 @@ def simulate(
     """
     plant = Plant(controller, scenario or Scenario())
     check_count(seed, "seed")
+    if not isinstance(delay, Delay | None):
+        raise InputError(f"delay must be a forestep.study.Delay, as in Delay(samples={delay!r}).")
+    if not isinstance(noise, bool):
+        raise InputError("noise is True or False here. Its size goes in Scenario(noise=...).")
     if noise:
         if plant.noise is None:
             raise InputError(

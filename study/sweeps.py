@@ -168,6 +168,8 @@ def _variants(
             )
         yield {"fixed_horizon": horizon}, base
         return
+    if max(min_horizons, default=0) > horizon.max:
+        raise InputError(f"The least horizons to try must not exceed the longest, {horizon.max}.")
     yield {"fixed_horizon": horizon.max}, base
     for least in min_horizons or [horizon.min]:
         for factor in factors or [1.0]:

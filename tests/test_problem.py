@@ -44,7 +44,30 @@ def twice():
     p.ode(x, -u)
 
 
+def mixed_with_a_jumping_algebraic():
+    p, x, u = parts()
+    z = p.algebraic("z")
+    p.ode(x, z - x)
+    p.equation(z == 2 * u)
+    p.constrain(z + u <= 0.3)
+    p.minimize(x**2)
+    return p
+
+
+def swapped(p, x, u):
+    a, b = ca.SX.sym("u"), ca.SX.sym("level")
+    return ca.Function("f", [a, b], [a - b])
+
+
 MISTAKES = [
+    (mixed_with_a_jumping_algebraic, "combines an input with 'z'"),
+    (lambda: with_dynamics(swapped), "argument 'u' is not where"),
+    (lambda: with_dynamics(lambda p, x, u: p.constrain((u >= -1) <= 1)), "one comparison"),
+    (lambda: with_dynamics(lambda p, x, u: p.input("w", max=x)), "must be a number. For a limit"),
+    (
+        lambda: with_dynamics(lambda p, x, u: p.input("w", max=1, start=5, max_change=1)),
+        "starts at 5",
+    ),
     (lambda: without("equation"), "'x' has no equation. Give it one"),
     (lambda: without("cost"), "no cost"),
     (twice, "two equations"),
@@ -201,3 +224,14 @@ def test_collocation_has_its_order(scheme, points, order):
         return abs(after[0] - 3**-0.5)
 
     assert np.log2(error(8) / error(16)) == pytest.approx(order, abs=0.3)
+
+
+def test_a_function_of_the_problems_own_symbols_may_take_them_in_any_order():
+    p = with_dynamics(lambda p, x, u: ca.Function("f", [u, x], [1 + 2 * u - x]))
+    assert design(p).as_dict()["steady_state"]["x"] == pytest.approx([0.2])
+
+
+def test_a_given_steady_state_is_checked():
+    terminal = Terminal(steady_state={"angle": 0, "speed": 0.3, "torque": 0})
+    failed = [c for c in design(pendulum(), terminal=terminal).checks if c.outcome == "failed"]
+    assert "it is not one" in failed[0].detail

@@ -17,7 +17,10 @@ static int fs_insight(fs_status status) {
 }
 
 static fs_status fs_solve_with_restarts(fs_solver *s, const double *root) {
-    const fs_entry *entry = fs_bank_entry(s, s->next_horizon);
+    /* An adaptive horizon covers every change that the parameters preview. */
+    const int previewed = s->last_change + s->bank[0].horizon;
+    const fs_entry *entry = fs_bank_entry(
+        s, s->fixed_horizon || s->next_horizon > previewed ? s->next_horizon : previewed);
     const fs_entry *longest = s->fixed_horizon && !FS_EXTEND ? entry : &s->bank[FS_HORIZONS - 1];
     const int cold = !s->warm && entry == longest;
     if (s->warm)
@@ -55,11 +58,11 @@ static fs_status fs_solve_with_restarts(fs_solver *s, const double *root) {
 
 FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root) {
     fs_status status = fs_solve_with_restarts(s, root);
-    while (FS_EXTEND && fs_has_plan(status) && s->tree.horizon < FS_MAX_HORIZON &&
-           !fs_budget_spent(s) && !fs_ends_in_region(s, s->trial)) {
+    while (fs_has_plan(status) && !fs_budget_spent(s) && fs_too_short(s, s->trial)) {
         const int shorter = s->tree.horizon;
         s->warm = 1;
-        s->next_horizon = fs_bank_entry(s, 2 * s->tree.horizon)->horizon;
+        s->next_horizon = FS_EXTEND ? 2 * shorter : FS_MAX_HORIZON;
+        s->result.fallback |= FS_EXTEND ? 0 : FS_NAMED(FALLBACK_RESTART);
         status = fs_solve_with_restarts(s, root);
         if (!fs_has_plan(status)) { /* the shorter plan is better than none */
             fs_start_at_target(s, fs_bank_entry(s, shorter), root);

@@ -2,6 +2,7 @@
  * Algorithm 1 of Mdoe, Krishnamoorthy and Jäschke (2023) for a tree. */
 #include "solver.h"
 
+#define FS_NEAR_MISS 0.01 /* noise takes a plan this far out of a tiny region, and does no harm */
 #define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
 
 FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
@@ -26,6 +27,18 @@ FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it) {
         if (!fs_inside(s, i, it->point[i].v + FS_NU))
             return 0;
     return 1;
+}
+
+FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it) {
+    if (s->tree.horizon == FS_MAX_HORIZON || (s->fixed_horizon && !FS_EXTEND))
+        return 0;
+    for (int i = s->tree.inner; i < s->tree.nodes; i++) {
+        const double *x = it->point[i].v + FS_NU;
+        const double *target = s->target[s->tree.node[i].realisation].v + FS_NU;
+        if (!fs_inside(s, i, x) && (FS_EXTEND || fs_distance(FS_ND, x, target) > FS_NEAR_MISS))
+            return 1;
+    }
+    return 0;
 }
 
 /* Whether a stage of the prediction, the plan plus the QP's d, lies in the regions. */

@@ -145,7 +145,8 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_root_state(s, x, s->settings.delay, root);
-    if (!s->prepared || !(s->result.iterations = fs_follow_path(s, root))) {
+    if (!s->prepared || !(s->result.iterations = fs_follow_path(s, root)) ||
+        (!FS_EXTEND && fs_too_short(s, s->trial))) {
         s->result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
         status = fs_solve_sample(s, root);

@@ -54,12 +54,14 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
     if (stages < 1 || stages > FS_MAX_HORIZON + 1 ||
         (FS_NP > 0 && (!values || !fs_all_finite(stages * FS_NP, values))))
         return FS_NAMED(BAD_ARGUMENT);
-    int changed = 0;
+    int changed = s->last_change = 0;
     for (int stage = 0; stage <= FS_MAX_HORIZON; stage++)
         for (int j = 0; j < FS_NP; j++) {
             const double value = values[(stage < stages ? stage : stages - 1) * FS_NP + j];
             changed |= s->parameters[stage][j] != value;
             s->parameters[stage][j] = value;
+            if (stage > 0 && value != s->parameters[stage - 1][j])
+                s->last_change = stage;
         }
     if (changed)
         fs_invalidate(s);

@@ -78,6 +78,7 @@ struct FS_PUBLIC(solver) {
     /* The problem's data. */
     FS_PUBLIC(settings) settings;
     double parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
+    int last_change; /* the last stage whose parameters differ from those before it */
     double lower[FS_NROW], upper[FS_NROW], soft[FS_NROW]; /* soft is 0 for a hard row */
     double limit[FS_NB + FS_NG][2];                       /* as given, unscaled */
     double region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
@@ -271,6 +272,9 @@ FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon);
 
 /* Whether every leaf of the iterate lies in its region. */
 FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it);
+
+/* Whether the iterate misses its regions so that it should be solved again at a longer horizon. */
+FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it);
 
 /* The horizon for the next sample, from the plan and the factors that were left with it. */
 FS_INTERNAL int fs_next_horizon(fs_solver *s);
