@@ -118,7 +118,7 @@ class TargetDesigner:
             worst = int(np.argmax(np.abs(drift) / self._scaling.scale[nu:]))
             if abs(drift[worst]) > _STEADY * self._scaling.scale[nu + worst]:
                 name = self._model.variables[nu + worst].name
-                detail = f"it is not one, since {name} moves by {drift[worst]:.3g} in a sample; correct it"
+                detail = f"it is not one: {name} moves by {drift[worst]:.3g} in a sample"
                 checks.append(Check("steady state", "failed", detail))
         return checks
 

@@ -204,8 +204,8 @@ def compile_derivatives(solver: ca.Function) -> str:
     generator.add(solver.oracle())
     for name in solver.get_function():
         generator.add(solver.get_function(name))
-    # A function this long only passes blocks of numbers to the others. It would take many minutes
-    # to optimise, for no gain that can be measured.
+    # A function with this many calls only passes blocks of numbers to the model's functions, which
+    # stay optimised. Optimising it too takes the compiler from minutes to hours.
     parts = re.split(r"(?m)^(?=static int casadi_f\d+\(.*\{$)", generator.dump())
     plain = '__attribute__((optimize("O0"))) '
     text = "".join(plain * (part.count("if (casadi_f") > _MOST_CALLS) + part for part in parts)

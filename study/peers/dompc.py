@@ -15,6 +15,8 @@ from forestep.runtime.values import Array
 from .base import CannotPose, Peer, compile_derivatives
 from .nlp import IPOPT_CHOICES, ipopt_options
 
+_MOST_SCENARIOS = 1000
+
 
 class DoMpc(Peer):
     """Timed around make_step, which is how do-mpc is used.
@@ -29,6 +31,8 @@ class DoMpc(Peer):
         self.needs_plain_limits()
         if self.depth and np.ptp(self.model.probabilities) > 1e-12:
             raise CannotPose("do-mpc weighs all scenarios alike")
+        if len(self.model.probabilities) ** self.depth > _MOST_SCENARIOS:
+            raise CannotPose("it holds every scenario at every stage, which takes too long here")
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")  # about its own optional extras
