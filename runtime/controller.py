@@ -179,7 +179,9 @@ class Controller:
 
     def _sample(self, x: Any, feedback: int) -> Step:
         state = self._library.state
-        if type(x) is np.ndarray and x.dtype == float and x.shape == state.shape:
+        if (type(x) is np.ndarray and x.dtype == float and x.shape == state.shape) or (
+            type(x) is list and len(x) == len(state) and set(map(type, x)) == {float}
+        ):
             state[:] = x
         else:
             state[:] = to_vector(x, self.states, "state")

@@ -45,6 +45,15 @@ class Layout:
     realisation: NDArray[np.int_]
     probability: Array
 
+    @cached_property
+    def input_count(self) -> int:
+        return len(self.manifest["inputs"])
+
+    @cached_property
+    def status_byte(self) -> int:
+        """Where a result has its status; every sample reads that, so it skips the decoding."""
+        return int((self.result_type.fields or {})["status"][1])
+
     def names(self, group: str) -> list[str]:
         return [each["name"] for each in self.manifest[group]]
 
@@ -102,12 +111,12 @@ class Step:
     @property
     def u(self) -> Array:
         """The input to apply: finite and within its limits, whatever the status."""
-        return np.frombuffer(self._answer, float, len(self._layout.manifest["inputs"])).copy()
+        return np.frombuffer(self._answer, float, self._layout.input_count).copy()
 
     @property
     def status(self) -> str:
         """Either "solved", or another of those in docs/troubleshooting.md."""
-        return self._layout.statuses[self._fields["status"]]
+        return self._layout.statuses[self._answer[self._layout.status_byte]]
 
     @property
     def horizon(self) -> int:

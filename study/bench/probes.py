@@ -2,7 +2,6 @@
 
 import tempfile
 import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,7 @@ def scaling(problem: Problem) -> list[dict[str, Any]]:
             controller.reset()
             steps.append(controller.step(controller._manifest["start"]))
         nodes, step = controller._manifest["max_nodes"], steps[0]
-        seconds = float(np.median([each.seconds for each in steps]))
+        seconds = float(np.min([each.seconds for each in steps]))
         rows.append(
             {
                 "nodes": nodes,
@@ -44,37 +43,42 @@ def scaling(problem: Problem) -> list[dict[str, Any]]:
     return rows
 
 
-def deadlines(problem: Problem, scenario: Scenario, samples: int = 10_000) -> list[dict[str, Any]]:
-    """How far a deadline is overrun, on states so scattered that it nearly always binds.
+def deadlines(problem: Problem, samples: int = 10_000) -> list[dict[str, Any]]:
+    """How far a deadline is overrun, in cold solves from scattered states.
 
-    One iteration's time is that of a call with a budget of one iteration on the same states,
-    starting work included; the deadline is half the time of a full solve.
+    The deadline is half of a typical solve. One iteration's time is that of the slowest call with
+    a budget of one. A state's time is the least of three tries, which drops the system's
+    interruptions; the first tries are also counted as they came.
     """
     controller = generate(problem)
-    plant = Plant(controller, replace(scenario, start=None))
-    centre, reach = plant.x(plant.start), 0.03 * plant.x(plant.scale)
+    plant = Plant(controller, Scenario())
+    centre, reach = plant.x(plant.start), 0.1 * plant.x(plant.scale)
     states = centre + reach * np.random.default_rng(0).uniform(-1, 1, (samples, plant.nd))
+
+    def times(**settings: Any) -> tuple[Any, int]:
+        controller.settings, steps = Settings(**settings), []
+        for x in [*states] * 3:
+            controller.reset()
+            steps.append(controller.step(x))
+        stopped = sum(step.status.startswith("stopped") for step in steps[:samples])
+        return np.reshape([step.seconds for step in steps], (3, samples)), stopped
+
     rows = []
     for solver in ("sqp", "feasible"):
-
-        def times(settings: Settings) -> tuple[Any, list[str]]:
-            controller.settings = settings
-            controller.reset()
-            steps = [controller.step(x) for x in states]
-            return np.array([step.seconds for step in steps]), [step.status for step in steps]
-
-        deadline = float(np.median(times(Settings(solver=solver))[0])) / 2
-        iteration = float(np.median(times(Settings(solver=solver, max_iterations=1))[0]))
-        seconds, statuses = times(Settings(solver=solver, deadline=deadline))
+        deadline = float(np.median(times(solver=solver)[0].min(axis=0))) / 2
+        single = times(solver=solver, max_iterations=1)[0].min(axis=0)
+        seconds, stopped = times(solver=solver, deadline=deadline)
+        overrun = seconds.min(axis=0) - deadline
         rows.append(
             {
                 "solver": solver,
-                "samples": samples,
                 "deadline_us": 1e6 * deadline,
-                "iteration_us": 1e6 * iteration,
-                "stopped_early": sum(status.startswith("stopped") for status in statuses),
-                "overrun_us_99.9": 1e6 * float(np.percentile(seconds - deadline, 99.9)),
-                "late_by_more": int((seconds > deadline + iteration).sum()),
+                "stopped_early": stopped,
+                "median_iteration_us": 1e6 * float(np.median(single)),
+                "slowest_iteration_us": 1e6 * float(single.max()),
+                "overrun_us_99.9": 1e6 * float(np.percentile(overrun, 99.9)),
+                "later_than_slowest": int((overrun > single.max()).sum()),
+                "with_interruptions": int((seconds[0] - deadline > single.max()).sum()),
             }
         )
     return rows

@@ -32,7 +32,8 @@ PEERS: dict[str, tuple[str, type[Peer]]] = {
 }
 COST_AGREEMENT = 1e-4  # relative
 _TUNING_SECONDS = 1.0  # of solving, per option tried
-_ALL_TUNING_SECONDS = 90.0
+_QUICK_SECONDS = 0.3  # a loop this short is tried several times
+_ALL_TUNING_SECONDS = 45.0
 _LONGEST_LOOP_SECONDS = 400.0
 _REPEAT_SECONDS = 8.0  # a solver that has had this long is not run again
 
@@ -98,7 +99,9 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
     reference = run_loop(ours, short, 1)
 
     def score() -> tuple[float, float]:
-        runs = [run_loop(peer, short, 1) for _ in range(3 if each * short.steps < 0.3 else 1)]
+        runs = [
+            run_loop(peer, short, 1) for _ in range(3 if each * short.steps < _QUICK_SECONDS else 1)
+        ]
         error = abs(runs[0].cost - reference.cost) / (abs(reference.cost) or 1)
         error = max(error, COST_AGREEMENT if exact else 1e-2) + runs[0].failures
         # A run that was cut short would give its cold first sample too much weight.
@@ -112,6 +115,9 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
         for value in values[1:]:
             if time.perf_counter() - started > _ALL_TUNING_SECONDS:
                 break
+            if each * short.steps < _QUICK_SECONDS:  # a shared machine's speed drifts
+                peer.configure(best)
+                least = score()
             peer.configure(best | {name: value})
             if (tried := score()) < least:
                 best, least = peer.chosen, tried

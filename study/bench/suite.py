@@ -46,7 +46,7 @@ def run_benchmark(
             case "spring_damper":
                 result["probes"]["scaling"] = probes.scaling(problem)
             case "exothermic_cstr":
-                result["probes"]["deadlines"] = probes.deadlines(problem, scenario)
+                result["probes"]["deadlines"] = probes.deadlines(problem)
             case "williams_otto":
                 result["probes"]["overhead"] = probes.overhead(problem, scenario)
     return result
