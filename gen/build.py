@@ -19,10 +19,11 @@ from forestep.runtime.values import Array
 
 from . import bundled, toolchain
 from .acados import acados_sources
+from .assembly import build_model
 from .cache import build_key
 from .checks import Check, warn_of_failures
 from .choices import Choices, choose
-from .model import Model, build_model
+from .model import Model
 from .offline import Design
 from .options import Adaptive, Terminal
 from .problem import Problem, RobustHorizon

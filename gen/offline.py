@@ -10,10 +10,11 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
+from .assembly import build_model
 from .checks import Check, NoDesign
 from .choices import Choices, choose
 from .integration import step_function
-from .model import Model, build_model
+from .model import Model
 from .options import Adaptive, Terminal
 from .problem import Problem, RobustHorizon
 from .scaling import Scaling, choose_scaling, cost_scale, first_guess, make_consistent

@@ -52,7 +52,8 @@ class Layout:
     @cached_property
     def status_byte(self) -> int:
         """Where a result has its status; every sample reads that, so it skips the decoding."""
-        return int((self.result_type.fields or {})["status"][1])
+        fields: Any = self.result_type.fields
+        return int(fields["status"][1])
 
     def names(self, group: str) -> list[str]:
         return [each["name"] for each in self.manifest[group]]

@@ -22,7 +22,7 @@ from forestep.runtime.values import Array
 
 from ..plant import Phase, designer_of
 
-TOLERANCES = (1e-6, 1e-7, 1e-8)  # a peer gets the loosest at which it gives our closed loop
+TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-10)  # a peer gets the loosest at which it gives our closed loop
 _MOST_CALLS = 100
 
 
