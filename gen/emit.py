@@ -34,6 +34,8 @@ _COSTLY |= {name: f"fs_{name.lower()}({{0}})" for name in _UNARY.split()}
 _COSTLY |= {name: f"fs_{name.lower()}({{0}}, {{1}})" for name in _BINARY.split()}
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in (_ARITHMETIC | _COSTLY).items()}
 _CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC}
+_FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
+_LEAST_FACTOR = 1e-100
 
 
 def check_generable(function: ca.Function, what: str) -> None:
@@ -108,7 +110,24 @@ class Graph:
             )
         if operation in (ca.OP_ADD, ca.OP_MUL):
             operands.sort()
-        return self._add(_Node(operation, tuple(operands)))
+        node = _Node(operation, tuple(operands))
+        if (outer := self._as_multiple(node)) and (
+            inner := self._as_multiple(self._nodes[outer[1]])
+        ):  # scaling and units stack constant factors, and a compiler may not merge them
+            factor = outer[0] * inner[0]
+            if _LEAST_FACTOR < abs(factor) < 1 / _LEAST_FACTOR:
+                return self._apply(ca.OP_MUL, [self._constant(factor), inner[1]])
+        return self._add(node)
+
+    def _as_multiple(self, node: _Node) -> tuple[float, int] | None:
+        """The constant and the other node, if this one is their product."""
+        if node.operation in _FACTORS:
+            return _FACTORS[node.operation], node.operands[0]
+        if node.operation == ca.OP_MUL:
+            for one, other in (node.operands, node.operands[::-1]):
+                if (value := self._nodes[one].value) is not None:
+                    return value, other
+        return None
 
     def needed(self, results: Iterable[int], known: Iterable[int] = ()) -> list[int]:
         """The nodes that the results need, in order, not looking behind the known ones."""

@@ -5,6 +5,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from scipy.sparse.csgraph import shortest_path
 
 from .emit import Graph
 from .model import Model
@@ -28,19 +29,32 @@ def by_rows(matrix: ca.SX) -> tuple[ca.SX, Any, Any]:
     return column(transposed.nonzeros()), np.array(start, dtype=int), np.array(columns, dtype=int)
 
 
+def _pattern(matrix: ca.SX) -> Any:
+    return ca.DM(matrix.sparsity(), 1).full() != 0
+
+
+def _dependence(model: Model, jacobian: ca.SX) -> Any:
+    """Which of (u, x) at the start of a sample each of (u, x, z) within it can depend on."""
+    given, links = model.nu + model.nd, np.zeros((jacobian.size2(),) * 2)
+    links[model.nu :] = _pattern(jacobian)
+    links[given:, given:] = 1  # the algebraic equations are solved together
+    return np.isfinite(shortest_path(links))[:, :given]
+
+
 def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     """The five functions that runtime/c/integrator.h describes."""
     nu, n = model.nu, rate.numel()
     u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", n)
     both = ca.vertcat(u, y)
     hessian, adjoint = ca.hessian(ca.dot(w, rate), both)
-    slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(
-        ca.jacobian(rate, both)
-    )
+    jacobian = ca.jacobian(rate, both)
+    slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(jacobian)
     curved = sorted(set(hessian.sparsity().row()))
     curvatures, start, columns = by_rows(hessian[curved, :] if curved else ca.SX(0, nu + n))
     code.tables |= {"curved": np.array(curved, dtype=int), "curvature_start": start}
     code.tables["curvature_column"] = columns
+    depends = code.tables["depends"] = _dependence(model, jacobian)
+    code.tables["bends"] = _pattern(hessian)[curved] @ depends
 
     results = {"rate": rate, "back": adjoint, "slope": slopes, "curvature": curvatures}
     graph = Graph(

@@ -5,7 +5,7 @@ import sys
 import pytest
 from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
 
-from forestep.gen import Adaptive, Collocation, Problem, generate
+from forestep.gen import RK4, Adaptive, Collocation, Problem, generate
 
 
 def path_example():
@@ -19,6 +19,20 @@ def path_example():
     return p
 
 
+def cascade(integrator):
+    """Sparse sensitivities: d feels u only through a, b and c, and e feels none of them."""
+    p = Problem("cascade", sample_time=0.5, horizon=3, integrator=integrator)
+    a, b, c, d, e = (p.state(name, start=1, min=0.2, max=3) for name in "abcde")
+    u, w = (p.input(name, start=1, min=0.5, max=2) for name in "uw")
+    p.ode(a, u - a**2)
+    p.ode(b, a**3 - b)
+    p.ode(c, 1 / b - c)
+    p.ode(d, c * e - d)
+    p.ode(e, w**2 - e)
+    p.minimize((d - 1.1) ** 2 + (u - 1) ** 2 + (w - 1) ** 2)
+    return p
+
+
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
 def test_c_tests_are_clean_under_sanitizers(tmp_path):
     dae = example("stiff_dae")[0]
@@ -28,6 +42,8 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
         "tank_tree": (example("tank")[0], tree),
         "pendulum_acados": (pendulum(soft=5), {"horizon": Adaptive(3, 8), "backend": "acados"}),
         "dae_scalar": (dae, {"horizon": 3, "terminal": "extend", "backend": "standalone"}),
+        "cascade": (cascade(RK4(substeps=4)), {"backend": "standalone"}),
+        "cascade_implicit": (cascade(Collocation(substeps=2)), {"backend": "standalone"}),
         "path_example": (path_example(), {"backend": "standalone"}),
     }
     for name, (problem, options) in solvers.items():

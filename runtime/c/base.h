@@ -33,7 +33,8 @@
 
 /* In a small model, a loop so marked is unrolled, which turns look-ups in the generated tables
  * into constants and lets its vectors stay in registers. */
-#if defined(__GNUC__) && FS_NS <= 10
+#define FS_SMALL (FS_NS <= 10)
+#if defined(__GNUC__) && FS_SMALL
 #define FS_UNROLL _Pragma("GCC unroll 16")
 #else
 #define FS_UNROLL
@@ -64,10 +65,13 @@ FS_INLINE double fs_norm(int n, const double *a) {
 }
 
 FS_INLINE double fs_distance(int n, const double *a, const double *b) {
-    double largest = 0.0;
-    for (int i = 0; i < n; i++)
-        largest = fs_max(largest, fabs(a[i] - b[i]));
-    return largest;
+    double largest = 0.0, sum = 0.0;
+    for (int i = 0; i < n; i++) {
+        const double gap = fabs(a[i] - b[i]);
+        largest = gap > largest ? gap : largest;
+        sum += gap;
+    }
+    return sum != sum ? sum : largest;
 }
 
 FS_INLINE int fs_all_finite(int n, const double *a) {

@@ -5,8 +5,15 @@
 #include "integrator.h"
 
 /* Columns are taken this many at a time, so that their sums stay in registers. */
-#define FS_STRIP (FS_NS <= 10 ? FS_NS : 8)
+#define FS_STRIP (FS_SMALL ? FS_NS : 8)
 #define FS_STRIPPED (FS_NS / FS_STRIP * FS_STRIP)
+
+/* Whether an element can be other than zero, by the pattern of Z (fs_depends) or of HZ (fs_bends).
+ * In a small model the compiler settles this; in a large one, asking would cost more than it saves.
+ */
+FS_INLINE int fs_varies(const int *pattern, int i, int j) {
+    return !FS_SMALL || pattern[i * FS_NS + j];
+}
 
 /* out = sum over k in [first, end) of value[k] * (row column[k] of Z), on `width` columns */
 FS_INLINE void fs_combine_strip(int width, int first, int end, const int *column,
@@ -15,9 +22,12 @@ FS_INLINE void fs_combine_strip(int width, int first, int end, const int *column
     for (int j = 0; j < width; j++)
         sum[j] = fs_splat(0.0);
     FS_UNROLL
-    for (int k = first; k < end; k++)
+    for (int k = first; k < end; k++) {
+        FS_UNROLL
         for (int j = 0; j < width; j++)
-            sum[j] += value[k] * Z[column[k] * FS_NS + j];
+            if (fs_varies(fs_depends, column[k], j))
+                sum[j] += value[k] * Z[column[k] * FS_NS + j];
+    }
     for (int j = 0; j < width; j++)
         out[j] = sum[j];
 }
@@ -31,13 +41,18 @@ FS_INLINE void fs_combine(int first, int end, const int *column, const fs_lane *
                          out + FS_STRIPPED);
 }
 
+/* H += Z' HZ, on `width` columns of row i */
 FS_INLINE void fs_curvature_strip(fs_integrator *in, int i, int start, int width) {
     fs_lane sum[FS_STRIP];
     for (int j = 0; j < width; j++)
         sum[j] = in->H[i][start + j];
-    for (int k = 0; k < FS_CURVED; k++)
+    FS_UNROLL
+    for (int k = 0; k < FS_CURVED; k++) {
+        FS_UNROLL
         for (int j = 0; j < width; j++)
-            sum[j] += in->Z[fs_curved[k]][i] * in->HZ[k][start + j];
+            if (fs_varies(fs_depends, fs_curved[k], i) && fs_varies(fs_bends, k, j))
+                sum[j] += in->Z[fs_curved[k]][i] * in->HZ[k][start + j];
+    }
     for (int j = 0; j < width; j++)
         in->H[i][start + j] = sum[j];
 }
@@ -48,7 +63,7 @@ FS_INLINE void fs_add_curvature(fs_integrator *in) {
     for (int k = 0; k < FS_CURVED; k++)
         fs_combine(fs_curvature_start[k], fs_curvature_start[k + 1], fs_curvature_column,
                    in->curvature, in->Z[0], in->HZ[k]);
-#if FS_NS <= 10
+#if FS_SMALL
     FS_UNROLL
     for (int i = 0; i < FS_NS; i++)
         fs_curvature_strip(in, i, 0, i + 1);

@@ -49,6 +49,23 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
     memcpy(in->gradient, total, sizeof total);
 }
 
+/* Adds a stage's rate to the substep's sum, and moves Z to the next stage or substep. */
+FS_INLINE void fs_pass_on(fs_integrator *in, double blend, double reach, int last) {
+    FS_UNROLL
+    for (int i = 0; i < FS_NY; i++) {
+        FS_UNROLL
+        for (int j = 0; j < FS_NS; j++) {
+            if (!fs_varies(fs_depends, FS_NU + i, j))
+                continue;
+            in->sum[i][j] += blend * in->rate[i][j];
+            if (last)
+                in->Z[FS_NU + i][j] = in->J[i][j] = in->sum[i][j];
+            else
+                in->Z[FS_NU + i][j] = in->J[i][j] + reach * in->rate[i][j];
+        }
+    }
+}
+
 static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
     fs_start_sensitivity(in);
     memcpy(in->sum, in->J, sizeof in->J);
@@ -64,17 +81,10 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
             for (int i = 0; i < FS_NY; i++)
                 fs_combine(fs_slope_start[i], fs_slope_start[i + 1], fs_slope_column, in->slope,
                            in->Z[0], in->rate[i]);
-            if (s + 1 < FS_STAGES) {
-                for (int i = 0; i < FS_NY; i++)
-                    for (int j = 0; j < FS_NS; j++) {
-                        in->sum[i][j] += blend * in->rate[i][j];
-                        in->Z[FS_NU + i][j] = in->J[i][j] + reach * in->rate[i][j];
-                    }
-            } else {
-                for (int i = 0; i < FS_NY; i++)
-                    for (int j = 0; j < FS_NS; j++)
-                        in->Z[FS_NU + i][j] = in->J[i][j] = in->sum[i][j] += blend * in->rate[i][j];
-            }
+            if (s + 1 < FS_STAGES) /* two calls, so that each is compiled without the branch */
+                fs_pass_on(in, blend, reach, 0);
+            else
+                fs_pass_on(in, blend, reach, 1);
         }
 }
 

@@ -196,20 +196,22 @@ FS_INTERNAL double fs_step_curvature(const fs_solver *s) {
     return sum / 2.0;
 }
 
+FS_INLINE void fs_step_node(const fs_solver *s, const fs_point *restrict from,
+                            const fs_qp_step *restrict step, double length, fs_point *restrict to) {
+    for (int j = 0; j < FS_NU; j++)
+        to->v[j] = fs_clamp(from->v[j] + length * step->d[j], s->lower[j], s->upper[j]);
+    for (int j = FS_NU; j < FS_NV; j++)
+        to->v[j] = from->v[j] + length * step->d[j];
+    for (int j = 0; j < FS_NX; j++)
+        to->lambda[j] = from->lambda[j] + length * step->lambda[j];
+    for (int row = 0; row < FS_NROW; row++)
+        to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
+}
+
 FS_INTERNAL void fs_take_step(fs_solver *s, double length) {
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const fs_point *from = &s->now->point[i];
-        const fs_qp_step *step = &s->qp.step[i];
-        fs_point *restrict to = &s->trial->point[i];
-        for (int j = 0; j < FS_NV; j++)
-            to->v[j] = from->v[j] + length * step->d[j];
-        for (int j = 0; j < FS_NU; j++)
-            to->v[j] = fs_clamp(to->v[j], s->lower[j], s->upper[j]);
-        for (int j = 0; j < FS_NX; j++)
-            to->lambda[j] = i > 0 ? from->lambda[j] + length * step->lambda[j] : 0.0;
-        for (int row = 0; row < FS_NROW; row++)
-            to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
-    }
+    for (int i = 0; i < s->tree.nodes; i++)
+        fs_step_node(s, &s->now->point[i], &s->qp.step[i], length, &s->trial->point[i]);
+    memset(s->trial->point[0].lambda, 0, sizeof s->trial->point[0].lambda);
 }
 
 /* How far multipliers moved, relative to their size once that is above 1. */
