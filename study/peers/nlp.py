@@ -14,7 +14,7 @@ from .base import TOLERANCES, CannotPose, Peer, compile_derivatives
 from .transcription import Transcription
 
 IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
-    "tol": TOLERANCES,
+    "tolerance": TOLERANCES,
     "mu_init": (1e-7, 1e-9, 1e-4),
     "mumps_pivot_order": (0, 7),  # AMD, automatic
     "mu_strategy": ("monotone", "adaptive"),
@@ -24,6 +24,7 @@ IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
 def ipopt_options(chosen: Mapping[str, Any], cold: bool) -> dict[str, Any]:
     """Options for CasADi's nlpsol."""
     options = {name: chosen[name] for name in IPOPT_CHOICES} | {"max_iter": 500}
+    options["tol"] = options.pop("tolerance")
     options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "fast_step_computation": "yes"}
     if cold:
         options["mu_init"] = 1e-2
@@ -115,7 +116,7 @@ class Fatrop(Ipopt):
     PLUGIN = "fatrop"
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "shift": (False, True),
-        "tol": TOLERANCES,
+        "tolerance": TOLERANCES,
         "mu_init": (1e-6, 1e-4, 1e-1),
     }
 
@@ -129,7 +130,7 @@ class Fatrop(Ipopt):
     def options(self, cold: bool) -> dict[str, Any]:
         own = {
             "print_level": 0,
-            "tol": self.chosen["tol"],
+            "tol": self.chosen["tolerance"],
             "mu_init": 1e-1 if cold else self.chosen["mu_init"],
         }
         if not cold:
