@@ -36,7 +36,8 @@ typedef struct {
     double inverse[FS_NU];  /* of the pivots */
     double r[FS_NV];        /* the gradient after the same elimination */
     double stiffness[FS_NROW], force[FS_NROW];
-    int stale; /* M must be computed again */
+    int stale;  /* M must be computed again */
+    int joined; /* 1 + a row whose stiffness M does not hold yet, or 0 */
 } fs_factor;
 
 #if FS_HPIPM
@@ -87,7 +88,12 @@ FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double 
 /* ---- riccati.c ---- */
 
 FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) {
-    factor->stale |= factor->stiffness[row] != stiffness;
+    if (factor->stiffness[row] == stiffness)
+        return;
+    if (factor->stiffness[row] == 0.0 && !factor->joined)
+        factor->joined = 1 + row;
+    else
+        factor->stale = 1;
     factor->stiffness[row] = stiffness;
 }
 
@@ -96,7 +102,8 @@ FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j)
     return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
 }
 
-/* Factorises the stale nodes and their ancestors. Returns 0 if an input pivot is not positive. */
+/* Brings the factors up to date where they have changed. Returns 0 if an input pivot is not
+ * positive. */
 FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift);
 
 /* The same, with the least shift from `least` on that works. Returns 0 if none does. */
