@@ -12,3 +12,10 @@ def shared_builds():
     os.chdir(folder)
     yield
     os.chdir(before)
+
+
+@pytest.fixture
+def unoptimised(monkeypatch):
+    """Compiles several times sooner, for tests that build a solver and hardly run it."""
+    monkeypatch.setenv("CMAKE_BUILD_TYPE", "None")
+    monkeypatch.setenv("CFLAGS", "-O0")

@@ -46,7 +46,8 @@ def pendulum(soft=None, gain=1.0, unit="", **options):
 class Reference(Ipopt):
     """IPOPT from cold at a tight tolerance. It shares no code with the C runtime."""
 
-    def __init__(self, controller, horizon=None, depth=None, change=None):
+    def __init__(self, controller, horizon=None, depth=None, change=None, expand=False):
+        self.expand = expand  # slower to set up, faster to solve
         choices = controller._designer.design().choices
         depth = choices.depths[0] if depth is None else depth
         super().__init__(controller, horizon or choices.horizons[-1], depth, compiled=False)
@@ -60,7 +61,8 @@ class Reference(Ipopt):
             "fast_step_computation": "no",
             "mu_init": 1e-3,
         }
-        return super().options(cold) | {f"ipopt.{name}": value for name, value in tight.items()}
+        options = super().options(cold) | {"expand": self.expand}
+        return options | {f"ipopt.{name}": value for name, value in tight.items()}
 
     def _start(self):
         start = super()._start()

@@ -13,8 +13,12 @@ from support import ROOT, pendulum, run
 from forestep.gen import Adaptive, build, generate, publish, toolchain
 from forestep.runtime import BuildError, Controller, InputError
 
+pytestmark = pytest.mark.usefixtures("unoptimised")
 SMALL = {"horizon": Adaptive(3, 25)}
-ENVIRONMENT = os.environ | {"PYTHONPATH": str(ROOT / "tests")}
+
+
+def environment(**more):
+    return os.environ | {"PYTHONPATH": str(ROOT / "tests"), **more}
 
 
 def answer(controller):
@@ -48,10 +52,9 @@ def test_two_processes_build_at_once_under_an_awkward_path(tmp_path, backend):
         "from support import *; from forestep.gen import generate;"
         f"print(generate(pendulum(), horizon=5, backend='{backend}').step([0.1, 0]).status)"
     )
-    environment = ENVIRONMENT | {"TMPDIR": str(place / "tmp")}
     options = {
         "cwd": place,
-        "env": environment,
+        "env": environment(TMPDIR=str(place / "tmp")),
         "stdout": subprocess.PIPE,
         "stderr": subprocess.STDOUT,
     }
@@ -81,7 +84,7 @@ pathlib.Path.replace = rename_or_die
 generate(pendulum(gain=2), horizon=4, out={str(folder)!r})
 """
     assert (
-        subprocess.run([sys.executable, "-c", script], env=ENVIRONMENT).returncode
+        subprocess.run([sys.executable, "-c", script], env=environment()).returncode
         == -signal.SIGKILL
     )
     assert answer(Controller.load(folder)) == expected

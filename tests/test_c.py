@@ -34,6 +34,7 @@ def cascade(integrator):
 
 
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
+@pytest.mark.usefixtures("unoptimised")
 def test_c_tests_are_clean_under_sanitizers(tmp_path):
     dae = example("stiff_dae")[0]
     dae.integrator = Collocation("legendre", points=2, substeps=3)

@@ -69,6 +69,7 @@ def test_solve_and_its_exit_codes():
         ("compare exothermic_cstr", "horizon is fixed"),
     ],
 )
+@pytest.mark.usefixtures("unoptimised")
 def test_wrong_input_exits_with_2(words, message):
     code, data, error = forestep(*words.split(), "--json")
     assert code == 2 and message in data["error"]
@@ -88,6 +89,7 @@ def test_an_error_in_a_plant_file_has_its_line(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_simulate_a_plant_file(plant, tmp_path):
     outputs = ["--csv", tmp_path / "run.csv", "--plot", tmp_path / "run.png"]
     code, data, error = forestep(
@@ -121,6 +123,7 @@ def test_compare(tmp_path):
     )
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_generate_and_export(plant, tmp_path):
     assert forestep("generate", plant, "--out", tmp_path / "solver", "--solver", "feasible")[0] == 0
     assert Controller.load(tmp_path / "solver").settings.solver == "feasible"
@@ -137,6 +140,7 @@ def test_precision(tmp_path):
     assert len(iterations) == 10 and iterations[:9] == sorted(iterations[:9])
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_bench_rows_agree(plant, tmp_path):
     flags = [
         "--steps",

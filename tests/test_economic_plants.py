@@ -125,7 +125,7 @@ def test_only_a_region_too_small_for_the_noise_warns(recwarn):
 @pytest.mark.parametrize(("plant", "spread"), [(economou_cstr, 0.3), (williams_otto, 0.05)])
 def test_random_starts_agree_with_ipopt(plant, spread):
     controllers = [generate(plant.problem, backend=backend) for backend in BACKENDS]
-    reference = Reference(controllers[0])
+    reference = Reference(controllers[0], expand=True)
     states = reference.starts(50, spread)
     answers = {tuple(x): reference.first(x) for x in states}
     reference.first = lambda x: answers[tuple(x)]

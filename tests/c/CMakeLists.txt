@@ -12,7 +12,7 @@ endif()
 set(CMAKE_C_STANDARD 99)
 set(CMAKE_C_EXTENSIONS OFF)
 set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-add_compile_options(-O1 -g -Wall -Wextra -Wpedantic -Werror ${sanitizers})
+add_compile_options(-O0 -g1 -Wall -Wextra -Wpedantic -Werror ${sanitizers})
 add_link_options(${sanitizers})
 include_directories(SYSTEM "${bundled}/include" "${bundled}/include/blasfeo/include"
                     "${bundled}/include/hpipm/include")
