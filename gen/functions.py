@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import shortest_path
 from .emit import Graph
 from .model import Model
 from .scaling import Scaling
-from .symbols import column
+from .symbols import column, structure
 
 
 @dataclass
@@ -29,14 +29,10 @@ def by_rows(matrix: ca.SX) -> tuple[ca.SX, Any, Any]:
     return column(transposed.nonzeros()), np.array(start, dtype=int), np.array(columns, dtype=int)
 
 
-def _pattern(matrix: ca.SX) -> Any:
-    return ca.DM(matrix.sparsity(), 1).full() != 0
-
-
 def _dependence(model: Model, jacobian: ca.SX) -> Any:
     """Which of (u, x) at the start of a sample each of (u, x, z) within it can depend on."""
     given, links = model.nu + model.nd, np.zeros((jacobian.size2(),) * 2)
-    links[model.nu :] = _pattern(jacobian)
+    links[model.nu :] = structure(jacobian)
     links[given:, given:] = 1  # the algebraic equations are solved together
     return np.isfinite(shortest_path(links))[:, :given]
 
@@ -54,7 +50,7 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     code.tables |= {"curved": np.array(curved, dtype=int), "curvature_start": start}
     code.tables["curvature_column"] = columns
     depends = code.tables["depends"] = _dependence(model, jacobian)
-    code.tables["bends"] = _pattern(hessian)[curved] @ depends
+    code.tables["bends"] = structure(hessian)[curved] @ depends > 0
 
     results = {"rate": rate, "back": adjoint, "slope": slopes, "curvature": curvatures}
     graph = Graph(

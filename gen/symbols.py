@@ -34,6 +34,11 @@ def column(expressions: Sequence[Any]) -> ca.SX:
     return ca.vertcat(ca.SX(0, 1), *expressions)
 
 
+def structure(matrix: ca.SX) -> Array:
+    """1 where an element is structurally nonzero, and else 0."""
+    return np.array(ca.DM(matrix.sparsity(), 1).full())
+
+
 def stack(variables: Sequence[Variable]) -> ca.SX:
     """The variables' symbols as a column."""
     return column([variable.symbol for variable in variables])

@@ -13,7 +13,7 @@ from .model import Model
 from .options import RK4, Collocation
 from .problem import Problem
 from .statement import Statement
-from .symbols import free_symbol, stack
+from .symbols import free_symbol, stack, structure
 
 
 def check_complete(problem: Problem, told: Statement) -> None:
@@ -85,7 +85,7 @@ def check_algebraic_timing(model: Model) -> None:
     u, z, random = stack(model.inputs), stack(model.algebraics), np.random.default_rng(0)
 
     def pattern(expression: ca.SX, symbols: ca.SX) -> Array:
-        filled = ca.DM(ca.jacobian(expression, symbols).sparsity(), 1).full()
+        filled = structure(ca.jacobian(expression, symbols))
         return filled * random.uniform(1, 2, filled.shape)
 
     jumps = (
