@@ -14,7 +14,7 @@ from forestep.gen.options import BACKENDS
 from forestep.runtime import Controller, Step
 
 from ..loop import run_loop
-from ..peers.base import TOLERANCES, CannotPose, Peer
+from ..peers.base import CannotPose, Peer
 from ..peers.dompc import DoMpc, DoMpcAsItComes
 from ..peers.nlp import Fatrop, Ipopt
 from ..peers.plain_acados import Acados, AcadosRti
@@ -127,7 +127,7 @@ def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
 def _tighten(entrant: Entrant, plant: Plant, reference: Run) -> None:
     """Tuning saw only the start of the loop. If the whole disagrees, try the tighter tolerances."""
     peer = entrant.solver
-    for tolerance in TOLERANCES if entrant.exact and "tolerance" in peer.OPTIONS else ():
+    for tolerance in peer.OPTIONS.get("tolerance", ()):
         if tolerance < peer.chosen["tolerance"] and not _agrees(entrant.runs[0], reference):
             peer.configure(peer.chosen | {"tolerance": tolerance})
             entrant.runs.clear()
@@ -159,7 +159,7 @@ def race(
         for entrant in entrants:
             if sum(sum(run.step_seconds) for run in entrant.runs) < _REPEAT_SECONDS:
                 entrant.run(plant)
-            if repeat == 0 and isinstance(entrant.solver, Peer):
+            if repeat == 0 and entrant.exact and isinstance(entrant.solver, Peer):
                 _tighten(entrant, plant, entrants[0].runs[0])
     rows = [_row(entrant, entrants[0].runs[0]) for entrant in entrants]
     return {
