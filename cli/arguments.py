@@ -41,7 +41,7 @@ def _parser() -> argparse.ArgumentParser:
 
     solver = _group()
     flag = solver.add_argument
-    flag("--solver", choices=["sqp", "feasible"])
+    flag("--solver", choices=["sqp", "feasible", "interior"])
     flag("--hessian", choices=["exact", "gauss-newton"])
     flag("--tolerance", type=float, help="on the scaled KKT residual")
     flag("--traditional", type=float, metavar="TOLERANCE", help="stop on a step this small")

@@ -17,21 +17,21 @@ from forestep.runtime.folder import FORMAT, MANIFEST, read_manifest
 from forestep.runtime.library import check_cpu, has_avx2, memory_needed
 from forestep.runtime.values import Array
 
-from . import bundled, toolchain
-from .acados import acados_sources
-from .assembly import build_model
-from .cache import build_key
-from .checks import Check, warn_of_failures
-from .choices import Choices, choose
-from .model import Model
-from .offline import Design
-from .options import Adaptive, Terminal
-from .problem import Problem, RobustHorizon
-from .publish import Content, check_destination, digest, publish, write_files
-from .render import Renderer
-from .symbols import Variable
-from .tables import target_fields
-from .targets import Point
+from .codegen.acados.pose import acados_sources
+from .codegen.plant_data import target_fields
+from .codegen.render import Renderer
+from .compile import bundled, toolchain
+from .compile.cache import build_key
+from .compile.publish import Content, check_destination, digest, publish, write_files
+from .describe.assembly import build_model
+from .describe.build_options import Choices, choose
+from .describe.model import Model
+from .describe.options import Adaptive, Terminal
+from .describe.problem import Problem, RobustHorizon
+from .describe.symbols import Variable
+from .offline.design import Design
+from .offline.findings import Check, warn_of_failures
+from .offline.targets import Point
 
 
 class Designer:

@@ -11,14 +11,14 @@ import numpy as np
 from forestep.runtime import Controller, InputError, Settings
 from forestep.runtime.values import Array, check_finite, to_vector
 
-from . import bundled
 from .build import build_solver, plan_build
-from .checks import warn_of_failures
-from .offline import Design
-from .options import Adaptive, Terminal
-from .problem import Problem, RobustHorizon
-from .publish import Content, check_destination, publish, write_files
-from .render import TEMPLATES
+from .codegen.render import TEMPLATES
+from .compile import bundled
+from .compile.publish import Content, check_destination, publish, write_files
+from .describe.options import Adaptive, Terminal
+from .describe.problem import Problem, RobustHorizon
+from .offline.design import Design
+from .offline.findings import warn_of_failures
 
 _SAMPLES = 40
 _DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
@@ -56,7 +56,7 @@ def export(
     files: dict[str, Content] = {
         name: text
         for name, text in built.items()
-        if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/host.c"
+        if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/api/host.c"
     }
     files |= bundled.files(renderer.context["libraries"], headers=True)
     for template in sorted((TEMPLATES / "export").rglob("*.j2")):

@@ -7,7 +7,7 @@ from .errors import InputError, check_choice
 from .values import check_count, check_positive
 
 # In the order of the C enumerations.
-SOLVERS = ("sqp", "feasible")
+SOLVERS = ("sqp", "feasible", "interior")
 HESSIANS = ("exact", "gauss-newton")
 PATHS = ("corrector", "predictor")
 HORIZON_UPDATES = ("sensitivity", "path")
@@ -18,7 +18,8 @@ MAX_DELAY = 8
 class Settings:
     """Run-time settings; docs/python.md explains each.
 
-    solver: "sqp", or "feasible", whose every iterate is a simulation of the model.
+    solver: "sqp", with an interior point behind it; "interior", which starts with that; or
+        "feasible", whose every iterate is a simulation of the model.
     hessian: "exact" or "gauss-newton" (the cost's curvature alone).
     tolerance: on the scaled KKT residual.
     traditional: stop by the traditional rule of Wan et al. (eq. 16) at this tolerance.
@@ -62,8 +63,8 @@ class Settings:
         """Refuse what acados's SQP cannot do."""
         if self.solver != "sqp" or self.rps or self.traditional:
             raise InputError(
-                "The acados back end has no feasible solver, and no stopping rule but the "
-                "tolerance. Use the hpipm or standalone back end."
+                "The acados back end has no feasible solver or interior point to choose, and no "
+                "stopping rule but the tolerance. Use the hpipm or standalone back end."
             )
 
     def as_numbers(self) -> dict[str, float]:

@@ -12,7 +12,12 @@ from .values import Array, positions
 
 # The statuses with which the input comes from a plan that was made for this state.
 WITH_PLAN = ("solved", "path_followed", "stopped_feasible", "stopped_infeasible")
-_FALLBACKS = ("restart", "full_solve", "own_sqp")  # the bits of the C result's `fallback`
+_FALLBACKS = (
+    "restart",
+    "full_solve",
+    "own_sqp",
+    "interior",
+)  # the bits of the C result's `fallback`
 _EXPLANATIONS = {
     "solved": "Solved.",
     "path_followed": "Followed the solution path from the prepared state.",
@@ -24,11 +29,13 @@ _EXPLANATIONS = {
     "not_minimum": "The solver ended on a saddle point.",
     "model_nan": "The model gave NaN or infinity.",
     "invalid_state": "The state was refused.",
+    "inaccurate": "The plan goes where the integrator is wrong.",
 }
 _REMEDIES = {
     "infeasible": "Make that limit soft, widen it, or lengthen the horizon.",
     "model_nan": "Guard the model there (as with fmax), bound its variables, or add substeps.",
     "not_minimum": "Add a cost on the inputs or on their change.",
+    "inaccurate": "Give the integrator more substeps, use Collocation(), or leave it to the design.",
 }
 _OTHER_REMEDY = "Check that the state is plausible and the model smooth, or regularise the cost."
 
@@ -149,7 +156,7 @@ class Step:
 
     @property
     def fallbacks(self) -> tuple[str, ...]:
-        """Which of "restart", "full_solve" and "own_sqp" were needed."""
+        """Which of "restart", "full_solve", "own_sqp" and "interior" were needed."""
         return tuple(
             name for bit, name in enumerate(_FALLBACKS) if self._fields["fallback"] >> bit & 1
         )
@@ -194,6 +201,9 @@ class Step:
                 return f"It came from the cost, or its derivative, {where}."
             case 5:
                 return f"It came from a second derivative {where}."
+            case 7:
+                name = layout.names("states")[index]
+                return f"It errs in {name!r} by about {amount:.2g} {where}."
         return ""
 
     def _scenario(self, node: int) -> str:

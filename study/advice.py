@@ -6,9 +6,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from forestep.gen import Adaptive
-from forestep.gen.integration import step_function
-from forestep.gen.offline import Design
-from forestep.gen.substeps import TOLERABLE, accurate_step, describe
+from forestep.gen.offline.design import Design
+from forestep.gen.offline.integration import step_function
+from forestep.gen.offline.substeps import TOLERABLE, accurate_step, describe
 from forestep.runtime import Plan
 from forestep.runtime.values import Array
 

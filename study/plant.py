@@ -10,10 +10,10 @@ import numpy as np
 
 from forestep.gen import RK4, Collocation
 from forestep.gen.build import Designer
-from forestep.gen.integration import step_function
-from forestep.gen.offline import Design
-from forestep.gen.scaling import make_consistent
-from forestep.gen.tables import target_fields
+from forestep.gen.codegen.plant_data import target_fields
+from forestep.gen.offline.design import Design
+from forestep.gen.offline.integration import step_function
+from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import Controller
 from forestep.runtime.errors import InputError, check_choice, unknown
 from forestep.runtime.values import Array, check_finite, to_array, to_vector, updated_table

@@ -13,7 +13,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from forestep.gen.offline import Design
+from forestep.gen.offline.design import Design
 from forestep.runtime import Plan
 from forestep.runtime.errors import InputError, check_choice
 

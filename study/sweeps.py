@@ -14,8 +14,8 @@ import numpy as np
 from tqdm import tqdm
 
 from forestep.gen import Adaptive, Ball, LevelSet, Problem, generate
-from forestep.gen.offline import Design
-from forestep.gen.publish import write_files
+from forestep.gen.compile.publish import write_files
+from forestep.gen.offline.design import Design
 from forestep.runtime import Controller
 from forestep.runtime.errors import InputError
 from forestep.runtime.folder import MANIFEST

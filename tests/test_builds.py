@@ -10,7 +10,8 @@ import sys
 import pytest
 from support import ROOT, pendulum, run
 
-from forestep.gen import Adaptive, build, generate, publish, toolchain
+from forestep.gen import Adaptive, build, generate
+from forestep.gen.compile import publish, toolchain
 from forestep.runtime import BuildError, Controller, InputError
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

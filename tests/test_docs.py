@@ -55,11 +55,11 @@ def test_every_public_name_and_argument_is_in_the_reference():
 
 
 def test_every_c_function_and_status_is_documented():
-    header = text("gen/templates/solver.h.j2")
+    header = text("gen/codegen/templates/solver.h.j2")
     functions = set(re.findall(r"n \}\}_(\w+)\(", header))
     assert functions - set(re.findall(r"`(\w+)`", text("docs/c.md"))) == set()
-    statuses = re.findall(r'return "([a-z_]+)";', text("runtime/c/entry.c"))[:-1]
-    assert len(statuses) == 10
+    statuses = re.findall(r'return "([a-z_]+)";', text("runtime/c/api/entry.c"))[:-1]
+    assert len(statuses) == 11
     assert all(f"`{status}`" in text("docs/troubleshooting.md") for status in statuses)
 
 

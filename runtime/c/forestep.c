@@ -3,49 +3,51 @@
 #define _POSIX_C_SOURCE 199309L
 #endif
 
-#include "base.h"
-#include "tree.h"
+#include "sizes.h"
+
+#include "base/base.h"
+#include "model/tree.h"
 
 #include "tables.h"
 #include "model.h"
 
-#include "tree.c"
+#include "model/tree.c"
 #if FS_IMPLICIT
-#include "implicit.c"
+#include "model/implicit.c"
 #else
-#include "explicit.c"
+#include "model/explicit.c"
 #endif
 
-#include "riccati.c"
-#include "active_set.c"
+#include "qp/riccati.c"
+#include "qp/active_set.c"
 #if FS_HPIPM
-#include "hpipm.c"
+#include "qp/hpipm.c"
 #else
-#include "interior_point.c"
+#include "qp/interior_point.c"
 #endif
-#include "qp.c"
+#include "qp/qp.c"
 
-#include "evaluate.c"
-#include "subproblem.c"
-#include "stopping.c"
-#include "fault.c"
-#include "line_search.c"
-#include "sqp.c"
-#include "rollout.c"
-#include "feasible.c"
+#include "nlp/evaluate.c"
+#include "nlp/subproblem.c"
+#include "nlp/stopping.c"
+#include "nlp/fault.c"
+#include "nlp/line_search.c"
+#include "nlp/sqp.c"
+#include "nlp/rollout.c"
+#include "nlp/feasible.c"
 #if FS_ACADOS
-#include "acados.c"
+#include "nlp/acados.c"
 #endif
 
-#include "warm_start.c"
-#include "horizon.c"
-#include "path.c"
-#include "attempts.c"
-#include "limits.c"
+#include "sample/warm_start.c"
+#include "sample/horizon.c"
+#include "sample/path.c"
+#include "sample/attempts.c"
+#include "sample/safe_input.c"
 
-#include "sample.c"
-#include "setup.c"
-#include "entry.c"
+#include "api/step.c"
+#include "api/setup.c"
+#include "api/entry.c"
 #ifdef FS_HOSTED
-#include "host.c"
+#include "api/host.c"
 #endif

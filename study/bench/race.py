@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from forestep.gen import generate
-from forestep.gen.options import BACKENDS
+from forestep.gen.describe.options import BACKENDS
 from forestep.runtime import Controller, Step
 
 from ..loop import run_loop

@@ -12,11 +12,11 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from forestep.gen.functions import general_rows
-from forestep.gen.integration import step_function
-from forestep.gen.publish import write_files
-from forestep.gen.scaling import make_consistent
-from forestep.gen.toolchain import find_compiler
+from forestep.gen.codegen.functions import general_rows
+from forestep.gen.compile.publish import write_files
+from forestep.gen.compile.toolchain import find_compiler
+from forestep.gen.offline.integration import step_function
+from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import BuildError, Controller, Settings
 from forestep.runtime.values import Array
 

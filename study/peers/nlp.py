@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from forestep.gen.steady import IPOPT_OPTIONS
+from forestep.gen.offline.steady import IPOPT_OPTIONS
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 

@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.gen import Collocation, bundled
-from forestep.gen.acados_runner import run_template
+from forestep.gen.codegen.acados.runner import run_template
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 

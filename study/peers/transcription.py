@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.gen import Collocation
-from forestep.gen.integration import tableau
+from forestep.gen.offline.integration import tableau
 from forestep.runtime.values import Array
 
 from .base import CannotPose, Peer

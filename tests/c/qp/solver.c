@@ -1,15 +1,17 @@
 /* Poses a seeded random QP to the QP layer. Compiled once per interior point. */
-#include "tree.c"
-#include "riccati.c"
-#include "active_set.c"
+#include "sizes.h"
+
+#include "model/tree.c"
+#include "qp/riccati.c"
+#include "qp/active_set.c"
 #if FS_HPIPM
-#include "hpipm.c"
+#include "qp/hpipm.c"
 #define solve solve_hpipm
 #else
-#include "interior_point.c"
+#include "qp/interior_point.c"
 #define solve solve_standalone
 #endif
-#include "qp.c"
+#include "qp/qp.c"
 
 #include "../check.h"
 #include "answer.h"

@@ -1,0 +1,1 @@
+"""The sources of the acados back end, written by acados_template."""

@@ -1,0 +1,114 @@
+"""The scaled model functions and their derivatives, as C with the tables of their sparsity."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+from scipy.sparse.csgraph import shortest_path
+
+from ..describe.model import Model
+from ..describe.symbols import column, structure
+from ..offline.scaling import Scaling
+from .emit import Graph
+
+
+@dataclass
+class Code:
+    """Pieces for the templates: FS_ sizes, fs_ tables, and C functions."""
+
+    sizes: dict[str, float] = field(default_factory=dict)
+    tables: dict[str, Any] = field(default_factory=dict)
+    functions: list[str] = field(default_factory=list)
+
+
+def by_rows(matrix: ca.SX) -> tuple[ca.SX, Any, Any]:
+    """The nonzeros row by row, where each row starts, and their columns."""
+    transposed = matrix.T
+    start, columns = transposed.sparsity().get_ccs()
+    return column(transposed.nonzeros()), np.array(start, dtype=int), np.array(columns, dtype=int)
+
+
+def _dependence(model: Model, jacobian: ca.SX) -> Any:
+    """Which of (u, x) at the start of a sample each of (u, x, z) within it can depend on."""
+    given, links = model.nu + model.nd, np.zeros((jacobian.size2(),) * 2)
+    links[model.nu :] = structure(jacobian)
+    links[given:, given:] = 1  # the algebraic equations are solved together
+    return np.isfinite(shortest_path(links))[:, :given]
+
+
+def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
+    """The five functions that runtime/c/integrator.h describes."""
+    nu, n = model.nu, rate.numel()
+    u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", n)
+    both = ca.vertcat(u, y)
+    hessian, adjoint = ca.hessian(ca.dot(w, rate), both)
+    jacobian = ca.jacobian(rate, both)
+    slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(jacobian)
+    curved = sorted(set(hessian.sparsity().row()))
+    curvatures, start, columns = by_rows(hessian[curved, :] if curved else ca.SX(0, nu + n))
+    code.tables |= {"curved": np.array(curved, dtype=int), "curvature_start": start}
+    code.tables["curvature_column"] = columns
+    depends = code.tables["depends"] = _dependence(model, jacobian)
+    code.tables["bends"] = structure(hessian)[curved] @ depends > 0
+
+    results = {"rate": rate, "back": adjoint, "slope": slopes, "curvature": curvatures}
+    graph = Graph(
+        {"u": u, "theta": model.theta, "y": y, "w": w},
+        {name: ca.densify(value) for name, value in results.items()},
+    )
+    out = graph.outputs
+    held = graph.independent_of(["y", "w"])
+    derivatives = graph.needed(out["back"] + out["slope"] + out["curvature"], held)
+    kept = graph.costly(sorted(set(graph.needed(out["rate"], held)) & set(derivatives) - set(held)))
+    given, known = {"held": held, "kept": kept}, ["y", "held", "kept"]
+    code.functions += [
+        graph.function("fs_model_hold", ["u", "theta"], {"held": held}),
+        graph.function(
+            "fs_model_rate", known[:2], {"rate": out["rate"], "kept": kept}, {"held": held}
+        ),
+        graph.function("fs_model_adjoint", [*known, "w"], {"back": out["back"]}, given),
+        graph.function("fs_model_jacobian", known, {"slope": out["slope"]}, given),
+        graph.function(
+            "fs_model_slopes",
+            [*known, "w"],
+            {key: out[key] for key in ("slope", "curvature")},
+            given,
+        ),
+    ]
+    code.sizes |= {"NHELD": len(held), "NKEPT": len(kept), "CURVED": len(curved)}
+    code.sizes |= {"SLOPES": slopes.numel(), "CURVATURES": curvatures.numel()}
+
+
+def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
+    """The stage cost, the final cost and the general rows."""
+    inputs = {"v": model.v, "theta": model.theta}
+
+    def add(name: str, more: dict[str, ca.SX], value: ca.SX, slope: ca.SX, scalar: ca.SX) -> int:
+        curvature, start, columns = by_rows(ca.tril(ca.hessian(scalar, model.v)[0]))
+        results = {"value": value, "slope": slope, "curvature": curvature}
+        graph = Graph(inputs | more, {key: ca.densify(each) for key, each in results.items()})
+        code.functions.append(graph.function(f"fs_model_{name}", [*inputs, *more], graph.outputs))
+        code.tables[f"{name}_row"] = np.repeat(np.arange(model.nv), np.diff(start))
+        code.tables[f"{name}_column"] = columns
+        code.sizes[f"{name.upper()}_CURVATURES"] = len(columns)
+        return len(columns)
+
+    counts = []
+    for name, cost in (("cost", model.cost + model.regularisation), ("final", model.final)):
+        scaled = scaling.scaled(model, cost / scaling.cost)
+        counts.append(add(name, {}, scaled, ca.gradient(scaled, model.v), scaled))
+    rows = general_rows(model, scaling)
+    mu = ca.SX.sym("mu", rows.numel())
+    slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
+        ca.jacobian(rows, model.v)
+    )
+    counts.append(add("rows", {"mu": mu}, rows, slopes, ca.densify(ca.dot(mu, rows))))
+    code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
+    code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
+
+
+def general_rows(model: Model, scaling: Scaling) -> ca.SX:
+    """The scaled rows that are not bounds."""
+    pairs = zip(model.rows, scaling.rows, strict=True)
+    return scaling.scaled(model, column([r.expression / s for r, s in pairs if r.variable is None]))

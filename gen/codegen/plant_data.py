@@ -1,0 +1,148 @@
+"""The sizes and data that the templates hold, from a finished design."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime.values import Array
+
+from ..describe.build_options import node_count
+from ..describe.options import Adaptive, Collocation
+from ..offline.design import Design
+from ..offline.integration import tableau
+from ..offline.targets import Point
+from .functions import Code, add_node_functions, add_rate
+from .sparse_lu import add_lu, match_equations
+
+
+def build_code(design: Design) -> Code:
+    """Everything that the runtime needs to know about this plant."""
+    code = Code()
+    _add_layout(code, design)
+    _add_rows(code, design)
+    _add_integrator(code, design)
+    add_node_functions(code, design.model, design.scaling)
+    return code
+
+
+def bank(design: Design) -> list[tuple[int, int, int]]:
+    """(horizon, nodes, inner nodes) for each tree and horizon."""
+    branches, choices = len(design.model.probabilities), design.choices
+    return [
+        (horizon, node_count(branches, depth, horizon), node_count(branches, depth, horizon - 1))
+        for depth in choices.depths
+        for horizon in choices.horizons
+    ]
+
+
+def target_fields(design: Design, point: Point) -> list[dict[str, Any]]:
+    """The C target struct of each realisation; what is left out is zero."""
+    model = design.model
+    nu, nx = model.nu, model.nx
+    if not point.targets:
+        return [{"u": design.start[:nu], "x": design.start[nu:], "exists": 0}] * len(
+            model.probabilities
+        )
+
+    def padded(matrix: Array, rows: int) -> Array:
+        return np.pad(matrix, ((0, rows - len(matrix)), (0, nx - matrix.shape[1])))
+
+    records = []
+    for target in point.targets:
+        record = {"u": target.steady.v[:nu], "x": target.steady.v[nu:], "weights": target.weights}
+        record |= {
+            "multipliers": target.multipliers,
+            "limit_multipliers": target.steady.multipliers,
+        }
+        if design.has_terminal_cost and target.P is not None:
+            record |= {"gradient": target.gradient, "P": padded(target.P, nx)}
+        if target.K is not None:
+            record["K"] = padded(target.K, nu)
+        if target.shape is not None:
+            record["region"] = padded(target.shape, nx)
+        records.append({**record, "exists": 1})
+    return records
+
+
+def _add_layout(code: Code, design: Design) -> None:
+    model, choices, scaling = design.model, design.choices, design.scaling
+    mode = choices.terminal.mode
+    code.sizes |= {
+        "NU": model.nu,
+        "ND": model.nd,
+        "NA": len(model.algebraics),
+        "NPREV": len(model.remembered),
+        "NP": len(model.parameters),
+        "NUNCERTAIN": len(model.uncertain),
+        "NTARGET": model.target.numel(),
+        "NWEIGHTS": model.weights.numel(),
+        "NTHETA": model.theta.numel(),
+        "NR": len(model.probabilities),
+        "NOMINAL": model.nominal,
+        "POINTS": len(model.points),
+        "TREES": len(choices.depths),
+        "HORIZONS": len(choices.horizons),
+        "MAX_HORIZON": choices.horizons[-1],
+        "MAX_NODES": max(entry[1] for entry in bank(design)),
+        "ADAPTIVE": int(isinstance(choices.horizon, Adaptive)),
+        "EXTEND": int(mode == "extend"),
+        "REGION": int(mode in ("hard", "soft")),
+        "REGION_SOFT": int(mode == "soft"),
+        "REGION_PENALTY": float(choices.terminal.penalty or 0),
+        "COST_SCALE": scaling.cost,
+        "HPIPM": int(choices.backend == "hpipm"),
+        "TERMINAL_COST": int(design.has_terminal_cost),
+        "ACADOS": int(choices.backend == "acados"),
+    }
+    code.tables |= {
+        "offset": scaling.offset,
+        "scale": scaling.scale,
+        "start": design.start,
+        "remembered": np.array(model.remembered, dtype=int),
+        "realisations": model.realisations,
+        "probabilities": model.probabilities,
+        "depths": np.array(choices.depths),
+        "point_parameters": np.array(list(model.points.values())),
+    }
+
+
+def _add_rows(code: Code, design: Design) -> None:
+    model = design.model
+    rows, names = model.rows, [row.name for row in model.rows]
+    bounded = [row.variable for row in rows if row.variable is not None]
+    changes = [f"change({model.inputs[i].name})" for i in model.remembered]
+    code.sizes |= {"NB": len(bounded), "NG": len(rows) - len(bounded)}
+    # One more element, for the region row.
+    code.tables |= {
+        "bounded": np.array(bounded),
+        "change_row": np.array([names.index(c) if c in names else -1 for c in changes], dtype=int),
+        "row_on_input": np.array([row.on_input for row in rows] + [False]),
+        "row_realisation": np.array(
+            [-1 if r.realisation is None else r.realisation for r in rows] + [-1]
+        ),
+        "row_scale": np.r_[design.scaling.rows, 1.0],
+        "row_lower": np.array([row.lower for row in rows], dtype=float),
+        "row_upper": np.array([row.upper for row in rows], dtype=float),
+        "row_soft": np.array([row.soft or 0.0 for row in rows]),
+    }
+
+
+def _add_integrator(code: Code, design: Design) -> None:
+    model, method, scaling = design.model, design.integrator, design.scaling
+    nu, nd, rate = model.nu, model.nd, scaling.rate(model)
+    if model.algebraics:
+        z = model.v[nu + nd : nu + rate.numel()]
+        theta = model.theta_values(model.first_point, model.nominal)
+        start = (design.start - scaling.offset) / scaling.scale
+        jacobian = model.function(ca.jacobian(rate[nd:], z))(start, theta).full()
+        rate = rate[[*range(nd), *(nd + match_equations(jacobian)).tolist()]]
+    add_rate(code, model, rate)
+    code.sizes |= {"IMPLICIT": 0, "STAGES": 4 if method else 1}
+    code.sizes["SUBSTEPS"] = (method and method.substeps) or 1
+    if isinstance(method, Collocation):
+        table = tableau(method)
+        code.sizes |= {"IMPLICIT": 1, "STAGES": method.points}
+        code.sizes["ENDS_ON_STAGE"] = int(method.scheme == "radau")
+        code.tables |= {"inverse": table.inverse, "end": table.end}
+        add_lu(code, nu, nd, method.points)

@@ -1,0 +1,297 @@
+"""The description of a plant and its control problem, as the user writes it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime import Settings
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import check_count, check_positive, to_array
+
+from .declarations import Constraint, Statement
+from .options import Adaptive, Gershgorin, Integrator, Terminal
+from .symbols import Variable, check_name, column, limits, optional, stack, symbol_name
+
+_COMPARISONS = ("LE", "LT", "EQ")
+RobustHorizon = int | str | Sequence[int | str]
+
+
+class Problem:
+    """A plant, its cost and its limits.
+
+    Each declaring method takes a name, or a CasADi symbol that you already have, and returns the
+    symbol to write equations with. `size` makes a vector; numbers then apply to every element, or
+    are given one per element. `integrator`, `horizon`, `robust_horizon`, `terminal` and
+    `settings` are this plant's defaults for `generate`, and can also be assigned later.
+    """
+
+    __slots__ = (
+        "_statement",
+        "horizon",
+        "integrator",
+        "name",
+        "robust_horizon",
+        "sample_time",
+        "settings",
+        "terminal",
+        "time_unit",
+    )
+
+    def __init__(
+        self,
+        name: str,
+        sample_time: float,
+        *,
+        time_unit: str = "s",
+        integrator: Integrator | None = None,
+        horizon: int | Adaptive | None = None,
+        robust_horizon: RobustHorizon | None = None,
+        terminal: Terminal | str | None = None,
+        settings: Settings | None = None,
+    ) -> None:
+        check_positive(sample_time, "sample_time")
+        self.name = check_name(name, "problem")
+        self.sample_time = float(sample_time)
+        self.time_unit = time_unit
+        self.integrator = integrator
+        self.horizon = horizon
+        self.robust_horizon = robust_horizon
+        self.terminal = terminal
+        self.settings = settings
+        self._statement = Statement()
+
+    def state(
+        self,
+        name: Any,
+        *,
+        size: int | None = None,
+        min: Any = None,
+        max: Any = None,
+        start: Any = None,
+        unit: str = "",
+        soft: Any = None,
+        scale: Any = None,
+    ) -> Any:
+        """A measured state. `soft` is the cost per unit beyond a bound; without it they are hard.
+
+        `scale` is the size of a large change, for when the bounds do not tell.
+        """
+        return self._declare("state", name, size, unit, min, max, start, soft=soft, scale=scale)
+
+    def input(
+        self,
+        name: Any,
+        *,
+        size: int | None = None,
+        min: Any = None,
+        max: Any = None,
+        max_change: Any = None,
+        start: Any = None,
+        unit: str = "",
+        scale: Any = None,
+    ) -> Any:
+        """An input. `max_change` is per sample; `start` is the input before the first sample."""
+        return self._declare(
+            "input", name, size, unit, min, max, start, max_change=max_change, scale=scale
+        )
+
+    def algebraic(
+        self,
+        name: Any,
+        *,
+        size: int | None = None,
+        min: Any = None,
+        max: Any = None,
+        start: Any = None,
+        unit: str = "",
+        soft: Any = None,
+        scale: Any = None,
+    ) -> Any:
+        """An algebraic variable of an index-1 DAE, fixed by `equation`.
+
+        In costs and constraints it has the value reached at the end of the sample before.
+        """
+        return self._declare("algebraic", name, size, unit, min, max, start, soft=soft, scale=scale)
+
+    def parameter(self, name: Any, value: Any, *, unit: str = "") -> Any:
+        """A known number or vector that can change at run time, also along the horizon."""
+        size = to_array(value, f"The value of parameter {name}").size
+        return self._declare("parameter", name, size if size > 1 else None, unit, start=value)
+
+    def uncertain(
+        self, name: Any, values: Any = None, *, probabilities: Any = None, unit: str = ""
+    ) -> Any:
+        """A parameter that takes one of `values` in each sample; equally likely by default.
+
+        Several give their grid, the first declared varying fastest, unless `realisations` lists
+        the combinations.
+        """
+        if values is not None:
+            values = to_array(values, f"The values of {name}").ravel()
+            if not values.size or not np.isfinite(values).all():
+                raise InputError(f"The values of {name} must be one or more finite numbers.")
+            probabilities = _probabilities(probabilities, values.size, str(name))
+        symbol = self._declare("uncertain", name, 1 if not isinstance(name, str) else None, unit)
+        self._statement.grid.append(None if values is None else (values, probabilities))
+        return symbol
+
+    def realisations(self, combinations: Sequence[Any], probabilities: Any = None) -> None:
+        """List the combinations of the uncertain parameters, each a dict by name or a list."""
+        if not len(combinations):
+            raise InputError("realisations needs at least one combination.")
+        weights = _probabilities(probabilities, len(combinations), "the realisations")
+        self._statement.combinations = (list(combinations), weights)
+
+    def operating_point(self, name: str, values: Mapping[str, Any]) -> None:
+        """Name a set of parameter values. It is designed offline and can be selected from C."""
+        if check_name(name, "operating point").upper() in map(str.upper, self._statement.points):
+            raise InputError(f"The operating point {name!r} is declared twice. Rename one.")
+        self._statement.points[name] = dict(values)
+
+    def ode(self, state: Any, rate: Any) -> None:
+        """d(state)/dt = rate."""
+        self._statement.add_dynamics(state, rate, discrete=False)
+
+    def next(self, state: Any, value: Any) -> None:
+        """Discrete dynamics: the state one sample later."""
+        self._statement.add_dynamics(state, value, discrete=True)
+
+    def equation(self, residual: Any) -> None:
+        """Algebraic equations, 0 = residual: as many in all as there are algebraic variables."""
+        residual = self._statement.expression(residual, "An algebraic equation")
+        for each in ca.vertsplit(residual):
+            self._statement.residuals.append(each.dep(0) - each.dep(1) if _is(each, "EQ") else each)
+
+    def minimize(self, cost: Any) -> None:
+        """Add to the cost of one sample. It is not multiplied by the sample time."""
+        self._statement.costs.append(self._statement.scalar(cost, "The cost"))
+
+    def regularize(self, term: Any) -> None:
+        """Add a term, or `Gershgorin()`, that shapes the plan but is not a real cost.
+
+        The steady state and a closed loop's reported cost leave it out.
+        """
+        if isinstance(term, Gershgorin):
+            self._statement.gershgorin = term
+        else:
+            self._statement.regularisers.append(self._statement.scalar(term, "The regularisation"))
+
+    def final_cost(self, cost: Any) -> None:
+        """Add a cost on the last state of the plan. It replaces the designed terminal cost."""
+        self._statement.finals.append(self._statement.scalar(cost, "The final cost"))
+
+    def constrain(
+        self,
+        expression: Any,
+        *,
+        min: Any = None,
+        max: Any = None,
+        soft: Any = None,
+        name: str | None = None,
+        steady_only: bool = False,
+    ) -> None:
+        """Keep an expression between `min` and `max`, or keep a comparison such as `a <= b` true.
+
+        `steady_only` restricts the steady state alone, for when the cost leaves it open.
+        """
+        statement = self._statement
+        name = name or f"constraint{len(statement.constraints)}"
+        values = statement.expression(
+            expression, f"The constraint {check_name(name, 'constraint')}"
+        )
+        size = values.numel()
+        lower, upper = limits(min, max, size, name)
+        weights = optional(soft, size, f"soft of {name!r}")
+        added = []
+        for i, value in enumerate(ca.vertsplit(values)):
+            compares = _is(value, *_COMPARISONS)
+            nested = compares and any(_is(value.dep(k), *_COMPARISONS) for k in (0, 1))
+            if nested or compares != (min is None and max is None):
+                raise InputError(
+                    f"Give the constraint {name!r} either as one comparison, such as a <= b, or "
+                    "as an expression with min or max."
+                )
+            if min is None and max is None:
+                lower[i], upper[i] = 0 if _is(value, "EQ") else -np.inf, 0
+                value = value.dep(0) - value.dep(1)
+            label = name if size == 1 else f"{name}[{i}]"
+            added.append(Constraint(label, value, lower[i], upper[i], weights[i], steady_only))
+        statement.claim(name)
+        statement.constraints += added
+
+    def change(self, input: Any) -> Any:
+        """The input minus its value one sample earlier, for costs and constraints."""
+        chosen = self._statement.find(input, ("input",), "change")
+        return self._like(
+            input, stack(chosen) - column([self._statement.before(v) for v in chosen])
+        )
+
+    def steady(self, variable: Any) -> Any:
+        """The variable's designed steady value, for the realisation that the stage is in."""
+        chosen = self._statement.find(variable, ("state", "input", "algebraic"), "steady")
+        return self._like(variable, column([self._statement.target(v) for v in chosen]))
+
+    def _like(self, given: Any, expression: ca.SX) -> Any:
+        if isinstance(given, ca.MX):
+            return self._statement.translator.twin(ca.MX.sym("part", given.numel()), expression)
+        return expression
+
+    def _declare(
+        self,
+        kind: str,
+        name: Any,
+        size: int | None,
+        unit: str,
+        lower: Any = None,
+        upper: Any = None,
+        start: Any = None,
+        **positives: Any,
+    ) -> Any:
+        given = name if isinstance(name, ca.SX | ca.MX) else None
+        if given is not None:
+            if (
+                not given.is_symbolic()
+                or not given.is_column()
+                or size not in (None, given.numel())
+            ):
+                raise InputError(f"Declare a {kind} by a name or by a symbol of the right size.")
+            name, size = symbol_name(given), given.numel() if given.numel() > 1 else None
+        check_name(name, kind)
+        if size is not None:
+            check_count(size, f"The size of {name!r}")
+        names = [name] if size is None else [f"{name}[{i}]" for i in range(size)]
+        count = len(names)
+        symbol = given if isinstance(given, ca.SX) else column([ca.SX.sym(each) for each in names])
+        low, high = limits(lower, upper, count, name)
+        fields = {key: optional(v, count, f"{key} of {name!r}") for key, v in positives.items()}
+        fields["start"] = optional(start, count, f"The value of {name!r}", positive=False)
+        self._statement.claim(name)
+        self._statement.variables[kind] += [
+            Variable(
+                each, symbol[i], str(unit), low[i], high[i], **{k: v[i] for k, v in fields.items()}
+            )
+            for i, each in enumerate(names)
+        ]
+        return (
+            self._statement.translator.twin(given, symbol) if isinstance(given, ca.MX) else symbol
+        )
+
+
+def _is(expression: ca.SX, *operations: str) -> bool:
+    return any(expression.is_op(getattr(ca, f"OP_{name}")) for name in operations)
+
+
+def _probabilities(given: Any, count: int, owner: str) -> Any:
+    if given is None:
+        return np.full(count, 1 / count)
+    values = to_array(given, f"The probabilities of {owner}").ravel()
+    if values.size != count or not (values > 0).all():
+        raise InputError(f"Give {count} probabilities above zero for {owner}; got {given!r}.")
+    if not abs(values.sum() - 1) <= 1e-6:
+        raise InputError(
+            f"The probabilities of {owner} sum to {values.sum():g}. Make them sum to 1, or leave "
+            "them out for equal ones."
+        )
+    return values / values.sum()

@@ -1,0 +1,1 @@
+"""A model to a design: scales, integrator and terminal ingredients."""

@@ -1,0 +1,203 @@
+"""The offline design: scales, integrator, and the terminal ingredients of each operating point."""
+
+import contextlib
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array
+
+from ..describe.assembly import build_model
+from ..describe.build_options import Choices, choose
+from ..describe.model import Model
+from ..describe.options import Adaptive, Terminal
+from ..describe.problem import Problem, RobustHorizon
+from ..describe.symbols import Translator
+from .findings import Check, NoDesign
+from .integration import step_function
+from .scaling import Scaling, choose_scaling, cost_scale, first_guess, make_consistent
+from .steady import Steady, SteadyLagrangian, SteadySolver, given_steady
+from .substeps import choose_integrator, describe
+from .targets import Point, Target, TargetDesigner
+
+
+class Design:
+    """The result of `design`. Its public face is `as_dict()` and `checks`."""
+
+    def __init__(self, model: Model, choices: Choices, translator: Translator) -> None:
+        self.model, self.choices, self._translator = model, choices, translator
+        theta = model.theta_values(model.first_point, model.nominal)
+        self.start = first_guess(model, theta)
+        self.scaling = self._scale(self.start)
+        found = self._steady_or_none()
+        if found:
+            for i, each in enumerate(model.variables):
+                if each.start is None and each not in model.algebraics:
+                    self.start[i] = found.v[i]
+            self.start = make_consistent(model, self.start, theta)
+            self.scaling = self._scale(found.v, found)
+        extremes = {0, model.nominal, len(model.probabilities) - 1}
+        self.integrator, accuracy = choose_integrator(
+            model,
+            self.scaling,
+            [self.start, *([found.v] if found else [])],
+            [model.theta_values(model.first_point, r) for r in sorted(extremes)],
+        )
+        self.step = step_function(model, self.scaling, self.integrator)
+        self.points = {name: self.point(values, name) for name, values in model.points.items()}
+        findings = [check for point in self.points.values() for check in point.checks]
+        self.checks: list[Check] = list(dict.fromkeys([accuracy, *findings]))
+        self._settle_horizon()
+
+    @property
+    def has_terminal_cost(self) -> bool:
+        return self.choices.terminal.cost and not self.model.has_final_cost
+
+    @property
+    def uses_targets(self) -> bool:
+        """Whether the controller's answers depend on its terminal ingredients."""
+        has_law = any(t.P is not None for point in self.points.values() for t in point.targets)
+        needs_region = (
+            isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+        )
+        return (self.has_terminal_cost and has_law) or needs_region or self.model.target.numel() > 0
+
+    def point(self, parameters: Array, name: str = "") -> Point:
+        """The ingredients for any parameter values."""
+        try:
+            count = len(self.model.probabilities)
+            steadies = [self._steady(self._solver, parameters, r) for r in range(count)]
+            return self._designer.design(name, parameters, steadies)
+        except NoDesign as obstacle:
+            return Point(parameters, [], [], str(obstacle))
+
+    @cached_property
+    def _solver(self) -> SteadySolver:
+        return SteadySolver(self.model, self.scaling)
+
+    @cached_property
+    def _designer(self) -> TargetDesigner:
+        terminal = self.choices.terminal
+        full = "full" in self.choices.robust_horizons
+        common = len(self.model.probabilities) > 1 and (full or terminal.K is not None)
+        return TargetDesigner(self.model, self.scaling, self.step, terminal, common)
+
+    def _steady(self, solver: SteadySolver, parameters: Array, r: int) -> Steady:
+        theta, given = self.model.theta_values(parameters, r), self.choices.terminal.steady_state
+        if given is None:
+            return solver.solve(theta, self.start)
+        return given_steady(self.model, given, self._translator, theta, self.start)
+
+    def _steady_or_none(self) -> Steady | None:
+        """The nominal steady state, under the rough scaling that is known before it."""
+        model = self.model
+        try:
+            return self._steady(SteadySolver(model, self.scaling), model.first_point, model.nominal)
+        except NoDesign:
+            return None
+
+    def _scale(self, target: Array, steady: Steady | None = None) -> Scaling:
+        model = self.model
+        weights = np.full(model.nv, model.margin or 0.0)
+        theta = model.theta_values(model.first_point, model.nominal, target, weights)
+        scaling = choose_scaling(model, self.start, target, theta)
+        curvature = np.zeros((model.nv, model.nv))
+        if steady:
+            with np.errstate(all="ignore"), contextlib.suppress(NoDesign):
+                lagrangian = SteadyLagrangian(model, model.cost)
+                curvature = lagrangian.hessian(steady, theta, scaling.scale)
+        cost = cost_scale(
+            model, scaling.scale, [self.start, target], theta, np.nan_to_num(curvature)
+        )
+        return replace(scaling, cost=cost)
+
+    def refusal(self, point: Point) -> str | None:
+        """Why this build cannot run at the point, with the remedy; None if it can."""
+        model, choices = self.model, self.choices
+        if point.obstacle is None:
+            return None
+        if isinstance(choices.horizon, Adaptive):
+            need, remedy = "An adaptive horizon needs a terminal region", "Fix it, as in horizon=20"
+        elif choices.terminal.mode != "free":
+            need = f"Terminal mode {choices.terminal.mode!r} needs a terminal region"
+            remedy = "Use the mode 'free'"
+        elif not point.targets and model.target.numel():
+            need, remedy = "steady() and Gershgorin() need a steady state", "Leave them out"
+        else:
+            return None
+        return f"{need}, but {point.obstacle}. {remedy}, or give the ingredients in Terminal()."
+
+    def _settle_horizon(self) -> None:
+        obstacles = [point.obstacle for point in self.points.values() if point.obstacle]
+        if self.choices.horizon is None:
+            adapts = self.has_terminal_cost and not obstacles
+            self.choices = replace(self.choices, horizon=Adaptive() if adapts else Adaptive().max)
+        for obstacle in dict.fromkeys(obstacles):
+            detail = f"{obstacle}, so the horizon is fixed and the terminal cost may be missing"
+            self.checks.append(Check("terminal ingredients", "unchecked", detail))
+        for point in self.points.values():
+            if refusal := self.refusal(point):
+                raise InputError(refusal)
+
+    def as_dict(self) -> dict[str, Any]:
+        """The design as JSON data: the nominal target at the top, and all under "targets"."""
+        model = self.model
+        targets = [
+            {"operating_point": name, "realisation": r} | self._describe(target)
+            for name, point in self.points.items()
+            for r, target in enumerate(point.targets)
+        ]
+        first = next(iter(self.points.values())).targets
+        return {
+            "name": model.name,
+            "states": [each.name for each in model.states],
+            "inputs": [each.name for each in model.inputs],
+            "integrator": describe(self.integrator) if self.integrator else "discrete",
+            **(self._describe(first[model.nominal]) if first else {"steady_state": None}),
+            "targets": targets,
+            "checks": [vars(check) for check in self.checks],
+        }
+
+    def _describe(self, target: Target) -> dict[str, Any]:
+        nu, nd, v = self.model.nu, self.model.nd, target.steady.v
+        region = {"kind": "ball" if target.radius else "level_set", "radius": target.radius}
+        region |= {"level": target.level, "radius_bounds": target.radii}  # type: ignore[dict-item]
+        limits = {
+            self.model.rows[i].name: target.steady.multipliers[i] for i in target.steady.on_bound
+        }
+        regularised = self.model.margin is not None
+        weights = {"x": target.weights[nu:].tolist(), "u": target.weights[:nu].tolist()}
+        return {
+            "steady_state": {
+                "x": v[nu : nu + nd].tolist(),
+                "u": v[:nu].tolist(),
+                "cost": target.cost,
+            },
+            "multipliers": target.multipliers.tolist(),
+            "active_limits": limits,
+            "linear_term": target.gradient.tolist(),
+            "P": None if target.P is None else target.P.tolist(),
+            "K": None if target.K is None else target.K.tolist(),
+            "sigma": target.sigma,
+            "spectral_radius": target.spectral_radius,
+            "M": target.bound and target.bound.M,
+            "q": target.bound and target.bound.q,
+            "region": None if target.shape is None else region,
+            "gershgorin": weights if regularised else None,
+        }
+
+
+def design(
+    problem: Problem,
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+) -> Design:
+    """Run the offline design that `generate` would, without building anything."""
+    model = build_model(problem)
+    choices = choose(problem, model, horizon, robust_horizon, terminal)
+    return Design(model, choices, problem._statement.translator)

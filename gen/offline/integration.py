@@ -1,0 +1,105 @@
+"""One sample of the model as a CasADi function, for the design and for simulated plants."""
+
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from forestep.runtime.values import Array
+
+from ..describe.model import Model
+from ..describe.options import RK4, Collocation, Integrator
+from .scaling import Scaling
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """Collocation in the stage values X: inverse @ (X - x) = h f(X), x+ = x + end @ (X - x)."""
+
+    inverse: Array
+    end: Array
+
+
+def tableau(method: Collocation) -> Tableau:
+    """The derivatives at the points, and the value at 1, of the Lagrange basis on (0, points)."""
+    nodes = [0.0, *ca.collocation_points(method.points, method.scheme)]
+    basis = []
+    for j in range(1, len(nodes)):
+        polynomial = Polynomial.fromroots(nodes[:j] + nodes[j + 1 :])
+        basis.append(polynomial / polynomial(nodes[j]))
+    inverse = np.array([[each.deriv()(node) for each in basis] for node in nodes[1:]])
+    radau = method.scheme == "radau"
+    return Tableau(inverse, np.eye(len(basis))[-1] if radau else np.array([b(1.0) for b in basis]))
+
+
+def step_function(model: Model, scaling: Scaling, method: Integrator | None) -> ca.Function:
+    """(v, theta, share) -> the node state after that share of a sample, in the user's units.
+
+    Without a method, an ODE or DAE is integrated to near rounding error by SUNDIALS.
+    """
+    nu, nd, n = model.nu, model.nd, model.nd + len(model.algebraics)
+    held = ca.vertcat(model.v[:nu], model.theta)
+    rate = ca.Function("rate", [model.v[nu : nu + n], held], [scaling.rate(model)])
+    v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
+    share = ca.MX.sym("share")
+    scaled = (v - scaling.offset) / scaling.scale
+    y, fixed = scaled[nu : nu + n], ca.vertcat(scaled[:nu], theta)
+    if model.discrete:
+        y = y + share * rate(y, fixed)
+    elif method is None:
+        y = _accurate(rate, nd, y, fixed, share)
+    else:
+        substeps = method.substeps or 1
+        substep = _rk4(rate) if isinstance(method, RK4) else _collocation(rate, nd, tableau(method))
+        y = substep.fold(substeps)(y, fixed, share / substeps)
+        if n > nd and isinstance(method, Collocation) and method.scheme == "legendre":
+            y = substep(y, fixed, 0)  # no Gauss point lies at the end, so z is solved for there
+    y = scaling.offset[nu : nu + n] + scaling.scale[nu : nu + n] * y
+    return ca.Function(
+        "step", [v, theta, share], [ca.vertcat(y, *(v[i] for i in model.remembered))]
+    )
+
+
+def _symbols(rate: ca.Function, kind: type) -> tuple[ca.SX, ca.SX, ca.SX]:
+    sym = kind.sym  # type: ignore[attr-defined]
+    return sym("y", rate.numel_in(0)), sym("held", rate.numel_in(1)), sym("h")
+
+
+def _rk4(rate: ca.Function) -> ca.Function:
+    y, held, h = _symbols(rate, ca.SX)
+    k1 = rate(y, held)
+    k2 = rate(y + h / 2 * k1, held)
+    k3 = rate(y + h / 2 * k2, held)
+    k4 = rate(y + h * k3, held)
+    return ca.Function("substep", [y, held, h], [y + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4)])
+
+
+def _collocation(rate: ca.Function, nd: int, table: Tableau) -> ca.Function:
+    y, held, h = _symbols(rate, ca.SX)
+    count = len(table.end)
+    stages = ca.SX.sym("stages", y.numel(), count)
+    rates = rate.map(count)(stages, held)
+    slopes = (stages[:nd, :] - ca.repmat(y[:nd], 1, count)) @ table.inverse.T
+    residual = ca.vec(ca.vertcat(slopes - h * rates[:nd, :], rates[nd:, :]))
+    equations = ca.Function("equations", [ca.vec(stages), y, held, h], [residual])
+    options = {"abstol": 1e-13, "abstolStep": 1e-12, "max_iter": 50, "error_on_fail": False}
+    newton = ca.rootfinder("newton", "newton", equations, options | {"show_eval_warnings": False})
+    y, held, h = _symbols(rate, ca.MX)
+    found = newton(ca.repmat(y, count), y, held, h)
+    converged = ca.norm_inf(equations(found, y, held, h)) <= 1e-7 * (1 + ca.norm_inf(found))
+    solved = ca.reshape(found + ca.if_else(converged, 0, np.nan), -1, count)
+    x = y[:nd] + (solved[:nd, :] - ca.repmat(y[:nd], 1, count)) @ table.end
+    return ca.Function("substep", [y, held, h], [ca.vertcat(x, solved[nd:, -1])])
+
+
+def _accurate(rate: ca.Function, nd: int, start: ca.MX, fixed: ca.MX, share: ca.MX) -> ca.MX:
+    y, held, h = _symbols(rate, ca.SX)
+    rates = rate(y, held)
+    dae = {"x": y[:nd], "z": y[nd:, 0], "p": ca.vertcat(held, h)}
+    dae |= {"ode": h * rates[:nd], "alg": rates[nd:, 0]}
+    options = {"abstol": 1e-12, "reltol": 1e-12, "max_num_steps": 100_000}
+    options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
+    solver = ca.integrator("accurate", "idas" if y.numel() > nd else "cvodes", dae, 0, 1, options)
+    end = solver(x0=start[:nd], z0=start[nd:, 0], p=ca.vertcat(fixed, share))
+    return ca.vertcat(end["xf"], end["zf"])

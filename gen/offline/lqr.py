@@ -1,0 +1,120 @@
+"""The terminal law u = uf - K dx and its cost dx' P dx, from the linearised model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array, to_array
+
+from .findings import NoDesign
+
+_LEAST_WEIGHT = 1e-4  # of a direction in which the cost is flat, relative to its variables' own
+
+
+@dataclass(frozen=True, eq=False)
+class Linear:
+    """dx+ = A dx + B du with the cost (du, dx)' weights (du, dx); `scale` is that of (u, x)."""
+
+    A: Array
+    B: Array
+    weights: Array
+    scale: Array
+
+    def closed(self, gain: Array) -> Array:
+        """A - B K."""
+        return self.A - self.B @ gain
+
+    def stage_weight(self, gain: Array) -> Array:
+        """W = Q + K'RK, with the cross terms if there are any."""
+        law = np.vstack([-gain, np.eye(len(self.A))])
+        return law.T @ self.weights @ law
+
+    def spectral_radius(self, gain: Array) -> float:
+        return float(np.abs(np.linalg.eigvals(self.closed(gain))).max())
+
+
+def matrix(given: Any, rows: int, columns: int, what: str) -> Array:
+    """A finite matrix of this shape; a square one may be given by a number or its diagonal."""
+    values = to_array(given, what)
+    if rows == columns and values.ndim < 2 and values.size in (1, rows):
+        values = np.diag(np.resize(values, rows))
+    elif values.ndim < 2 and 1 in (rows, columns) and values.size == rows * columns:
+        values = values.reshape(rows, columns)
+    if values.shape != (rows, columns) or not np.isfinite(values).all():
+        raise InputError(f"{what} must be a finite {rows} by {columns} matrix; got {given!r}.")
+    return values
+
+
+def weight(given: Any, size: int, what: str) -> Array:
+    """As `matrix`, and symmetric with no negative eigenvalue."""
+    values = matrix(given, size, size, what)
+    values = (values + values.T) / 2
+    if np.linalg.eigvalsh(values)[0] < -1e-12 * np.abs(values).max():
+        raise InputError(f"{what} has a negative eigenvalue. Give a positive semidefinite weight.")
+    return values
+
+
+def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float) -> Array:
+    """Half the Hessian, made positive definite where it is not.
+
+    Each variable is measured by its own curvature, so a definite Hessian stays as it is in any
+    units. One without curvature gets a small weight on its scale.
+    """
+    own = np.abs(np.diag(hessian)) * scale**2 / 2
+    real = own > 1e-14 * own.max()
+    small = min(1e-4 * own.max(), 0.1 * own[real].min()) if real.any() else 1e-4 * cost_scale
+    # A variable that appears in products alone is measured by those.
+    products = np.abs(hessian * scale * scale[:, None]).max(axis=1) / 2
+    sizes = np.where(real, own, np.maximum(products, small / _LEAST_WEIGHT))
+    unit = np.sqrt(sizes) / scale
+    values, vectors = np.linalg.eigh(hessian / (2 * unit * unit[:, None]))
+    if values[0] > 1e-8:
+        return hessian / 2
+    return (vectors * np.maximum(np.abs(values), _LEAST_WEIGHT)) @ vectors.T * unit * unit[:, None]
+
+
+def optimal_gain(linear: Linear) -> Array:
+    """The discrete LQR gain, solved in scaled variables."""
+    nu = linear.B.shape[1]
+    su, sx = linear.scale[:nu], linear.scale[nu:]
+    a, b = linear.A * sx / sx[:, None], linear.B * su / sx[:, None]
+    w = linear.weights * linear.scale * linear.scale[:, None]
+    w = (w + w.T) / (2 * np.abs(w).max())
+    problem = NoDesign("the model linearised at the steady state has no stabilising LQR")
+    try:
+        p = scipy.linalg.solve_discrete_are(a, b, w[nu:, nu:], w[:nu, :nu], s=w[nu:, :nu])
+        gain = np.linalg.solve(w[:nu, :nu] + b.T @ p @ b, b.T @ p @ a + w[:nu, nu:])
+    except (np.linalg.LinAlgError, ValueError):
+        raise problem from None
+    gain = gain * su[:, None] / sx
+    if not linear.spectral_radius(gain) < 1 - 1e-6:
+        raise problem
+    return gain
+
+
+def closed_loop_cost(linear: Linear, gain: Array) -> Array:
+    """The P of A_K' P A_K - P + W = 0; for the optimal gain, that of the Riccati equation."""
+    sx = linear.scale[len(gain) :]
+    outer = sx * sx[:, None]
+    closed = linear.closed(gain) * sx / sx[:, None]
+    p = scipy.linalg.solve_discrete_lyapunov(closed.T, linear.stage_weight(gain) * outer)
+    return (p + p.T) / (2 * outer)
+
+
+def common_gain(linears: Sequence[Linear], probabilities: Array) -> Array:
+    """One gain for all realisations: the cheapest stable one of their LQR gains and the mean."""
+    gains = [optimal_gain(each) for each in linears]
+    gains.append(np.tensordot(probabilities, gains, axes=1))
+    stable = [k for k in gains if all(each.spectral_radius(k) < 1 for each in linears)]
+    if not stable:
+        raise NoDesign("no gain was found that stabilises every realisation (give Terminal(K=...))")
+
+    def expected_cost(gain: Array) -> float:
+        sizes = linears[0].scale[len(gain) :] ** 2
+        return float(probabilities @ [np.diag(closed_loop_cost(m, gain)) @ sizes for m in linears])
+
+    return min(stable, key=expected_cost)

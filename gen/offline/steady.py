@@ -1,0 +1,175 @@
+"""The optimal steady state with its multipliers, and the Gershgorin weights there."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array, check_finite, to_vector
+
+from ..describe.declarations import Constraint
+from ..describe.model import Model, Row
+from ..describe.symbols import Translator, column, stack
+from .findings import NoDesign
+from .scaling import Scaling, change_per_sample, make_consistent
+
+_RANDOM_STARTS = 2
+_ON_BOUND = 1e-7  # scaled
+IPOPT_OPTIONS = {
+    "print_time": False,
+    "show_eval_warnings": False,
+    "calc_lam_p": False,
+    "ipopt.print_level": 0,
+    "ipopt.sb": "yes",
+    "ipopt.bound_relax_factor": 0.0,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Steady:
+    """A steady v, the multipliers of the model's rows there, and the rows that are on a bound."""
+
+    v: Array
+    multipliers: Array
+    on_bound: tuple[int, ...]
+
+
+class SteadySolver:
+    """Minimises the cost over the steady states within the bounds, for any theta."""
+
+    def __init__(self, model: Model, scaling: Scaling) -> None:
+        self._model, self._scaling = model, scaling
+        self._own = own = model.nv - len(model.remembered)
+        self._general = [i for i, row in enumerate(model.rows) if row.variable is None]
+        extra = column([row.expression for row in model.steady_rows])
+        theta = model.theta_values(model.first_point, model.nominal, scaling.offset)
+        slope = model.function(ca.jacobian(extra, model.v))(scaling.offset, theta).full()
+        extra_scale = np.abs(np.nan_to_num(slope) * scaling.scale).max(axis=1, initial=0.0)
+        self._row_scale = np.r_[
+            scaling.rows[self._general], np.where(extra_scale > 0, extra_scale, 1)
+        ]
+        self._rows: list[Row | Constraint] = [
+            *(model.rows[i] for i in self._general),
+            *model.steady_rows,
+        ]
+
+        rows = column([row.expression for row in self._rows]) / self._row_scale
+        parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), scaling.rate(model))
+        parts = ca.vertcat(parts, scaling.scaled(model, rows))
+        w = ca.SX.sym("w", own)
+        # At a steady state the inputs stand still and each variable is its own target.
+        still = column([w[i] for i in model.remembered])
+        symbols = ca.vertcat(model.v, model.target)
+        parts = ca.substitute(parts, symbols, ca.vertcat(w, still, w[: model.target.numel(), 0]))
+        nlp = {"x": w, "p": model.theta, "f": parts[0], "g": parts[1:]}
+        options = {"ipopt.tol": 1e-13, "ipopt.acceptable_tol": 1e-9, "ipopt.max_iter": 300}
+        self._solver = ca.nlpsol("steady", "ipopt", nlp, IPOPT_OPTIONS | options)
+
+    def solve(self, theta: Array, guess: Array) -> Steady:
+        """The best steady state found from the guess and from a few other starts."""
+        model, own = self._model, self._own
+        offset, scale = self._scaling.offset[:own], self._scaling.scale[:own]
+        lower, upper = np.array([(each.lower, each.upper) for each in model.variables[:own]]).T
+        low, high = (lower - offset) / scale, (upper - offset) / scale
+        still = np.zeros(own - model.nu)
+        limits = {
+            "lbx": low,
+            "ubx": high,
+            "lbg": np.r_[still, [row.lower for row in self._rows] / self._row_scale],
+            "ubg": np.r_[still, [row.upper for row in self._rows] / self._row_scale],
+        }
+        given, best = np.clip((guess[:own] - offset) / scale, low, high), None
+        # Where the cost alone is least; it may be far from the start, as in a swing-up.
+        ideal = self._solver(
+            x0=given, p=theta, lbx=np.maximum(low, given - 1e2), ubx=np.minimum(high, given + 1e2)
+        )
+        around = given + np.random.default_rng(0).uniform(-0.3, 0.3, (_RANDOM_STARTS, own))
+        for start in (given, np.nan_to_num(ideal["x"].full().ravel()), *around):
+            found = self._solver(x0=np.clip(start, low, high), p=theta, **limits)
+            # The first start is the user's, so another must be clearly better to replace it.
+            if self._solver.stats()["success"] and (best is None or found["f"] < best["f"] - 1e-6):
+                best = found
+        if best is None:
+            raise NoDesign("no steady state was found within the bounds")
+        w, g, on_w, on_g = (best[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
+        # A steady state that IPOPT reaches only by running away is a limit, not a steady state.
+        if np.abs(w).max() > 1e4:
+            raise NoDesign("the steady-state cost has no minimum")
+
+        multipliers, on_bound = np.zeros(len(model.rows)), []
+        for i, row in enumerate(model.rows):
+            if row.variable is None:
+                j = len(still) + self._general.index(i)
+                gap, multiplier = min(g[j] - limits["lbg"][j], limits["ubg"][j] - g[j]), on_g[j]
+            else:
+                j = row.variable
+                gap, multiplier = min(w[j] - low[j], high[j] - w[j]), on_w[j]
+            if gap <= _ON_BOUND:
+                on_bound.append(i)
+                multipliers[i] = multiplier * self._scaling.cost / self._scaling.rows[i]
+        v = offset + scale * w
+        v = np.where(w - low < 1e-10, lower, np.where(high - w < 1e-10, upper, v))
+        return Steady(np.r_[v, v[list(model.remembered)]], multipliers, tuple(on_bound))
+
+
+def given_steady(
+    model: Model, given: Mapping[str, Any], translator: Translator, theta: Array, guess: Array
+) -> Steady:
+    """The user's own steady state, which may be written in the parameters."""
+    known = ca.vertcat(stack(model.parameters), model.later, stack(model.uncertain))
+    values = {}
+    for name, value in given.items():
+        function = ca.Function(
+            "given", [known], [translator.to_sx(value, name)], {"allow_free": True}
+        )
+        if function.has_free():
+            raise InputError(f"The steady value of {name!r} may depend on parameters only.")
+        values[name] = function(theta[: known.numel()]).full()
+    names = [each.name for each in model.inputs + model.states]
+    v = guess.copy()
+    v[: len(names)] = check_finite(to_vector(values, names, "steady value"), names, "steady value")
+    v[model.nv - len(model.remembered) :] = v[list(model.remembered)]
+    return Steady(make_consistent(model, v, theta), np.zeros(len(model.rows)), ())
+
+
+class SteadyLagrangian:
+    """The Lagrangian of the steady-state problem, with the dynamics in a given form."""
+
+    def __init__(self, model: Model, cost: ca.SX, equations: ca.SX | None = None) -> None:
+        equations = change_per_sample(model) if equations is None else equations
+        rows = column([row.expression for row in model.rows])
+        lam, mu = ca.SX.sym("lam", equations.numel()), ca.SX.sym("mu", rows.numel())
+        rest = cost + ca.dot(mu, rows)
+        hessian = ca.hessian(rest + ca.dot(lam, equations), model.v)[0]
+        results = [ca.gradient(rest, model.v), ca.jacobian(equations, model.v), hessian]
+        self._function = ca.Function("lagrangian", [model.v, model.theta, mu, lam], results)
+
+    def gradient(self, steady: Steady, theta: Array) -> Array:
+        """The gradient of the cost and the rows' terms, without the dynamics."""
+        return self._function(steady.v, theta, steady.multipliers, 0)[0].full().ravel()
+
+    def hessian(self, steady: Steady, theta: Array, scale: Array) -> Array:
+        """The Hessian in v, with the multipliers of the dynamics from stationarity."""
+        gradient, jacobian, _ = (
+            m.full() for m in self._function(steady.v, theta, steady.multipliers, 0)
+        )
+        lam = stationary_multipliers(jacobian, gradient.ravel(), scale)
+        return self._function(steady.v, theta, steady.multipliers, lam)[2].full()
+
+
+def stationary_multipliers(jacobian: Array, gradient: Array, scale: Array) -> Array:
+    """The lam that makes gradient + jacobian' lam least, in scaled variables."""
+    if not (np.isfinite(jacobian).all() and np.isfinite(gradient).all()):
+        raise NoDesign("the model has no finite derivative at the steady state")
+    norms = np.linalg.norm(jacobian * scale, axis=1)
+    norms[norms == 0] = 1
+    return np.linalg.lstsq((jacobian * scale).T / norms, -gradient * scale, rcond=1e-11)[0] / norms
+
+
+def gershgorin_weights(hessian: Array, margin: float) -> Array:
+    """The least diagonal that puts every Gershgorin disc of the Hessian right of the margin."""
+    diagonal = np.diag(hessian)
+    return np.maximum(np.abs(hessian).sum(axis=1) - np.abs(diagonal) - diagonal + margin, 0.0)

@@ -1,0 +1,233 @@
+"""The terminal ingredients of one operating point (Algorithm 1 of the 2020 paper)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime.errors import InputError, unknown
+from forestep.runtime.values import Array, to_array
+
+from ..describe.model import Model
+from ..describe.options import Ball, Terminal
+from . import lqr
+from .findings import Check, NoDesign
+from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around
+from .scaling import Scaling
+from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
+
+_STEADY = 1e-3  # the share of its scale that a state may move in a sample
+
+
+@dataclass(eq=False)
+class Target:
+    """One realisation's ingredients, in the user's units; None where there is none.
+
+    P, K and the region act on the measured states if the user gave weights or a gain of that
+    size, and otherwise on the whole node state. The region is dx' shape dx <= 1.
+    """
+
+    steady: Steady
+    cost: float
+    multipliers: Array  # of the dynamics
+    gradient: Array  # the terminal cost's linear term
+    weights: Array  # Gershgorin's, on (u, x)
+    K: Array | None = None
+    P: Array | None = None
+    sigma: float | None = None
+    spectral_radius: float | None = None
+    bound: ErrorBound | None = None
+    radii: dict[str, float | None] = field(default_factory=dict)
+    radius: float | None = None
+    level: float | None = None
+    shape: Array | None = None
+
+
+@dataclass(eq=False)
+class Point:
+    """An operating point: a target per realisation, and why a region is missing if it is."""
+
+    parameters: Array
+    targets: list[Target]
+    checks: list[Check]
+    obstacle: str | None = None
+
+
+class TargetDesigner:
+    """Takes the steady states of an operating point to its terminal ingredients."""
+
+    def __init__(
+        self, model: Model, scaling: Scaling, step: ca.Function, terminal: Terminal, common: bool
+    ) -> None:
+        self._model, self._scaling, self._step = model, scaling, step
+        self._terminal, self._common = terminal, common
+        v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
+        self._jacobian = ca.Function("jacobian", [v, theta], [ca.jacobian(step(v, theta, 1), v)])
+        self._stage = SteadyLagrangian(model, model.cost + model.regularisation)
+        if model.margin is not None:
+            self._economic = SteadyLagrangian(model, model.cost, model.balances)
+        on_states = ca.vertcat(*(row.expression * (not row.on_input) for row in model.rows))
+        self._values = model.function(model.cost, ca.jacobian(on_states, model.v))
+
+    def design(self, name: str, parameters: Array, steadies: list[Steady]) -> Point:
+        """As far as the ingredients exist; the point's obstacle says where that stopped."""
+        model = self._model
+        parts = [self._linearise(parameters, r, steady) for r, steady in enumerate(steadies)]
+        targets, thetas, linears = (list(each) for each in zip(*parts, strict=True))
+        point = Point(parameters, targets, [])
+        for target in targets:
+            if target.steady.on_bound:
+                names = ", ".join(model.rows[i].name for i in target.steady.on_bound)
+                detail = f"a target lies on the limit of {names}, which part of its region crosses"
+                point.checks.append(Check("steady state", "unchecked", detail))
+        point.checks += self._check_equilibria(targets, thetas)
+        try:
+            gains, loops = self._gains(linears), []
+            for target, theta, linear, gain in zip(targets, thetas, linears, gains, strict=True):
+                given = self._terminal.P
+                target.K = gain
+                target.P = (
+                    lqr.closed_loop_cost(linear, gain)
+                    if given is None
+                    else lqr.weight(given, len(linear.A), "P")
+                )
+                target.sigma = float(np.linalg.norm(linear.closed(gain), 2))
+                target.spectral_radius = linear.spectral_radius(gain)
+                loops.append(
+                    TerminalLoop(model, self._step, target.steady, theta, linear, gain, target.P)
+                )
+            slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
+            detail = f"stable on the linearised model, spectral radius {slowest:.4g}"
+            point.checks.append(Check("terminal law", "passed", detail))
+            shapes = [
+                self._region(name, r, *each)
+                for r, each in enumerate(zip(targets, loops, strict=True))
+            ]
+            self._settle_regions(point, loops, shapes)
+        except NoDesign as obstacle:
+            point.obstacle = str(obstacle)
+        return point
+
+    def _check_equilibria(self, targets: list[Target], thetas: list[Array]) -> list[Check]:
+        """A steady state that the user gave may not be one."""
+        nu, checks = self._model.nu, []
+        for target, theta in zip(targets, thetas, strict=True):
+            drift = self._step(target.steady.v, theta, 1).full().ravel() - target.steady.v[nu:]
+            worst = int(np.argmax(np.abs(drift) / self._scaling.scale[nu:]))
+            if abs(drift[worst]) > _STEADY * self._scaling.scale[nu + worst]:
+                name = self._model.variables[nu + worst].name
+                detail = f"it is not one: {name} moves by {drift[worst]:.3g} in a sample"
+                checks.append(Check("steady state", "failed", detail))
+        return checks
+
+    def _linearise(
+        self, parameters: Array, r: int, steady: Steady
+    ) -> tuple[Target, Array, lqr.Linear]:
+        model, terminal, scale = self._model, self._terminal, self._scaling.scale
+        nu, nd, nx = model.nu, model.nd, model.nx
+        theta, weights = model.theta_values(parameters, r, steady.v), np.zeros(nu + nd)
+        if model.margin is not None:
+            hessian = self._economic.hessian(steady, theta, scale)
+            weights = gershgorin_weights(hessian[: nu + nd, : nu + nd], model.margin)
+            theta = model.theta_values(parameters, r, steady.v, weights)
+        jacobian = self._jacobian(steady.v, theta).full()
+        gradient = self._stage.gradient(steady, theta)
+        multipliers = stationary_multipliers(jacobian - np.eye(nx, model.nv, nu), gradient, scale)
+        cost, slopes = (each.full() for each in self._values(steady.v, theta))
+        # A leaf keeps its own state limits, so their multipliers leave the linear term.
+        linear_term = multipliers - steady.multipliers @ slopes[:, nu:]
+        if isinstance(terminal.linear, bool):
+            linear_term = linear_term * terminal.linear
+        else:
+            linear_term = np.r_[lqr.matrix(terminal.linear, 1, nd, "linear")[0], np.zeros(nx - nd)]
+
+        n = self._law_size()
+        if terminal.Q is None:
+            hessian = self._stage.hessian(steady, theta, scale)[: nu + n, : nu + n]
+            stage = lqr.weights_from_curvature(hessian, scale[: nu + n], self._scaling.cost)
+        else:
+            stage = np.zeros((nu + n, nu + n))
+            stage[:nu, :nu] = lqr.weight(terminal.R, nu, "R")
+            stage[nu:, nu:] = lqr.weight(terminal.Q, n, "Q")
+        linear = lqr.Linear(jacobian[:n, nu : nu + n], jacobian[:n, :nu], stage, scale[: nu + n])
+        return Target(steady, cost.item(), multipliers, linear_term, weights), theta, linear
+
+    def _law_size(self) -> int:
+        given = [m for m in (self._terminal.Q, self._terminal.P, self._terminal.K) if m is not None]
+        whole = all(to_array(m, "Q, P and K").shape[-1:] == (self._model.nx,) for m in given)
+        return self._model.nx if whole else self._model.nd
+
+    def _gains(self, linears: list[lqr.Linear]) -> list[Array]:
+        if self._terminal.K is not None:
+            gain = lqr.matrix(self._terminal.K, self._model.nu, len(linears[0].A), "K")
+            for r, linear in enumerate(linears):
+                if not linear.spectral_radius(gain) < 1:
+                    raise InputError(
+                        f"The given K does not stabilise realisation {r} (spectral radius "
+                        f"{linear.spectral_radius(gain):.4g}, with u = uf - K dx). Correct it, or "
+                        "leave it out."
+                    )
+            return [gain] * len(linears)
+        if self._common:
+            return [lqr.common_gain(linears, self._model.probabilities)] * len(linears)
+        return [lqr.optimal_gain(linear) for linear in linears]
+
+    def _region(self, name: str, r: int, target: Target, loop: TerminalLoop) -> Array:
+        region = self._terminal.region
+        if not isinstance(region, Ball):
+            target.level = self._pick(region.level, name, r, "level") or loop.largest_level()
+            target.bound = loop.fit_error(*(loop.inner_radius(target.level) * np.array([1e-2, 1])))
+            return loop.cost / target.level
+        bound = loop.fit_error(*region.fit_range)
+        q = self._pick(region.q, name, r, "q") or bound.q
+        target.bound = bound.with_values(self._pick(region.M, name, r, "M"), q)
+        target.radii = radii = loop.radii(target.bound.M, q)
+        # Past the paper's formula, a chain and a tree each take the form of their paper's sheet.
+        formula = radii["paper"] or radii["product" if self._model.uncertain else "norm"]
+        ball = np.eye(len(loop.cost))
+        target.radius = self._pick(region.radius, name, r, "radius") or formula
+        target.radius = target.radius or float(np.sqrt(loop.room(ball)))
+        return ball / target.radius**2
+
+    def _settle_regions(self, point: Point, loops: list[TerminalLoop], shapes: list[Array]) -> None:
+        if self._common:
+            shapes = [smallest(shapes)] * len(shapes)
+        for target, loop, shape in zip(point.targets, loops, shapes, strict=True):
+            target.shape = shape
+            if self._common:
+                target.radius = target.radius and float(shape[0, 0] ** -0.5)
+                target.level = target.level and smallest_level_around(loop.cost, shape)
+            point.checks.append(loop.check(shape))
+            if target.radius and target.bound and target.radius > target.bound.distances.max():
+                detail = "the ball reaches beyond the fit_range on which M and q were sampled"
+                point.checks.append(Check("error bound", "unchecked", detail))
+        if len(shapes) > 1:
+            part = slice(self._model.nu, self._model.nu + len(shapes[0]))
+            if intersect([target.steady.v[part] for target in point.targets], shapes):
+                point.checks.append(
+                    Check("regions", "passed", "the realisations' regions intersect")
+                )
+            else:
+                detail = (
+                    "the realisations' regions do not intersect, as the stability proof assumes"
+                )
+                point.checks.append(Check("regions", "unchecked", detail))
+
+    def _pick(self, given: Any, name: str, r: int, what: str) -> float | None:
+        """One realisation's number. An undeclared operating point takes the first point's."""
+        points = list(self._model.points)
+        if isinstance(given, Mapping):
+            for key in given.keys() - set(points):
+                raise unknown("operating point", key, points)
+            given = given.get(name, given.get(points[0]))
+        if given is None:
+            return None
+        values, count = to_array(given, what).ravel(), len(self._model.probabilities)
+        if values.size not in (1, count) or not ((values > 1e-100) & (values < 1e100)).all():
+            raise InputError(
+                f"The region's {what} must be a number above zero, or {count} of them; "
+                f"got {given!r}."
+            )
+        return float(np.resize(values, count)[r])

@@ -1,0 +1,70 @@
+/* The functions that must work on any CPU: the check before the first vector instruction, and the
+ * texts that explain its outcome. */
+#include "../nlp/nlp.h"
+
+#if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || defined(FS_BUNDLED))
+#define FS_ANY_CPU __attribute__((target("arch=x86-64,no-avx"), noinline))
+#define FS_CPU_FITS (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#else
+#define FS_ANY_CPU
+#define FS_CPU_FITS 1
+#endif
+
+FS_ANY_CPU fs_error FS_PUBLIC(init)(fs_solver **solver, void *memory, size_t bytes) {
+    /* Called through a pointer, so that none of it is inlined ahead of the check. */
+    fs_error (*volatile init)(fs_solver **, void *, size_t) = fs_init;
+    if (!solver || !memory)
+        return FS_NAMED(BAD_ARGUMENT);
+    *solver = NULL;
+    return FS_CPU_FITS ? init(solver, memory, bytes) : FS_NAMED(UNSUPPORTED_CPU);
+}
+
+FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
+    switch (error) {
+    case FS_NAMED(OK):
+        return "no error";
+    case FS_NAMED(BAD_ARGUMENT):
+        return "an argument is null, not finite or out of range; nothing was changed";
+    case FS_NAMED(SMALL_MEMORY):
+        return "the memory is too small; give the header's MEMORY_BYTES";
+    case FS_NAMED(UNSUPPORTED_CPU):
+        return "this solver needs a CPU with AVX2 and FMA; build it on this CPU with the "
+               "standalone back end";
+    case FS_NAMED(UNSUPPORTED):
+        return "this back end does not offer that; generate with the default back end";
+    case FS_NAMED(NO_CLOCK):
+        return "a deadline needs a clock; call set_clock first";
+    case FS_NAMED(NO_SOLUTION):
+        return "there is no regular solution to start from; call it straight after a solved step, "
+               "with the sensitivity horizon update";
+    }
+    return "unknown error";
+}
+
+FS_ANY_CPU const char *FS_PUBLIC(status_text)(fs_status status) {
+    switch (status) {
+    case FS_NAMED(SOLVED):
+        return "solved";
+    case FS_NAMED(PATH_FOLLOWED):
+        return "path_followed";
+    case FS_NAMED(STOPPED_FEASIBLE):
+        return "stopped_feasible";
+    case FS_NAMED(STOPPED_INFEASIBLE):
+        return "stopped_infeasible";
+    case FS_NAMED(INFEASIBLE):
+        return "infeasible";
+    case FS_NAMED(ITERATION_LIMIT):
+        return "iteration_limit";
+    case FS_NAMED(STALLED):
+        return "stalled";
+    case FS_NAMED(NOT_MINIMUM):
+        return "not_minimum";
+    case FS_NAMED(MODEL_NAN):
+        return "model_nan";
+    case FS_NAMED(INVALID_STATE):
+        return "invalid_state";
+    case FS_NAMED(INACCURATE):
+        return "inaccurate";
+    }
+    return "unknown";
+}

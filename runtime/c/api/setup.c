@@ -1,0 +1,257 @@
+/* The public functions that set a solver up and change its data. Each checks all its arguments
+ * before it changes anything. */
+#include <stdint.h>
+
+#include "../nlp/nlp.h"
+
+#define FS_ALIGNMENT 64
+#define FS_NEAR_TARGET 0.05
+#define FS_DEFAULT_REGION_PENALTY 1e2
+
+/* Forgets the horizon that the last plan would have allowed. */
+static void fs_longest_next(fs_solver *s) {
+    s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
+    fs_invalidate(s);
+}
+
+fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given) {
+    if (!given)
+        return FS_NAMED(BAD_ARGUMENT);
+    const int choices[] = {given->solver, given->hessian, given->path, given->horizon_update};
+    const double amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
+                              given->delay};
+    for (int k = 0; k < 5; k++)
+        if ((k < 4 && choices[k] != 0 && choices[k] != 1) || !isfinite(amounts[k]) ||
+            amounts[k] < 0.0)
+            return FS_NAMED(BAD_ARGUMENT);
+    if (given->tolerance == 0.0 || given->rps > 1.0 || given->delay > FS_MAX_DELAY ||
+        given->max_iterations < 0 || given->path_steps < 1)
+        return FS_NAMED(BAD_ARGUMENT);
+    if (given->deadline > 0.0 && !s->clock)
+        return FS_NAMED(NO_CLOCK);
+    if (FS_ACADOS &&
+        (given->solver != FS_NAMED(SOLVER_SQP) || given->traditional > 0.0 || given->rps > 0.0))
+        return FS_NAMED(UNSUPPORTED);
+    if (given->hessian != s->settings.hessian)
+        fs_invalidate(s);
+    s->settings = *given;
+    return FS_NAMED(OK);
+}
+
+void FS_PUBLIC(get_settings)(const fs_solver *s, FS_PUBLIC(settings) * settings) {
+    *settings = s->settings;
+}
+
+fs_error FS_PUBLIC(set_clock)(fs_solver *s, FS_PUBLIC(clock) clock, void *context) {
+    if (!clock && s->settings.deadline > 0.0)
+        return FS_NAMED(NO_CLOCK);
+    s->clock = clock;
+    s->clock_context = context;
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stages) {
+    if (stages < 1 || stages > FS_MAX_HORIZON + 1 ||
+        (FS_NP > 0 && (!values || !fs_all_finite(stages * FS_NP, values))))
+        return FS_NAMED(BAD_ARGUMENT);
+    int changed = s->last_change = 0;
+    for (int stage = 0; stage <= FS_MAX_HORIZON; stage++)
+        for (int j = 0; j < FS_NP; j++) {
+            const double value = values[(stage < stages ? stage : stages - 1) * FS_NP + j];
+            changed |= s->parameters[stage][j] != value;
+            s->parameters[stage][j] = value;
+            if (stage > 0 && value != s->parameters[stage - 1][j])
+                s->last_change = stage;
+        }
+    if (changed)
+        fs_invalidate(s);
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper) {
+    if (row < 0 || row >= FS_NB + FS_NG || !(lower <= upper) || lower == INFINITY ||
+        upper == -INFINITY)
+        return FS_NAMED(BAD_ARGUMENT);
+    /* A constraint with an uncertain parameter goes on for one row per realisation. */
+    do {
+        const double offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
+        s->limit[row][0] = lower;
+        s->limit[row][1] = upper;
+        s->lower[row] = (lower - offset) / fs_row_scale[row];
+        s->upper[row] = (upper - offset) / fs_row_scale[row];
+    } while (++row < FS_NB + FS_NG && fs_row_realisation[row] > 0);
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int j = 0; j < FS_NU; j++)
+            s->now->point[i].v[j] = fs_clamp(s->now->point[i].v[j], s->lower[j], s->upper[j]);
+    fs_invalidate(s);
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(set_previous_input)(fs_solver *s, const double *u) {
+    if (!u || !fs_all_finite(FS_NU, u))
+        return FS_NAMED(BAD_ARGUMENT);
+    for (int age = 0; age <= (s->has_root ? 0 : FS_MAX_DELAY); age++)
+        memcpy(s->applied[age], u, sizeof s->applied[age]);
+    return FS_NAMED(OK);
+}
+
+/* The region row is scaled so that its gradient is of order one, like a bound's. */
+static void fs_scale_region_row(fs_solver *s) {
+    double steepest = 1.0;
+    for (int r = 0; r < FS_NR; r++)
+        for (int j = 0; j < FS_NX; j++)
+            steepest = fs_max(steepest, s->target[r].shape[j][j]);
+    s->region_scale = 1.0 / sqrt(steepest);
+    if (!FS_REGION)
+        return;
+    s->lower[FS_REGION_ROW] = -INFINITY;
+    s->upper[FS_REGION_ROW] = s->region_scale;
+    s->qp.resolution[FS_REGION_ROW] = fs_clamp(1e-6 * s->region_scale, 1e-14, FS_RESOLUTION);
+    if (FS_REGION_SOFT)
+        s->soft[FS_REGION_ROW] = FS_REGION_PENALTY > 0.0
+                                     ? FS_REGION_PENALTY / FS_COST_SCALE / s->region_scale
+                                     : FS_DEFAULT_REGION_PENALTY;
+}
+
+static int fs_target_is_finite(const FS_PUBLIC(target) * t) {
+    return fs_all_finite(FS_NU, t->u) && fs_all_finite(FS_NX, t->x) &&
+           fs_all_finite(FS_NX, t->multipliers) &&
+           fs_all_finite(FS_NB + FS_NG, t->limit_multipliers) &&
+           fs_all_finite(FS_NX, t->gradient) && fs_all_finite(FS_NX * FS_NX, t->P) &&
+           fs_all_finite(FS_NU * FS_NX, t->K) && fs_all_finite(FS_NX * FS_NX, t->region) &&
+           fs_all_finite(FS_NS, t->weights);
+}
+
+fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
+    if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
+        (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
+        return FS_NAMED(BAD_ARGUMENT);
+    fs_target *target = &s->target[realisation];
+    const double *scale = fs_scale + FS_NU;
+    double before[FS_NV];
+    memcpy(before, target->v, sizeof before);
+    target->exists = given->exists;
+    target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;
+    target->has_region = fs_norm(FS_NX * FS_NX, given->region) > 0.0;
+    fs_scale_input(given->u, target->v);
+    for (int row = 0; row < FS_NB + FS_NG; row++)
+        target->mu[row] = given->limit_multipliers[row] * fs_row_scale[row] / FS_COST_SCALE;
+    for (int j = 0; j < FS_NX; j++) {
+        target->v[FS_NU + j] = (given->x[j] - fs_offset[FS_NU + j]) / scale[j];
+        target->lambda[j] = given->multipliers[j] * scale[j] / FS_COST_SCALE;
+        target->gradient[j] = given->gradient[j] * scale[j] / FS_COST_SCALE;
+        for (int k = 0; k < FS_NU; k++)
+            target->K[k][j] = given->K[k * FS_NX + j] * scale[j] / fs_scale[k];
+        for (int k = 0; k < FS_NX; k++) {
+            const int at = j * FS_NX + k, mirror = k * FS_NX + j;
+            const double half = scale[j] * scale[k] / 2.0;
+            target->P[j][k] = (given->P[at] + given->P[mirror]) * half / FS_COST_SCALE;
+            target->shape[j][k] = (given->region[at] + given->region[mirror]) * half;
+        }
+    }
+    double *theta = target->theta + FS_NP + 1;
+    for (int j = 0; j < FS_NUNCERTAIN; j++)
+        *theta++ = fs_realisations[realisation * FS_NUNCERTAIN + j];
+    for (int j = 0; j < FS_NTARGET; j++)
+        *theta++ = target->v[j];
+    for (int j = 0; j < FS_NWEIGHTS; j++)
+        *theta++ = given->weights[j];
+    fs_scale_region_row(s);
+    fs_longest_next(s);
+    /* A plan that leads somewhere else may lie in the basin of another minimum. */
+    s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
+    if (point < 0 || point >= FS_POINTS)
+        return FS_NAMED(BAD_ARGUMENT);
+    fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
+    for (int r = 0; r < FS_NR && error == FS_NAMED(OK); r++)
+        error = FS_PUBLIC(set_target)(s, r, &fs_point_targets[point * FS_NR + r]);
+    return error;
+}
+
+fs_error FS_PUBLIC(set_horizon)(fs_solver *s, int horizon) {
+    if (horizon == 0 ? !FS_ADAPTIVE : fs_bank_entry(s, horizon)->horizon != horizon)
+        return FS_NAMED(BAD_ARGUMENT);
+    s->fixed_horizon = horizon;
+    fs_longest_next(s);
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
+    if (tree < 0 || tree >= FS_TREES)
+        return FS_NAMED(BAD_ARGUMENT);
+    s->bank = fs_bank + tree * FS_HORIZONS;
+    fs_tree_build(&s->tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
+    fs_tree_select(&s->tree, &s->bank[FS_HORIZONS - 1]);
+    s->warm = s->plan_horizon = 0;
+    fs_longest_next(s);
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisation,
+                         double *probability) {
+    if (node < 0 || node >= s->tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
+        !probability)
+        return FS_NAMED(BAD_ARGUMENT);
+    *parent = s->tree.node[node].parent;
+    *realisation = s->tree.node[node].realisation;
+    *probability = s->tree.node[node].probability;
+    return FS_NAMED(OK);
+}
+
+void FS_PUBLIC(reset)(fs_solver *s) {
+    s->warm = s->has_root = s->plan_horizon = s->plan_age = 0;
+    FS_PUBLIC(set_previous_input)(s, fs_start);
+    fs_longest_next(s);
+}
+
+size_t FS_PUBLIC(memory_bytes)(void) {
+    size_t bytes =
+        FS_ALIGNMENT + (sizeof(fs_solver) + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
+#if FS_HPIPM
+    bytes += fs_hpipm_bytes();
+#endif
+    return bytes;
+}
+
+FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
+    if (bytes < FS_PUBLIC(memory_bytes)())
+        return FS_NAMED(SMALL_MEMORY);
+    char *start = (char *)memory + (FS_ALIGNMENT - (uintptr_t)memory % FS_ALIGNMENT) % FS_ALIGNMENT;
+    fs_solver *s = memset(start, 0, sizeof(fs_solver));
+    s->now = &s->iterates[0];
+    s->trial = &s->iterates[1];
+    s->qp.tree = &s->tree;
+#if FS_HPIPM
+    s->qp.interior.bytes = fs_hpipm_bytes();
+    s->qp.interior.memory =
+        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->qp.interior.bytes);
+#endif
+    s->settings = fs_default_settings;
+    s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;
+    FS_PUBLIC(select_tree)(s, 0);
+    for (int row = 0; row < FS_NB + FS_NG; row++) {
+        FS_PUBLIC(set_limit)(s, row, fs_row_lower[row], fs_row_upper[row]);
+        s->soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
+        s->qp.resolution[row] = FS_RESOLUTION;
+    }
+    fs_error error = FS_PUBLIC(select_point)(s, 0);
+    FS_PUBLIC(reset)(s);
+#if FS_ACADOS
+    if (error == FS_NAMED(OK))
+        error = fs_acados_create(s);
+#endif
+    *solver = error == FS_NAMED(OK) ? s : NULL;
+    return error;
+}
+
+void FS_PUBLIC(release)(fs_solver *s) {
+#if FS_ACADOS
+    if (s)
+        fs_acados_destroy(s);
+#endif
+    (void)s;
+}

@@ -1,0 +1,104 @@
+/* Sizes derived from the generated ones, and small vector helpers.
+ *
+ * The runtime is compiled as one translation unit (forestep.c) per plant, so every size is a
+ * compile-time constant and nothing but the public functions has external linkage. The
+ * generated sizes.h comes before any header of the runtime. */
+#ifndef FS_BASE_H
+#define FS_BASE_H
+
+#include <math.h>
+#include <stddef.h>
+#include <string.h>
+
+#if defined(__GNUC__)
+#define FS_INTERNAL static __attribute__((unused))
+#define FS_INLINE static inline __attribute__((always_inline, unused))
+#else
+#define FS_INTERNAL static
+#define FS_INLINE static inline
+#endif
+
+/* A node's variables are v = (u, x, z, previous u); all but u are its state. */
+#define FS_NY (FS_ND + FS_NA)     /* what the integrator advances */
+#define FS_NX (FS_NY + FS_NPREV)  /* a node's state */
+#define FS_NV (FS_NU + FS_NX)     /* a node's variables */
+#define FS_NS (FS_NU + FS_ND)     /* what the next state depends on: the start of v */
+#define FS_NC (FS_NG + FS_REGION) /* rows with a dense gradient: general, then the region */
+#define FS_NROW (FS_NB + FS_NC)   /* all rows; the first FS_NB are bounds, inputs first */
+#define FS_REGION_ROW (FS_NROW - 1)
+
+/* C99 has no empty arrays. */
+#define FS_SOME(n) ((n) > 0 ? (n) : 1)
+
+/* In a small model, a loop so marked is unrolled, which turns look-ups in the generated tables
+ * into constants and lets its vectors stay in registers. */
+#define FS_SMALL (FS_NS <= 10)
+#if defined(__GNUC__) && FS_SMALL
+#define FS_UNROLL _Pragma("GCC unroll 16")
+#else
+#define FS_UNROLL
+#endif
+
+#include "lanes.h"
+
+/* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */
+FS_INLINE double fs_max(double a, double b) {
+    return a > b || a != a ? a : b;
+}
+
+FS_INLINE double fs_min(double a, double b) {
+    return a < b ? a : b;
+}
+
+FS_INLINE double fs_clamp(double value, double lower, double upper) {
+    return value < lower ? lower : value > upper ? upper : value;
+}
+
+FS_INLINE double fs_norm(int n, const double *a) {
+    double largest = 0.0, sum = 0.0;
+    for (int i = 0; i < n; i++) {
+        largest = fabs(a[i]) > largest ? fabs(a[i]) : largest;
+        sum += a[i];
+    }
+    return sum != sum ? sum : largest;
+}
+
+FS_INLINE double fs_distance(int n, const double *a, const double *b) {
+    double largest = 0.0, sum = 0.0;
+    for (int i = 0; i < n; i++) {
+        const double gap = fabs(a[i] - b[i]);
+        largest = gap > largest ? gap : largest;
+        sum += gap;
+    }
+    return sum != sum ? sum : largest;
+}
+
+FS_INLINE int fs_all_finite(int n, const double *a) {
+    double zero = 0.0;
+    for (int i = 0; i < n; i++)
+        zero += 0.0 * a[i];
+    return zero == 0.0;
+}
+
+FS_INLINE double fs_dot(int n, const double *a, const double *b) {
+    double sum = 0.0;
+    int i = 0;
+    if (n >= 16) { /* the compiler may not reorder a sum by itself */
+        fs_lane part = fs_splat(0.0);
+        for (; i + FS_LANES <= n; i += FS_LANES)
+            part += fs_load(a + i) * fs_load(b + i);
+        for (int l = 0; l < FS_LANES; l++)
+            sum += FS_LANE(part, l);
+    }
+    for (; i < n; i++)
+        sum += a[i] * b[i];
+    return sum;
+}
+
+/* y += factor * x */
+FS_INLINE void fs_add(int n, double factor, const double *restrict x, double *restrict y) {
+    for (int i = 0; i < n; i++)
+        y[i] += factor * x[i];
+}
+
+#endif

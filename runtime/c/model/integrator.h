@@ -1,0 +1,64 @@
+/* One sample of the dynamics with first and second derivatives, for FS_LANES edges at once.
+ *
+ * Both integrators make three passes: forward for the state, backward for the adjoint, and forward
+ * again for the Jacobian, adding up the Hessian on the way. Time is in samples.
+ *
+ * The generated functions of the rate f(y, u, theta), with y = (x, z):
+ *   fs_model_hold    what depends on u and theta alone, computed once per sample
+ *   fs_model_rate    f, and the costly intermediate values that the next two reuse
+ *   fs_model_adjoint w' df/d(u, y)
+ *   fs_model_slopes  the nonzeros of df/d(u, y) and of the Hessian of w'f, row by row */
+#ifndef FS_INTEGRATOR_H
+#define FS_INTEGRATOR_H
+
+#include "../base/base.h"
+
+#define FS_NW (FS_NU + FS_NY) /* what the rate depends on */
+
+typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_HESSIAN } fs_order;
+
+/* The model at one stage of one substep. */
+typedef struct {
+    fs_lane y[FS_NY], kept[FS_SOME(FS_NKEPT)], w[FS_NY];
+} fs_stage;
+
+typedef struct {
+    /* Given. */
+    fs_lane v[FS_NV], theta[FS_NTHETA], lambda[FS_NX];
+    /* Results: y at the end; from FS_GRADIENT on, the gradient of lambda'y in (u, x); from
+     * FS_JACOBIAN on, the Jacobian; at FS_HESSIAN, the lower triangle of the Hessian. */
+    fs_lane y[FS_NY], gradient[FS_NS], J[FS_NY][FS_NS], H[FS_NS][FS_NS];
+    /* Workspace. */
+    fs_lane held[FS_SOME(FS_NHELD)], slope[FS_SOME(FS_SLOPES)], curvature[FS_SOME(FS_CURVATURES)];
+    fs_lane Z[FS_NW][FS_NS], HZ[FS_SOME(FS_CURVED)][FS_NS]; /* Z = d(u, y)/d(u, x) at a stage */
+#if FS_IMPLICIT
+    fs_stage stage[FS_SUBSTEPS + 1][FS_STAGES];
+    fs_lane lu[FS_LU_ENTRIES], unknown[FS_STAGES * FS_NY], unknowns[FS_STAGES * FS_NY][FS_NS];
+    int factored; /* the substep that lu belongs to */
+#else
+    fs_stage stage[FS_SUBSTEPS][FS_STAGES];
+    fs_lane rate[FS_NY][FS_NS], sum[FS_NY][FS_NS];
+#endif
+} fs_integrator;
+
+/* Integrates over `share` of a sample. A lane that fails gets NaN. */
+FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);
+
+/* The next state of one lane: the integrator's, then the inputs that are remembered. */
+FS_INLINE void fs_read_next(const fs_integrator *in, int lane, double *next) {
+    for (int j = 0; j < FS_NY; j++)
+        next[j] = FS_LANE(in->y[j], lane);
+    for (int j = 0; j < FS_NPREV; j++)
+        next[FS_NY + j] = FS_LANE(in->v[fs_remembered[j]], lane);
+}
+
+FS_INLINE void fs_read_jacobian(const fs_integrator *in, int lane, double J[FS_NX][FS_NS]) {
+    for (int j = 0; j < FS_NY; j++)
+        for (int k = 0; k < FS_NS; k++)
+            J[j][k] = FS_LANE(in->J[j][k], lane);
+    for (int j = 0; j < FS_NPREV; j++)
+        for (int k = 0; k < FS_NS; k++)
+            J[FS_NY + j][k] = k == fs_remembered[j];
+}
+
+#endif

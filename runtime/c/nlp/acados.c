@@ -1,0 +1,266 @@
+/* acados's SQP takes full steps with the exact Hessian, and calls our integrator for the dynamics.
+ *
+ * Its answer is not taken on trust. Our SQP starts from it, which checks the KKT conditions and the
+ * curvature and leaves the factors that the horizon update needs. If acados fails, our SQP starts
+ * from the same point as acados did, and the result says so. */
+#include "nlp.h"
+
+#include <blasfeo_d_aux.h>
+
+#define FS_ACADOS_ITERATIONS 50 /* fewer than acados is generated for */
+#define FS_ACADOS_DISTANT 1e4   /* this version has no way to leave a bound out */
+#define FS_ACADOS_AGREES 1e-4   /* how far the check may move the first input */
+
+/* ---- The dynamics, as acados's generic external functions ---- */
+
+static double *fs_acados_vector(void *argument) {
+    const struct blasfeo_dvec_args *vector = argument;
+    return vector->x->pa + vector->xi;
+}
+
+static int fs_acados_dynamics(void **given, void **results, const double *p, fs_order order) {
+    fs_solver *s;
+    memcpy(&s, p, sizeof s);
+    fs_integrator *in = &s->work.integrator;
+    const int exact = order == FS_HESSIAN && s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    for (int j = 0; j < FS_NU; j++)
+        in->v[j] = fs_splat(fs_acados_vector(given[1])[j]);
+    for (int j = 0; j < FS_NX; j++) {
+        in->v[FS_NU + j] = fs_splat(fs_acados_vector(given[0])[j]);
+        in->lambda[j] = fs_splat(exact ? fs_acados_vector(given[2])[j] : 0.0);
+    }
+    for (int j = 0; j < FS_NTHETA; j++)
+        in->theta[j] = fs_splat(p[1 + j]);
+    fs_integrate(in, 1.0, exact || order == FS_VALUE ? order : FS_JACOBIAN);
+    fs_read_next(in, 0, fs_acados_vector(results[0]));
+    if (order >= FS_JACOBIAN) {
+        const struct blasfeo_dmat_args *to = results[1];
+        fs_read_jacobian(in, 0, s->qp.product);
+        blasfeo_dgese(FS_NV, FS_NX, 0.0, to->A, to->ai, to->aj);
+        blasfeo_pack_dmat(FS_NS, FS_NX, s->qp.product[0], FS_NS, to->A, to->ai, to->aj);
+    }
+    if (order == FS_HESSIAN) {
+        const struct blasfeo_dmat_args *to = results[2];
+        blasfeo_dgese(FS_NV, FS_NV, 0.0, to->A, to->ai, to->aj);
+        for (int j = 0; exact && j < FS_NS; j++)
+            for (int k = 0; k <= j; k++)
+                BLASFEO_DMATEL(to->A, to->ai + j, to->aj + k) =
+                    BLASFEO_DMATEL(to->A, to->ai + k, to->aj + j) = FS_LANE(in->H[j][k], 0);
+    }
+    return 0;
+}
+
+int FS_NLP(next)(void **given, void **results, void *p) {
+    return fs_acados_dynamics(given, results, p, FS_VALUE);
+}
+
+int FS_NLP(next_jacobian)(void **given, void **results, void *p) {
+    return fs_acados_dynamics(given, results, p, FS_JACOBIAN);
+}
+
+int FS_NLP(next_hessian)(void **given, void **results, void *p) {
+    return fs_acados_dynamics(given, results, p, FS_HESSIAN);
+}
+
+/* ---- Stopping ---- */
+
+/* Written directly, since the setter would also pass them on to the QP. */
+static void fs_acados_tolerance(const fs_acados_instance *instance, double tolerance) {
+    ocp_nlp_sqp_opts *options = instance->capsule->nlp_opts;
+    options->tol_stat = options->tol_eq = options->tol_ineq = tolerance;
+    options->tol_comp = 1e-2 * tolerance;
+}
+
+/* acados prints when a QP fails or its iterations run out, and has no deadline. So it is never
+ * told of these: its tolerance is made infinite instead, and it returns at its next test. */
+static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
+                        ocp_qp_out *out, void *options, void *memory, void *work) {
+    const fs_acados_instance *instance = config;
+    fs_solver *s = instance->solver;
+    fs_acados *acados = &s->acados;
+    const double started = fs_now(s);
+    const int status = instance->original->evaluate(config, dims, qp, out, options, memory, work);
+    s->result.qp_seconds += fs_now(s) - started;
+    s->result.iterations++;
+    if (acados->halted) /* an infinite residual passed even that tolerance; NaN does end it */
+        out->ux[0].pa[0] = NAN;
+    acados->failed |=
+        (status != ACADOS_SUCCESS && status != ACADOS_MAXITER) || --acados->iterations_left == 0;
+    acados->halted = acados->failed || fs_budget_spent(s);
+    if (acados->halted)
+        fs_acados_tolerance(instance, INFINITY);
+    return ACADOS_SUCCESS;
+}
+
+/* ---- Instances ---- */
+
+FS_INTERNAL fs_error fs_acados_create(fs_solver *s) {
+    double steps[FS_MAX_HORIZON];
+    for (int k = 0; k < FS_MAX_HORIZON; k++)
+        steps[k] = 1.0; /* acados multiplies each stage's cost by its step */
+    for (int k = 0; k < FS_HORIZONS; k++) {
+        fs_acados_instance *instance = &s->acados.instance[k];
+        FS_NLP(solver_capsule) *capsule = FS_NLP(create_capsule)();
+        if (!capsule || FS_NLP(create_with_discretization)(capsule, fs_bank[k].horizon, steps)) {
+            FS_NLP(free_capsule)(capsule);
+            fs_acados_destroy(s);
+            return FS_NAMED(SMALL_MEMORY);
+        }
+        instance->capsule = capsule;
+        instance->solver = s;
+        instance->original = capsule->nlp_config->qp_solver;
+        instance->hooked = *instance->original;
+        instance->hooked.evaluate = fs_acados_qp;
+        capsule->nlp_config->qp_solver = &instance->hooked;
+    }
+    return FS_NAMED(OK);
+}
+
+FS_INTERNAL void fs_acados_destroy(fs_solver *s) {
+    for (int k = 0; k < FS_HORIZONS && s->acados.instance[k].capsule; k++) {
+        fs_acados_instance *instance = &s->acados.instance[k];
+        instance->capsule->nlp_config->qp_solver = instance->original;
+        FS_NLP(free)(instance->capsule);
+        FS_NLP(free_capsule)(instance->capsule);
+        instance->capsule = NULL;
+    }
+}
+
+/* ---- Data in and out ---- */
+
+/* Our row behind each of a stage's constraints, in acados's order; -1 fixes a root state. */
+static int fs_acados_rows(const fs_solver *s, int stage, int *rows) {
+    const int leaf = stage == s->tree.horizon;
+    int count = 0;
+    for (int row = leaf ? FS_NU : 0; row < FS_NROW - (leaf ? 0 : FS_REGION); row++) {
+        for (int j = 0; stage == 0 && row == FS_NU && j < FS_NX; j++)
+            rows[count++] = -1;
+        if (stage > 0 || row < FS_NU || row >= FS_NB)
+            rows[count++] = row;
+    }
+    while (stage == 0 && count < FS_NU + FS_NX) /* there is no row after the inputs' */
+        rows[count++] = -1;
+    return count;
+}
+
+static void fs_acados_load_parameters(fs_solver *s, FS_NLP(solver_capsule) * capsule, int stage) {
+    const fs_target *target = &s->target[FS_NOMINAL];
+    double *p = s->acados.parameters;
+    memcpy(p++, &s, sizeof s);
+    memcpy(p, target->theta, sizeof target->theta);
+    memcpy(p, s->parameters[stage], FS_NP * sizeof(double));
+    p[FS_NP] = stage > 0;
+    p = (double *)memcpy(p + FS_NTHETA, target->v + FS_NU, sizeof s->root) + FS_NX;
+#if FS_TERMINAL_COST
+    p = (double *)memcpy(p, target->gradient, sizeof target->gradient) + FS_NX;
+    p = (double *)memcpy(p, target->P, sizeof target->P) + FS_NX * FS_NX;
+#endif
+#if FS_REGION
+    ((double *)memcpy(p, target->shape, sizeof target->shape))[FS_NX * FS_NX] = s->region_scale;
+#endif
+    FS_NLP(update_params)(capsule, stage, s->acados.parameters, FS_ACADOS_PARAMETERS);
+}
+
+static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int stage) {
+    const fs_point *point = &s->now->point[stage];
+    const int nu = stage < s->tree.horizon ? FS_NU : 0;
+    const int on_x = stage ? FS_NB - FS_NU : FS_NX;
+    double lower[FS_NROW + FS_NX], upper[FS_NROW + FS_NX], weight[FS_NROW + FS_NX];
+    int rows[FS_NROW + FS_NX], slacks = 0;
+    const int count = fs_acados_rows(s, stage, rows);
+    double *multipliers = c->nlp_out->lam[stage].pa, *variables = c->nlp_out->ux[stage].pa;
+
+    for (int k = 0; k < count; k++) {
+        const int row = rows[k], applies = row >= 0 && fs_row_applies(s, stage, row);
+        const double low = applies ? s->lower[row] : -INFINITY,
+                     high = applies ? s->upper[row] : INFINITY;
+        lower[k] = row < 0 ? point->v[k] : isinf(low) ? fs_min(high, 0.0) - FS_ACADOS_DISTANT : low;
+        upper[k] = row < 0       ? point->v[k]
+                   : isinf(high) ? fs_max(low, 0.0) + FS_ACADOS_DISTANT
+                                 : high;
+        multipliers[k] = applies ? fs_max(-point->mu[row], 0.0) : 0.0;
+        multipliers[count + k] = applies ? fs_max(point->mu[row], 0.0) : 0.0;
+        if (row >= 0 && s->soft[row] > 0.0)
+            weight[slacks++] = s->soft[row];
+    }
+    memcpy(variables, point->v + FS_NU - nu, (size_t)(nu + FS_NX) * sizeof(double));
+    for (int k = 0; k < 2 * slacks; k++)
+        variables[nu + FS_NX + k] = multipliers[2 * count + k] = 0.0;
+    if (stage > 0)
+        memcpy(c->nlp_out->pi[stage - 1].pa, point->lambda, sizeof point->lambda);
+
+    const char *const fields[] = {"lbu", "ubu", "lbx", "ubx", "lh", "uh"};
+    const int starts[] = {0, nu, nu + on_x, count};
+    for (int k = 0; k < 6; k++)
+        if (starts[k / 2 + 1] > starts[k / 2])
+            ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, fields[k],
+                                          (k % 2 ? upper : lower) + starts[k / 2]);
+    for (int k = 0; slacks && k < 2; k++)
+        ocp_nlp_cost_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, k ? "zu" : "zl",
+                               weight);
+    fs_acados_load_parameters(s, c, stage);
+}
+
+/* An interior point leaves a trace of a multiplier on every row; those are dropped. */
+static int fs_acados_read_stage(fs_solver *s, const FS_NLP(solver_capsule) * c, int stage) {
+    fs_point *point = &s->trial->point[stage];
+    const int nu = stage < s->tree.horizon ? FS_NU : 0;
+    const double *multipliers = c->nlp_out->lam[stage].pa, *slacks = c->nlp_out->t[stage].pa;
+    int rows[FS_NROW + FS_NX];
+    const int count = fs_acados_rows(s, stage, rows);
+    *point = s->now->point[stage];
+    memcpy(point->v + FS_NU - nu, c->nlp_out->ux[stage].pa,
+           (size_t)(nu + (stage ? FS_NX : 0)) * sizeof(double));
+    if (stage > 0)
+        memcpy(point->lambda, c->nlp_out->pi[stage - 1].pa, sizeof point->lambda);
+    for (int k = 0; k < count; k++) {
+        const double mu = multipliers[count + k] - multipliers[k];
+        if (rows[k] >= 0)
+            point->mu[rows[k]] = fabs(mu) > slacks[mu > 0.0 ? count + k : k] ? mu : 0.0;
+    }
+    const int finite = fs_all_finite(FS_NV, point->v) && fs_all_finite(FS_NX, point->lambda);
+    for (int j = 0; j < FS_NU; j++)
+        point->v[j] = fs_clamp(point->v[j], s->lower[j], s->upper[j]);
+    return finite && fs_all_finite(FS_NROW, point->mu);
+}
+
+/* Returns 1 if acados converged or spent the budget, with its iterate in `trial`. */
+static int fs_acados_iterate(fs_solver *s) {
+    fs_acados *acados = &s->acados;
+    const fs_acados_instance *instance =
+        &acados->instance[fs_bank_entry(s, s->tree.horizon) - s->bank];
+    for (int stage = 0; stage <= s->tree.horizon; stage++)
+        fs_acados_load_stage(s, instance->capsule, stage);
+    acados->iterations_left = FS_ACADOS_ITERATIONS;
+    acados->halted = acados->failed = 0;
+    fs_acados_tolerance(instance, 1e-1 * s->settings.tolerance);
+    int good = FS_NLP(solve)(instance->capsule) == ACADOS_SUCCESS && !acados->failed;
+    for (int stage = 0; good && stage <= s->tree.horizon; stage++)
+        good = fs_acados_read_stage(s, instance->capsule, stage);
+    if (!good)
+        ocp_nlp_solver_reset_qp_memory(instance->capsule->nlp_solver, instance->capsule->nlp_in,
+                                       instance->capsule->nlp_out);
+    return good;
+}
+
+FS_INTERNAL fs_status fs_acados_solve(fs_solver *s) {
+    const int good = fs_acados_iterate(s);
+    if (good) {
+        fs_swap_iterates(s);
+        fs_invalidate(s);
+    }
+    if (fs_budget_spent(s)) {
+        if (!good)
+            return FS_NAMED(STALLED);
+        fs_sqp_begin(s);
+        if (!fs_factor_iterate(s, 0.0))
+            return fs_fail(s, FS_NAMED(STALLED));
+        s->result.residual = s->now->error;
+        return fs_stop_early(s, fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance));
+    }
+    const fs_point answer = s->now->point[0];
+    const fs_status status = fs_sqp_solve(s, 0);
+    if (!good || !(fs_distance(FS_NU, answer.v, s->now->point[0].v) <= FS_ACADOS_AGREES))
+        s->result.fallback |= FS_NAMED(FALLBACK_OWN_SQP);
+    return status;
+}

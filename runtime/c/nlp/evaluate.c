@@ -1,0 +1,271 @@
+/* Gathers nodes into lanes, calls the model functions, and adds their results to the nodes. */
+#include "nlp.h"
+
+typedef struct {
+    int count, node[FS_LANES];
+} fs_batch;
+
+/* Where the results of one evaluation go. */
+typedef struct {
+    fs_solver *s;
+    fs_iterate *it;
+    fs_order order;
+} fs_job;
+
+static void fs_gather(fs_solver *s, int lane, const double *v, int stage, int realisation) {
+    fs_integrator *in = &s->work.integrator;
+    for (int j = 0; j < FS_NV; j++)
+        FS_LANE(in->v[j], lane) = v[j];
+    for (int j = 0; j < FS_NP; j++)
+        FS_LANE(in->theta[j], lane) = s->parameters[stage][j];
+    FS_LANE(in->theta[FS_NP], lane) = stage > 0;
+    for (int j = FS_NP + 1; j < FS_NTHETA; j++)
+        FS_LANE(in->theta[j], lane) = s->target[realisation].theta[j];
+}
+
+/* The node in a lane; spare lanes repeat the first. */
+FS_INLINE int fs_in_lane(const fs_batch *batch, int lane) {
+    return batch->node[lane < batch->count ? lane : 0];
+}
+
+static void fs_gather_nodes(const fs_job *job, const fs_batch *batch) {
+    for (int l = 0; l < FS_LANES; l++) {
+        const int i = fs_in_lane(batch, l);
+        const fs_node *node = &job->s->tree.node[i];
+        fs_gather(job->s, l, job->it->point[i].v, node->stage, node->realisation);
+    }
+}
+
+/* Adds the nonzeros of a lower triangle to both halves of H. */
+FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs_lane *value,
+                          int lane, double factor, double H[FS_NV][FS_NV]) {
+    for (int k = 0; k < count; k++)
+        H[column[k]][row[k]] = H[row[k]][column[k]] += factor * FS_LANE(value[k], lane);
+}
+
+FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
+                              double H[FS_NV][FS_NV]) {
+    for (int j = 0; j < FS_NS; j++)
+        for (int k = 0; k <= j; k++)
+            H[k][j] = H[j][k] += share * FS_LANE(in->H[j][k], lane);
+}
+
+/* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
+static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
+    fs_solver *s = job->s;
+    fs_work *work = &s->work;
+    fs_integrator *in = &work->integrator;
+    for (int l = 0; l < FS_LANES; l++) {
+        const int i = fs_in_lane(batch, l);
+        const fs_node *node = &s->tree.node[i];
+        fs_gather(s, l, job->it->point[node->parent].v, node->stage - 1, node->realisation);
+        for (int j = 0; j < FS_NX; j++)
+            FS_LANE(in->lambda[j], l) = job->it->point[i].lambda[j];
+    }
+    fs_integrate(in, 1.0, job->order);
+    fs_model_cost(in->v, in->theta, work->value, work->slope, work->curvature);
+    if (job->order >= FS_GRADIENT) {
+        for (int j = 0; j < FS_NS; j++)
+            work->slope[j] += in->gradient[j];
+        for (int j = 0; j < FS_NPREV; j++)
+            work->slope[fs_remembered[j]] += in->lambda[FS_NY + j];
+    }
+    for (int l = 0; l < batch->count; l++) {
+        const int i = batch->node[l], parent = s->tree.node[i].parent;
+        const double share = s->tree.node[i].share;
+        fs_values *from = &job->it->values[parent];
+        fs_read_next(in, l, job->it->values[i].next);
+        from->cost += share * FS_LANE(work->value[0], l);
+        for (int j = 0; j < FS_NV; j++)
+            from->gradient[j] += share * FS_LANE(work->slope[j], l);
+        if (job->order < FS_JACOBIAN)
+            continue;
+        fs_read_jacobian(in, l, s->qp.node[i].J);
+        fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, work->curvature, l, share,
+                   s->qp.node[parent].H);
+        if (job->order == FS_HESSIAN)
+            fs_add_hessian(in, l, share, s->qp.node[parent].H);
+    }
+    batch->count = 0;
+}
+
+/* The user's final cost. */
+static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
+    fs_work *work = &job->s->work;
+    fs_gather_nodes(job, batch);
+    fs_model_final(work->integrator.v, work->integrator.theta, work->value, work->slope,
+                   work->curvature);
+    for (int l = 0; l < batch->count; l++) {
+        fs_values *values = &job->it->values[batch->node[l]];
+        values->cost += FS_LANE(work->value[0], l);
+        for (int j = 0; j < FS_NV; j++)
+            values->gradient[j] += FS_LANE(work->slope[j], l);
+        if (job->order >= FS_JACOBIAN)
+            fs_scatter(FS_FINAL_CURVATURES, fs_final_row, fs_final_column, work->curvature, l, 1.0,
+                       job->s->qp.node[batch->node[l]].H);
+    }
+    batch->count = 0;
+}
+
+/* The general rows. One that does not hold at a node may be undefined there, so it is not read. */
+static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
+    fs_solver *s = job->s;
+    fs_work *work = &s->work;
+    fs_gather_nodes(job, batch);
+    for (int l = 0; l < FS_LANES; l++)
+        for (int j = 0; j < FS_NG; j++)
+            FS_LANE(work->mu[j], l) = job->it->point[fs_in_lane(batch, l)].mu[FS_NB + j];
+    fs_model_rows(work->integrator.v, work->integrator.theta, work->mu, work->value, work->slope,
+                  work->curvature);
+    for (int l = 0; l < batch->count; l++) {
+        const int i = batch->node[l];
+        const double *mu = job->it->point[i].mu + FS_NB;
+        fs_values *values = &job->it->values[i];
+        for (int j = 0; j < FS_NG; j++) {
+            const int applies = fs_row_applies(s, i, FS_NB + j);
+            values->row[j] = applies ? FS_LANE(work->value[j], l) : 0.0;
+            for (int k = fs_rows_start[j]; k < fs_rows_start[j + 1]; k++) {
+                const double slope = applies ? FS_LANE(work->slope[k], l) : 0.0;
+                values->gradient[fs_rows_variable[k]] += mu[j] * slope;
+                if (job->order >= FS_JACOBIAN)
+                    s->qp.node[i].C[j][fs_rows_variable[k]] = slope;
+            }
+        }
+        if (job->order == FS_HESSIAN && fs_norm(FS_NG, mu) > 0.0)
+            fs_scatter(FS_ROWS_CURVATURES, fs_rows_row, fs_rows_column, work->curvature, l, 1.0,
+                       s->qp.node[i].H);
+    }
+    batch->count = 0;
+}
+
+/* Returns dx'M dx, with dx = x - the target's state, and sets product = M dx. */
+FS_INLINE double fs_form(const fs_target *target, const double M[FS_NX][FS_NX], const double *x,
+                         double *dx, double *product) {
+    for (int j = 0; j < FS_NX; j++)
+        dx[j] = x[j] - target->v[FS_NU + j];
+    for (int j = 0; j < FS_NX; j++)
+        product[j] = fs_dot(FS_NX, M[j], dx);
+    return fs_dot(FS_NX, dx, product);
+}
+
+FS_INTERNAL double fs_region_form(const fs_target *target, const double *x) {
+    double dx[FS_NX], product[FS_NX];
+    return fs_form(target, target->shape, x, dx, product);
+}
+
+/* The region is posed as a norm, not its square: then every linearisation is a plane that touches
+ * the region, however small the region is and however far away the leaf. */
+static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target) {
+    const double mu = job->it->point[i].mu[FS_REGION_ROW], scale = job->s->region_scale;
+    fs_values *values = &job->it->values[i];
+    fs_qp_node *node = &job->s->qp.node[i];
+    double dx[FS_NX], normal[FS_NX];
+    const double form = fs_form(target, target->shape, job->it->point[i].v + FS_NU, dx, normal);
+    const double norm = sqrt(fs_max(form, 0.0)), inverse = norm > 1e-12 ? 1.0 / norm : 0.0;
+    values->row[FS_SOME(FS_NC) - 1] = scale * norm;
+    for (int j = 0; j < FS_NX; j++)
+        normal[j] *= inverse;
+    fs_add(FS_NX, mu * scale, normal, values->gradient + FS_NU);
+    if (job->order < FS_JACOBIAN)
+        return;
+    /* Far inside, the true curvature is huge and says nothing about the boundary. */
+    const double bend = mu * scale * fs_min(inverse, 1.0);
+    for (int j = 0; j < FS_NX; j++) {
+        node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
+        for (int k = 0; k < FS_NX; k++)
+            node->H[FS_NU + j][FS_NU + k] += bend * (target->shape[j][k] - normal[j] * normal[k]);
+    }
+}
+
+static void fs_evaluate_leaf(const fs_job *job, int i) {
+    const fs_target *target = &job->s->target[job->s->tree.node[i].realisation];
+    fs_values *values = &job->it->values[i];
+    double dx[FS_NX], product[FS_NX];
+    values->cost = fs_form(target, target->P, job->it->point[i].v + FS_NU, dx, product);
+    values->cost += fs_dot(FS_NX, target->gradient, dx);
+    for (int j = 0; j < FS_NX; j++) {
+        values->gradient[FS_NU + j] = target->gradient[j] + 2.0 * product[j];
+        if (job->order >= FS_JACOBIAN)
+            fs_add(FS_NX, 2.0, target->P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
+    }
+    if (FS_REGION)
+        fs_evaluate_region(job, i, target);
+}
+
+FS_INLINE int fs_batch_add(fs_batch *batch, int node) {
+    batch->node[batch->count++] = node;
+    return batch->count == FS_LANES;
+}
+
+/* Matrices are computed for the nodes beyond this drift, and values alone for those within it. */
+static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift) {
+    fs_solver *s = job->s;
+    const double started = fs_now(s);
+    fs_batch edges = {0, {0}}, finals = {0, {0}}, rows = {0, {0}};
+    int any = 0;
+    for (int i = first; i < end; i++) {
+        fs_values *values = &job->it->values[i];
+        if ((s->drift[i] <= drift) == (job->order >= FS_JACOBIAN))
+            continue;
+        if (job->order >= FS_JACOBIAN) {
+            memset(s->qp.node[i].H, 0, sizeof s->qp.node[i].H);
+            memset(s->qp.node[i].C, 0, sizeof s->qp.node[i].C);
+            s->qp.factor[i].stale = any = 1;
+            s->drift[i] = 0.0;
+        }
+        values->cost = 0.0;
+        memset(values->gradient, 0, sizeof values->gradient);
+        for (int k = 0; k < fs_tree_children(&s->tree, i); k++)
+            if (fs_batch_add(&edges, s->tree.node[i].first_child + k))
+                fs_evaluate_edges(job, &edges);
+        if (i >= s->tree.inner) {
+            fs_evaluate_leaf(job, i);
+            if (FS_HAS_FINAL && fs_batch_add(&finals, i))
+                fs_evaluate_final(job, &finals);
+        }
+        if (FS_NG > 0 && fs_batch_add(&rows, i))
+            fs_evaluate_rows(job, &rows);
+    }
+    if (edges.count)
+        fs_evaluate_edges(job, &edges);
+    if (finals.count)
+        fs_evaluate_final(job, &finals);
+    if (rows.count)
+        fs_evaluate_rows(job, &rows);
+    s->result.model_seconds += fs_now(s) - started;
+    return any;
+}
+
+FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, fs_order order) {
+    const fs_job job = {s, it, order};
+    fs_evaluate_nodes(&job, first, end, INFINITY);
+}
+
+static int fs_evaluate_matrices(fs_solver *s, fs_iterate *it, double drift) {
+    const int exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    const fs_job job = {s, it, exact ? FS_HESSIAN : FS_JACOBIAN};
+    return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+}
+
+FS_INTERNAL int fs_refresh(fs_solver *s, double drift) {
+    return fs_evaluate_matrices(s, s->now, drift);
+}
+
+FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift) {
+    const fs_job job = {s, s->trial, FS_GRADIENT};
+    fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+    fs_evaluate_matrices(s, s->trial, drift);
+}
+
+FS_INTERNAL void fs_invalidate(fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        s->drift[i] = INFINITY;
+    s->prepared = 0;
+}
+
+FS_INTERNAL void fs_advance(fs_solver *s, double *v, double share) {
+    for (int l = 0; l < FS_LANES; l++)
+        fs_gather(s, l, v, 0, FS_NOMINAL);
+    fs_integrate(&s->work.integrator, share, FS_VALUE);
+    fs_read_next(&s->work.integrator, 0, v + FS_NU);
+}

@@ -1,0 +1,65 @@
+/* Locates the cause of a failed solve, for the result. */
+#include "nlp.h"
+
+static int fs_note_fault(fs_solver *s, int fault, int node, int stage, int index, double amount) {
+    s->result.fault = fault;
+    s->result.fault_node = node;
+    s->result.fault_stage = stage;
+    s->result.fault_index = index;
+    s->result.fault_amount = amount;
+    return 1;
+}
+
+static int fs_first_nan(int n, const double *values, int stride) {
+    for (int j = 0; j < n; j++)
+        if (!fs_all_finite(stride, values + j * stride))
+            return j;
+    return -1;
+}
+
+FS_INTERNAL int fs_find_nan(fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_values *values = &s->now->values[i];
+        const fs_qp_node *node = &s->qp.node[i];
+        const int stage = s->tree.node[i].stage;
+        int j;
+        for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
+            const int child = s->tree.node[i].first_child + k;
+            if ((j = fs_first_nan(FS_NX, s->now->values[child].next, 1)) >= 0 ||
+                (j = fs_first_nan(FS_NX, s->qp.node[child].J[0], FS_NS)) >= 0)
+                return fs_note_fault(s, FS_NAMED(FAULT_DYNAMICS), child, stage, j, NAN);
+        }
+        if ((j = fs_first_nan(FS_NG, values->row, 1)) >= 0 ||
+            (j = fs_first_nan(FS_NG, node->C[0], FS_NV)) >= 0)
+            return fs_note_fault(s, FS_NAMED(FAULT_CONSTRAINT), i, stage, FS_NB + j, NAN);
+        if (!isfinite(values->cost) || !fs_all_finite(FS_NV, values->gradient))
+            return fs_note_fault(s, FS_NAMED(FAULT_COST), i, stage, 0, NAN);
+        if (fs_first_nan(FS_NV, node->H[0], FS_NV) >= 0)
+            return fs_note_fault(s, FS_NAMED(FAULT_HESSIAN), i, stage, 0, NAN);
+    }
+    return 0;
+}
+
+/* Notes the hard row that `now` violates most. */
+static void fs_find_violation(fs_solver *s) {
+    double worst = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int row = 0; row < FS_NROW; row++) {
+            const double value = fs_row_value(s->now, i, row);
+            const double outside = fs_max(value - s->upper[row], s->lower[row] - value);
+            if (s->soft[row] > 0.0 || !fs_row_applies(s, i, row) || !(outside > worst))
+                continue;
+            const double unit = row < FS_NB + FS_NG ? fs_row_scale[row] : 1.0 / s->region_scale;
+            worst = outside;
+            fs_note_fault(s, FS_NAMED(FAULT_VIOLATION), i, s->tree.node[i].stage, row,
+                          (value > s->upper[row] ? unit : -unit) * outside);
+        }
+}
+
+FS_INTERNAL fs_status fs_fail(fs_solver *s, fs_status status) {
+    if (fs_find_nan(s))
+        return FS_NAMED(MODEL_NAN);
+    if (status == FS_NAMED(INFEASIBLE) || s->now->worst > s->settings.tolerance)
+        fs_find_violation(s);
+    return status;
+}

@@ -1,0 +1,64 @@
+/* Simulates the tree stage by stage. Feedback keeps the simulation near the plan it follows, even
+ * if the plant is unstable. */
+#include "nlp.h"
+
+FS_INLINE void fs_clamp_inputs(const fs_solver *s, double *v) {
+    for (int j = 0; j < FS_NPREV; j++) {
+        const int row = fs_change_row[j];
+        if (row >= 0) {
+            const double before = v[FS_NU + FS_NY + j];
+            const double unit = fs_row_scale[row] / fs_scale[fs_remembered[j]];
+            v[fs_remembered[j]] = fs_clamp(v[fs_remembered[j]], before + unit * s->lower[row],
+                                           before + unit * s->upper[row]);
+        }
+    }
+    for (int j = 0; j < FS_NU; j++)
+        v[j] = fs_clamp(v[j], s->lower[j], s->upper[j]);
+}
+
+FS_INTERNAL void fs_terminal_law(const fs_solver *s, int realisation, double *v) {
+    const fs_target *target = &s->target[realisation];
+    for (int j = 0; j < FS_NU; j++) {
+        v[j] = target->exists ? target->v[j] : (s->applied[0][j] - fs_offset[j]) / fs_scale[j];
+        for (int k = 0; k < FS_NX; k++)
+            v[j] -= target->K[j][k] * (v[FS_NU + k] - target->v[FS_NU + k]);
+    }
+    fs_clamp_inputs(s, v);
+}
+
+/* v holds the guide's input; adds the gain's answer to the state's deviation from the guide. */
+static void fs_follow(const fs_solver *s, int i, const double *state, double *v) {
+    double off[FS_NV];
+    for (int j = 0; j < FS_NX; j++)
+        off[FS_NU + j] = state[j] - v[FS_NU + j];
+    fs_riccati_feedback(&s->qp.factor[i], off);
+    fs_add(FS_NU, 1.0, off, v);
+}
+
+FS_INTERNAL int fs_rollout(fs_solver *s, fs_guide guide, double tolerance) {
+    const fs_tree *tree = &s->tree;
+    fs_iterate *trial = s->trial;
+    if (guide == FS_ALONG_STEP)
+        fs_take_step(s, 1.0);
+    else
+        memcpy(trial->point, s->now->point, (size_t)tree->nodes * sizeof(fs_point));
+    for (int stage = 0; stage <= tree->horizon; stage++) {
+        for (int i = tree->first[stage]; i < tree->first[stage + 1]; i++) {
+            double *v = trial->point[i].v;
+            if (i > 0 && i < tree->inner && guide <= FS_ALONG_ITERATE)
+                fs_follow(s, i, trial->values[i].next, v);
+            if (i > 0)
+                memcpy(v + FS_NU, trial->values[i].next, sizeof trial->values[i].next);
+            if (guide == FS_HOLDING)
+                fs_scale_input(s->applied[0], v);
+            if (guide == FS_UNDER_LAW)
+                fs_terminal_law(s, tree->node[i].realisation, v);
+            else
+                fs_clamp_inputs(s, v);
+        }
+        fs_evaluate(s, trial, tree->first[stage], tree->first[stage + 1], FS_VALUE);
+    }
+    fs_measure(s, trial);
+    return isfinite(trial->cost + trial->defect + trial->violation) && trial->worst <= tolerance &&
+           fs_all_finite(FS_NV, trial->point[tree->nodes - 1].v);
+}

@@ -1,0 +1,84 @@
+/* When to stop: at a KKT point, by a rule of Wan et al. (2011), or at the end of the budget. */
+#include "nlp.h"
+
+#define FS_WEAK_MULTIPLIER 1e-9
+#define FS_RPS_STEEPNESS 1.5  /* their mu */
+#define FS_RPS_PRECISION 1e-6 /* their epsilon */
+
+/* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
+ * unless the residual is down to rounding. */
+FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast) {
+    const double tolerance = s->settings.tolerance;
+    return s->now->error <= tolerance &&
+           (forecast->size <= 10.0 * tolerance || s->now->error <= 1e-14);
+}
+
+FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s) {
+    fs_qp *qp = &s->qp;
+    int weak = 0;
+    if (qp->shift > FS_SINGULAR && !fs_riccati_factor(qp, FS_SINGULAR))
+        return FS_SADDLE;
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int row = 0; row < FS_NROW; row++)
+            if (qp->step[i].side[row] != FS_FREE &&
+                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER && s->lower[row] < s->upper[row]) {
+                fs_riccati_stiffen(&qp->factor[i], row, 0.0);
+                weak = 1;
+            }
+    if (!weak)
+        return FS_MINIMUM;
+    const int holds_anyway = fs_riccati_factor(qp, FS_SINGULAR);
+    fs_active_set_hold(qp);
+    fs_riccati_factor_shifted(qp, 0.0);
+    return holds_anyway ? FS_MINIMUM : FS_DOUBTFUL;
+}
+
+/* Their eq. 12, clamped to [0, 1]: how far an index has come towards full precision. */
+static double fs_degree_of_precision(double index) {
+    if (!(index < 1.0))
+        return 0.0;
+    if (index <= FS_RPS_PRECISION)
+        return 1.0;
+    return tanh(FS_RPS_STEEPNESS * log(index) / log(FS_RPS_PRECISION)) / tanh(FS_RPS_STEEPNESS);
+}
+
+/* Both rules measure the inputs and states in the user's units, as the paper does. */
+FS_INTERNAL int fs_rule_met(const fs_solver *s) {
+    const double traditional = s->settings.traditional, rps = s->settings.rps;
+    double squares = 0.0, largest = 0.0, size = 0.0;
+    if (traditional == 0.0 && rps == 0.0)
+        return 0;
+    for (int i = 0; i < s->tree.nodes; i++)
+        for (int j = i < s->tree.inner ? 0 : FS_NU; j < FS_NS; j++) {
+            const double before = s->trial->point[i].v[j];
+            const double move = fs_scale[j] * (s->now->point[i].v[j] - before);
+            squares += move * move;
+            largest = fs_max(largest, fabs(move));
+            size = fs_max(size, fabs(fs_offset[j] + fs_scale[j] * before));
+        }
+    if (traditional > 0.0 && largest <= traditional * fs_max(1.0, size)) /* eq. 16 */
+        return 1;
+    const double fall = FS_COST_SCALE * fabs(s->now->cost - s->trial->cost);
+    return rps > 0.0 && fs_degree_of_precision(fs_max(sqrt(squares), fall)) >= rps; /* eq. 11-13 */
+}
+
+FS_INTERNAL int fs_deadline_passed(const fs_solver *s) {
+    return s->settings.deadline > 0.0 && fs_now(s) - s->started >= s->settings.deadline;
+}
+
+FS_INTERNAL int fs_budget_spent(const fs_solver *s) {
+    const int most = s->settings.max_iterations, made = s->result.iterations;
+    return made > 0 && ((most > 0 && made >= most) || fs_deadline_passed(s));
+}
+
+FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status) {
+    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
+    s->trial->cost = s->now->cost;
+    return status;
+}
+
+FS_INTERNAL fs_status fs_stop_early(fs_solver *s, int feasible) {
+    if (feasible)
+        return FS_NAMED(STOPPED_FEASIBLE);
+    return fs_offer(s, FS_NAMED(STOPPED_INFEASIBLE));
+}

@@ -1,0 +1,235 @@
+/* The residuals of the NLP at an iterate, and the QP that they pose.
+ *
+ * The QP's gradient is that of the Lagrangian, so its lambda is a change of the multipliers. Its
+ * vectors are always exact. Its matrices may be from a point nearby, which slows convergence a
+ * little and does not move the solution. */
+#include "nlp.h"
+
+FS_INLINE double fs_outside(double value, double lower, double upper) {
+    return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
+}
+
+/* A tiny region needs its row measured more finely than the others. */
+FS_INLINE double fs_magnifier(const fs_solver *s, int row) {
+    return FS_REGION && row == FS_REGION_ROW ? FS_RESOLUTION / s->qp.resolution[row] : 1.0;
+}
+
+static void fs_measure_node(const fs_solver *s, fs_iterate *it, int i) {
+    const fs_point *point = &it->point[i];
+    fs_values *values = &it->values[i];
+    const double probability = s->tree.node[i].probability;
+    double residual[FS_NV], cost = values->cost, violation = 0.0, defect = 0.0, error = 0.0;
+    memcpy(residual, values->gradient, sizeof residual);
+    FS_UNROLL
+    for (int row = 0; row < FS_NROW; row++) {
+        const double value = fs_row_value(it, i, row), mu = point->mu[row];
+        const double lower = s->lower[row], upper = s->upper[row];
+        if ((mu == 0.0 && value >= lower && value <= upper) || !fs_row_applies(s, i, row))
+            continue;
+        const double weight = s->qp.weight[row], magnifier = fs_magnifier(s, row);
+        const double outside = fs_outside(value, lower, upper);
+        const double balanced = fs_clamp(mu + magnifier * (value - upper), 0.0, weight) +
+                                fs_clamp(mu + magnifier * (value - lower), -weight, 0.0);
+        error = fs_max(error, fabs(mu - balanced));
+        if (row < FS_NB)
+            residual[fs_bounded[row]] += mu;
+        if (s->soft[row] > 0.0) {
+            cost += s->soft[row] * outside;
+        } else {
+            violation += outside;
+            it->worst = fs_max(it->worst, magnifier * outside);
+        }
+    }
+    for (int j = 0; j < FS_NX; j++) {
+        const double gap = i > 0 ? fabs(values->next[j] - point->v[FS_NU + j]) : 0.0;
+        residual[FS_NU + j] = i > 0 ? residual[FS_NU + j] - point->lambda[j] : 0.0;
+        it->defect = gap > it->defect ? gap : it->defect;
+        defect += gap;
+    }
+    const double multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
+    error = fs_max(error, fs_norm(FS_NV, residual) / fs_max(1.0, multipliers));
+    values->defect = defect;
+    values->violation = violation;
+    it->cost += probability * cost;
+    it->violation += probability * violation;
+    it->error = fs_max(it->error, error + 0.0 * (defect + cost)); /* the last term passes NaN on */
+}
+
+FS_INTERNAL void fs_measure(const fs_solver *s, fs_iterate *it) {
+    it->cost = it->violation = it->worst = it->defect = it->error = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++)
+        fs_measure_node(s, it, i);
+    it->error = fs_max(it->error, it->defect);
+}
+
+FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight) {
+    double heaviest = s->elastic = weight;
+    for (int row = 0; row < FS_NROW; row++) {
+        s->qp.weight[row] = row < FS_NU ? INFINITY : s->soft[row] > 0.0 ? s->soft[row] : weight;
+        heaviest = fs_max(heaviest, s->soft[row]);
+    }
+    s->qp.stiffness = fs_min(1e8 * sqrt(heaviest), 1e12);
+}
+
+FS_INTERNAL void fs_guess_sides(fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        FS_UNROLL
+    for (int row = 0; row < FS_NROW; row++) {
+        double *mu = &s->now->point[i].mu[row];
+        if (*mu != 0.0 &&
+            (!fs_row_applies(s, i, row) || isinf(*mu > 0.0 ? s->upper[row] : s->lower[row]))) {
+            *mu = 0.0;
+            s->drift[i] = INFINITY;
+        }
+        const int side = (*mu > 0.0) - (*mu < 0.0);
+        s->qp.step[i].side[row] = (signed char)(fabs(*mu) >= s->qp.weight[row] ? 2 * side : side);
+        s->qp.step[i].mu[row] = *mu;
+    }
+}
+
+FS_INTERNAL void fs_load_qp(fs_solver *s) {
+    memset(s->qp.root, 0, sizeof s->qp.root);
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_point *point = &s->now->point[i];
+        const fs_values *values = &s->now->values[i];
+        fs_qp_node *node = &s->qp.node[i];
+        memcpy(node->q, values->gradient, sizeof node->q);
+        for (int j = 0; i > 0 && j < FS_NX; j++) {
+            node->q[FS_NU + j] -= point->lambda[j];
+            node->b[j] = values->next[j] - point->v[FS_NU + j];
+        }
+        FS_UNROLL
+        for (int row = 0; row < FS_NROW; row++) {
+            const int applies = fs_row_applies(s, i, row);
+            const double value = fs_row_value(s->now, i, row);
+            node->lower[row] = applies ? s->lower[row] - value : -INFINITY;
+            node->upper[row] = applies ? s->upper[row] - value : INFINITY;
+            if (row >= FS_NB && point->mu[row] != 0.0)
+                fs_add(FS_NV, -point->mu[row], node->C[row - FS_NB], node->q);
+        }
+    }
+}
+
+FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift) {
+    fs_guess_sides(s);
+    fs_refresh(s, drift);
+    fs_measure(s, s->now);
+    fs_load_qp(s);
+    fs_active_set_hold(&s->qp);
+    return isfinite(s->now->error) && fs_riccati_factor_shifted(&s->qp, 0.0);
+}
+
+FS_INTERNAL void fs_load_predictor(fs_solver *s) {
+    fs_load_qp(s);
+    for (int i = 0; i < s->tree.nodes; i++) {
+        fs_qp_node *node = &s->qp.node[i];
+        memset(node->q, 0, sizeof node->q);
+        memset(node->b, 0, sizeof node->b);
+        fs_qp_add_rows(node, -1.0, s->now->point[i].mu, node->q);
+        for (int row = 0; row < FS_NROW; row++) {
+            const int side = s->qp.step[i].side[row];
+            if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
+                const double gap = side > 0 ? node->upper[row] : node->lower[row];
+                node->lower[row] -= gap;
+                node->upper[row] -= gap;
+            }
+        }
+    }
+}
+
+FS_INTERNAL void fs_load_correction(fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++) {
+        double moved[FS_NV];
+        for (int j = 0; j < FS_NV; j++)
+            moved[j] = s->trial->point[i].v[j] - s->now->point[i].v[j];
+        for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
+            const int child = s->tree.node[i].first_child + k;
+            fs_qp_node *node = &s->qp.node[child];
+            for (int j = 0; j < FS_NX; j++)
+                node->b[j] = s->trial->values[child].next[j] - s->now->point[child].v[FS_NU + j] -
+                             fs_dot(FS_NS, node->J[j], moved);
+        }
+        for (int row = FS_NB; row < FS_NROW; row++)
+            if (fs_row_applies(s, i, row)) {
+                fs_qp_node *node = &s->qp.node[i];
+                const double value = fs_row_value(s->trial, i, row) - fs_qp_row(node, row, moved);
+                node->lower[row] = s->lower[row] - value;
+                node->upper[row] = s->upper[row] - value;
+            }
+    }
+}
+
+FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s) {
+    fs_forecast forecast = {0.0, 0.0, 0.0};
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_qp_node *node = &s->qp.node[i];
+        const fs_qp_step *step = &s->qp.step[i];
+        const double probability = s->tree.node[i].probability;
+        double slope = fs_dot(FS_NV, node->q, step->d);
+        if (i > 0)
+            slope += fs_dot(FS_NX, s->now->point[i].lambda, node->b);
+        FS_UNROLL
+        for (int row = FS_NU; row < FS_NROW; row++) {
+            double after = 0.0;
+            if (step->side[row] == FS_ABOVE || step->side[row] == FS_BELOW)
+                after =
+                    fs_outside(fs_qp_row(node, row, step->d), node->lower[row], node->upper[row]);
+            if (s->soft[row] > 0.0)
+                slope +=
+                    s->soft[row] * (after - fs_outside(0.0, node->lower[row], node->upper[row]));
+            else
+                forecast.violation += probability * after;
+        }
+        forecast.slope += probability * slope;
+        forecast.size = fs_max(forecast.size, fs_norm(FS_NV, step->d));
+    }
+    return forecast;
+}
+
+FS_INTERNAL double fs_step_curvature(const fs_solver *s) {
+    double sum = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const double *d = s->qp.step[i].d;
+        for (int j = 0; j < FS_NV; j++)
+            sum += s->tree.node[i].probability * d[j] * fs_dot(FS_NV, s->qp.node[i].H[j], d);
+    }
+    return sum / 2.0;
+}
+
+FS_INLINE void fs_step_node(const fs_solver *s, const fs_point *restrict from,
+                            const fs_qp_step *restrict step, double length, fs_point *restrict to) {
+    for (int j = 0; j < FS_NU; j++)
+        to->v[j] = fs_clamp(from->v[j] + length * step->d[j], s->lower[j], s->upper[j]);
+    for (int j = FS_NU; j < FS_NV; j++)
+        to->v[j] = from->v[j] + length * step->d[j];
+    for (int j = 0; j < FS_NX; j++)
+        to->lambda[j] = from->lambda[j] + length * step->lambda[j];
+    for (int row = 0; row < FS_NROW; row++)
+        to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
+}
+
+FS_INTERNAL void fs_take_step(fs_solver *s, double length) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        fs_step_node(s, &s->now->point[i], &s->qp.step[i], length, &s->trial->point[i]);
+    memset(s->trial->point[0].lambda, 0, sizeof s->trial->point[0].lambda);
+}
+
+/* How far multipliers moved, relative to their size once that is above 1. */
+FS_INLINE double fs_dual_move(int n, const double *from, const double *to) {
+    return fs_distance(n, from, to) / fs_max(1.0, fs_norm(n, to));
+}
+
+FS_INTERNAL void fs_add_drift(fs_solver *s) {
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_point *from = &s->now->point[i], *to = &s->trial->point[i];
+        const fs_node *node = &s->tree.node[i];
+        const double moved = fs_distance(FS_NV, from->v, to->v);
+        s->drift[i] += moved + fs_dual_move(FS_NC, from->mu + FS_NB, to->mu + FS_NB);
+        if (i > 0)
+            s->drift[node->parent] += node->share * fs_dual_move(FS_NX, from->lambda, to->lambda);
+        /* Near its edge, the region bends on the scale of its radius. */
+        if (FS_REGION && i >= s->tree.inner &&
+            fs_region_form(&s->target[node->realisation], to->v + FS_NU) > 0.25)
+            s->drift[i] += moved / s->region_scale;
+    }
+}

@@ -1,0 +1,145 @@
+/* A quadratic programme on the tree, and the solvers for it.
+ *
+ *   minimise    sum of probability * (d'H d / 2 + q'd + sum over rows of weight * violation)
+ *   subject to  (state part of d) = J (the parent's d) + b,  the root's being given
+ *
+ * A row is violated by as much as it lies outside [lower, upper]. Only an infinite weight makes it
+ * a constraint, and only input bounds have one, so the QP always has a feasible point.
+ *
+ * Data and multipliers of a node are per unit of its probability. They are then of one size on
+ * every node, and one tolerance serves all. */
+#ifndef FS_QP_H
+#define FS_QP_H
+
+#include "../model/tree.h"
+
+typedef struct {
+    double H[FS_NV][FS_NV];
+    double J[FS_NX][FS_NS];
+    double C[FS_SOME(FS_NC)][FS_NC > 0 ? FS_NV : 1];
+    double q[FS_NV], b[FS_NX];
+    double lower[FS_NROW], upper[FS_NROW];
+} fs_qp_node;
+
+/* Where a row stands. A held row is on its bound; a violated one pulls with its whole weight. */
+enum { FS_BELOW = -2, FS_AT_LOWER, FS_FREE, FS_AT_UPPER, FS_ABOVE };
+
+typedef struct {
+    double d[FS_NV], lambda[FS_NX];
+    double mu[FS_NROW]; /* positive at an upper bound */
+    signed char side[FS_NROW], saved_side[FS_NROW];
+} fs_qp_step;
+
+/* The Riccati kernel sees a row as the cost  stiffness * value^2 / 2 + force * value. */
+typedef struct {
+    double M[FS_NV][FS_NV]; /* input rows: triangular factor; state block: value Hessian */
+    double inverse[FS_NU];  /* of the pivots */
+    double r[FS_NV];        /* the gradient after the same elimination */
+    double stiffness[FS_NROW], force[FS_NROW];
+    int stale;  /* M must be computed again */
+    int joined; /* 1 + a row whose stiffness M does not hold yet, or 0 */
+} fs_factor;
+
+#if FS_HPIPM
+#include "hpipm.h"
+#else
+#include "interior_point.h"
+#endif
+
+typedef struct {
+    const fs_tree *tree;
+    double root[FS_NX];
+    double weight[FS_NROW];
+    double resolution[FS_NROW]; /* a smaller violation does not count */
+    double stiffness;           /* of a held row */
+    double shift, last_shift;   /* added to every diagonal of H; the last one that was needed */
+    double product[FS_NX][FS_NS];
+    fs_qp_node node[FS_MAX_NODES];
+    fs_qp_step step[FS_MAX_NODES];
+    fs_factor factor[FS_MAX_NODES];
+    fs_interior interior;
+} fs_qp;
+
+FS_INLINE double fs_qp_row(const fs_qp_node *node, int row, const double *d) {
+    return FS_NC == 0 || row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
+}
+
+/* Row j of J times d. The rows of the previous inputs only pick an input. */
+FS_INLINE double fs_qp_edge(const fs_qp_node *node, int j, const double *d) {
+    return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
+}
+
+/* The largest finite weight, and at least 1. Multipliers may get that large. */
+FS_INLINE double fs_qp_heaviest(const fs_qp *qp) {
+    return fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
+}
+
+/* v += the rows' gradients times the factors */
+FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor,
+                              double *v) {
+    FS_UNROLL
+    for (int row = 0; row < FS_NB; row++)
+        v[fs_bounded[row]] += sign * factor[row];
+    for (int row = 0; row < FS_NC; row++)
+        if (factor[FS_NB + row] != 0.0)
+            fs_add(FS_NV, sign * factor[FS_NB + row], node->C[row], v);
+}
+
+/* ---- riccati.c ---- */
+
+FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) {
+    if (factor->stiffness[row] == stiffness)
+        return;
+    if (factor->stiffness[row] == 0.0 && !factor->joined)
+        factor->joined = 1 + row;
+    else
+        factor->stale = 1;
+    factor->stiffness[row] = stiffness;
+}
+
+/* Element j of the gradient of a node's value function at this state. */
+FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
+    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
+}
+
+/* Brings the factors up to date where they have changed. Returns 0 if an input pivot is not
+ * positive. */
+FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift);
+
+/* The same, with the least shift from `least` on that works. Returns 0 if none does. */
+FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least);
+
+/* Solves for d and lambda under the rows' forces. */
+FS_INTERNAL void fs_riccati_solve(fs_qp *qp);
+
+/* Fills the input part of d from its state part, by the node's feedback gain. */
+FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d);
+
+/* How d changes with the root state, while the held rows stay held. Writes d alone. */
+FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root);
+
+/* ---- active_set.c ---- */
+
+/* The side of a row with this multiplier and value. */
+FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight);
+
+/* Makes the kernel hold the rows that `side` says are held, for a factorisation or a solve. */
+FS_INTERNAL void fs_active_set_hold(fs_qp *qp);
+
+/* Solves with the sides and multipliers in `step` as a first guess, changing sides at most
+ * `exchanges` times; with a negative count they are frozen. Returns 1 at a local solution. */
+FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges);
+
+/* ---- hpipm.c or interior_point.c ---- */
+
+/* Solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
+ * shows it convex. Returns 1 on success. */
+FS_INTERNAL int fs_interior_solve(fs_qp *qp);
+
+/* ---- qp.c ---- */
+
+/* The active set first, the interior point behind it. `convex` shifts H until the QP has only one
+ * minimum. Returns 1 on success, with the kernel factorised for the solution's held rows. */
+FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex);
+
+#endif

@@ -1,0 +1,135 @@
+/* Starting points for a sample.
+ *
+ * A plan has a head that moves with time and a tail that is tied to the end of the horizon. So the
+ * last plan is cut where it changes least, and stages are removed or repeated there. When the state
+ * has only jittered, the plan stays where it is and so do its matrices and factors. */
+#include "../nlp/nlp.h"
+
+#define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
+
+/* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
+ * far from the end. */
+typedef struct {
+    int shift, cut, branch; /* branch: the root's child that the plant went to */
+    int shrink;             /* old horizon - new horizon */
+    double mismatch;
+} fs_splice;
+
+static int fs_source_stage(const fs_splice *splice, int stage) {
+    const int head = (stage < splice->cut ? stage : splice->cut) + splice->shift;
+    return stage <= splice->cut || stage + splice->shrink < head ? head : stage + splice->shrink;
+}
+
+static double fs_state_gap(const fs_solver *s, int i, const double *x) {
+    return fs_distance(FS_ND, s->now->point[i].v + FS_NU, x);
+}
+
+/* The best cut for this shift. Stages that branch cannot be cut, so a tree is cut below them. */
+static fs_splice fs_best_cut(const fs_solver *s, int horizon, fs_splice splice) {
+    const fs_tree *tree = &s->tree;
+    const int old = tree->horizon;
+    const int last = horizon - 1 < old - 1 - splice.shift ? horizon - 1 : old - 1 - splice.shift;
+    fs_splice best = splice;
+    double least = INFINITY;
+    best.cut = last;
+    if (splice.shift == splice.shrink)
+        return best;
+    for (splice.cut = last; splice.cut >= tree->depth; splice.cut--) {
+        const int follows = tree->first[splice.cut + 1 + splice.shift];
+        const int placed = tree->first[fs_source_stage(&splice, splice.cut + 1)];
+        const double gap = fs_state_gap(s, follows, s->now->point[placed].v + FS_NU);
+        if (gap < least) {
+            least = gap;
+            best.cut = splice.cut;
+        }
+    }
+    best.mismatch += isfinite(least) ? least : 0.0;
+    return best;
+}
+
+static fs_splice fs_choose_splice(const fs_solver *s, int horizon, const double *root) {
+    const fs_tree *tree = &s->tree;
+    const fs_splice stay = {0, 0, 0, tree->horizon - horizon, fs_state_gap(s, 0, root)};
+    fs_splice move = {1, 0, 0, stay.shrink, INFINITY};
+    for (int k = 0; k < tree->node[0].children; k++)
+        if (fs_state_gap(s, 1 + k, root) < move.mismatch) {
+            move.mismatch = fs_state_gap(s, 1 + k, root);
+            move.branch = k;
+        }
+    const fs_splice stayed = fs_best_cut(s, horizon, stay);
+    /* In a tree that stops branching, the scenarios fan out from the root as they did before. */
+    if (tree->horizon < 2 || (tree->depth > 0 && tree->depth < tree->horizon))
+        return stayed;
+    move = fs_best_cut(s, horizon, move);
+    return move.mismatch + FS_JITTER < 0.5 * stayed.mismatch ? move : stayed;
+}
+
+/* The old node for a new one: the same path, after the branch taken if the plan is shifted. */
+static int fs_source_node(const fs_tree *tree, const fs_splice *splice, int i) {
+    const int stage = tree->node[i].stage, source = fs_source_stage(splice, stage);
+    long long index = i - tree->first[stage], width = fs_tree_width(tree, stage);
+    if (splice->shift && stage < tree->depth + (source <= stage)) {
+        index += splice->branch * width;
+        width *= tree->node[0].children;
+    }
+    return tree->first[source] + (int)(index * fs_tree_width(tree, source) / width);
+}
+
+static void fs_set_root(fs_solver *s, const double *root) {
+    fs_point *point = &s->now->point[0];
+    memcpy(point->v + FS_NU, root, sizeof s->root);
+    memset(point->lambda, 0, sizeof point->lambda);
+    s->drift[0] = INFINITY;
+}
+
+FS_INTERNAL void fs_start_warm(fs_solver *s, const fs_entry *entry, const double *root) {
+    const fs_splice splice = fs_choose_splice(s, entry->horizon, root);
+    fs_tree *tree = &s->tree;
+    const int old_inner = tree->inner;
+    fs_tree_select(tree, entry);
+    if (splice.shift || splice.shrink) {
+        const int first = splice.shift ? 0 : tree->first[splice.cut + 1];
+        for (int i = first; i < tree->nodes; i++) {
+            const int source = fs_source_node(tree, &splice, i);
+            s->trial->point[i] = s->now->point[source];
+            if (i < tree->inner && source >= old_inner)
+                fs_terminal_law(s, tree->node[i].realisation, s->trial->point[i].v);
+        }
+        memcpy(s->now->point + first, s->trial->point + first,
+               (size_t)(tree->nodes - first) * sizeof(fs_point));
+        for (int i = splice.shift ? 0 : tree->first[splice.cut]; i < tree->nodes; i++)
+            s->drift[i] = INFINITY;
+    }
+    fs_set_root(s, root);
+}
+
+/* A target that cannot be reached by feedback is no guide, and the plan then stays at the root. */
+FS_INTERNAL void fs_start_at_target(fs_solver *s, const fs_entry *entry, const double *root) {
+    fs_tree_select(&s->tree, entry);
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const int realisation = s->tree.node[i].realisation;
+        const fs_target *target = &s->target[realisation];
+        fs_point *point = &s->now->point[i];
+        memset(point, 0, sizeof *point);
+        memcpy(point->v + FS_NU, target->has_law ? target->v + FS_NU : root, sizeof s->root);
+        if (target->has_law) {
+            memcpy(point->lambda, target->lambda, sizeof point->lambda);
+            memcpy(point->mu, target->mu, sizeof point->mu);
+        }
+        fs_terminal_law(s, realisation, point->v);
+    }
+    fs_set_root(s, root);
+    fs_invalidate(s);
+}
+
+FS_INTERNAL int fs_start_simulated(fs_solver *s, const fs_entry *entry, const double *root) {
+    fs_start_at_target(s, entry, root);
+    for (int i = 0; i < s->tree.nodes; i++) {
+        memset(s->now->point[i].lambda, 0, sizeof s->now->point[i].lambda);
+        memset(s->now->point[i].mu, 0, sizeof s->now->point[i].mu);
+    }
+    if (!fs_rollout(s, FS_UNDER_LAW, INFINITY))
+        return 0;
+    fs_swap_iterates(s);
+    return 1;
+}
