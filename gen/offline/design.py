@@ -18,10 +18,13 @@ from ..describe.problem import Problem, RobustHorizon
 from ..describe.symbols import Translator
 from .findings import Check, NoDesign
 from .integration import step_function
-from .scaling import Scaling, choose_scaling, cost_scale, first_guess, make_consistent
+from .ranges import choose_scaling, cost_scale
+from .scaling import Scaling, first_guess, make_consistent
 from .steady import Steady, SteadyLagrangian, SteadySolver, given_steady
 from .substeps import choose_integrator, describe
 from .targets import Point, Target, TargetDesigner
+
+_STEADY_NOISE = 1e-5  # of a scale; a start that near the steady state is on it
 
 
 class Design:
@@ -31,20 +34,23 @@ class Design:
         self.model, self.choices, self._translator = model, choices, translator
         theta = model.theta_values(model.first_point, model.nominal)
         self.start = first_guess(model, theta)
-        self.scaling = self._scale(self.start)
+        self._scale(self.start, np.zeros(model.nv))
         found = self._steady_or_none()
         if found:
             for i, each in enumerate(model.variables):
                 if each.start is None and each not in model.algebraics:
                     self.start[i] = found.v[i]
             self.start = make_consistent(model, self.start, theta)
-            self.scaling = self._scale(found.v, found)
+            travel = np.abs(self.start - found.v)
+            travel[travel < _STEADY_NOISE * self.scaling.scale] = 0
+            self._scale(found.v, travel, found)
         extremes = {0, model.nominal, len(model.probabilities) - 1}
-        self.integrator, accuracy = choose_integrator(
+        self.integrator, self.most_substeps, accuracy = choose_integrator(
             model,
             self.scaling,
             [self.start, *([found.v] if found else [])],
             [model.theta_values(model.first_point, r) for r in sorted(extremes)],
+            self._excursions,
         )
         self.step = step_function(model, self.scaling, self.integrator)
         self.points = {name: self.point(values, name) for name, values in model.points.items()}
@@ -99,20 +105,21 @@ class Design:
         except NoDesign:
             return None
 
-    def _scale(self, target: Array, steady: Steady | None = None) -> Scaling:
+    def _scale(self, target: Array, travel: Array, steady: Steady | None = None) -> None:
         model = self.model
         weights = np.full(model.nv, model.margin or 0.0)
         theta = model.theta_values(model.first_point, model.nominal, target, weights)
-        scaling = choose_scaling(model, self.start, target, theta)
+        scaling, self._excursions = choose_scaling(
+            model, self.start, target, travel, theta, self.choices.horizons[-1]
+        )
         curvature = np.zeros((model.nv, model.nv))
         if steady:
             with np.errstate(all="ignore"), contextlib.suppress(NoDesign):
                 lagrangian = SteadyLagrangian(model, model.cost)
                 curvature = lagrangian.hessian(steady, theta, scaling.scale)
-        cost = cost_scale(
-            model, scaling.scale, [self.start, target], theta, np.nan_to_num(curvature)
-        )
-        return replace(scaling, cost=cost)
+        anchors, curvature = [self.start, target], np.nan_to_num(curvature)
+        cost = cost_scale(model, scaling.scale, anchors, theta, curvature, self._excursions)
+        self.scaling: Scaling = replace(scaling, cost=cost)
 
     def refusal(self, point: Point) -> str | None:
         """Why this build cannot run at the point, with the remedy; None if it can."""

@@ -33,10 +33,12 @@ def tableau(method: Collocation) -> Tableau:
     return Tableau(inverse, np.eye(len(basis))[-1] if radau else np.array([b(1.0) for b in basis]))
 
 
-def step_function(model: Model, scaling: Scaling, method: Integrator | None) -> ca.Function:
+def step_function(
+    model: Model, scaling: Scaling, method: Integrator | None, tolerance: float = 1e-12
+) -> ca.Function:
     """(v, theta, share) -> the node state after that share of a sample, in the user's units.
 
-    Without a method, an ODE or DAE is integrated to near rounding error by SUNDIALS.
+    Without a method, an ODE or DAE is integrated to the tolerance by SUNDIALS.
     """
     nu, nd, n = model.nu, model.nd, model.nd + len(model.algebraics)
     held = ca.vertcat(model.v[:nu], model.theta)
@@ -48,7 +50,7 @@ def step_function(model: Model, scaling: Scaling, method: Integrator | None) -> 
     if model.discrete:
         y = y + share * rate(y, fixed)
     elif method is None:
-        y = _accurate(rate, nd, y, fixed, share)
+        y = _accurate(rate, nd, y, fixed, share, tolerance)
     else:
         substeps = method.substeps or 1
         substep = _rk4(rate) if isinstance(method, RK4) else _collocation(rate, nd, tableau(method))
@@ -93,12 +95,15 @@ def _collocation(rate: ca.Function, nd: int, table: Tableau) -> ca.Function:
     return ca.Function("substep", [y, held, h], [ca.vertcat(x, solved[nd:, -1])])
 
 
-def _accurate(rate: ca.Function, nd: int, start: ca.MX, fixed: ca.MX, share: ca.MX) -> ca.MX:
+def _accurate(
+    rate: ca.Function, nd: int, start: ca.MX, fixed: ca.MX, share: ca.MX, tolerance: float
+) -> ca.MX:
     y, held, h = _symbols(rate, ca.SX)
     rates = rate(y, held)
     dae = {"x": y[:nd], "z": y[nd:, 0], "p": ca.vertcat(held, h)}
     dae |= {"ode": h * rates[:nd], "alg": rates[nd:, 0]}
-    options = {"abstol": 1e-12, "reltol": 1e-12, "max_num_steps": 100_000}
+    steps = 100_000 if tolerance < 1e-8 else 3_000  # a rough simulation gives up sooner
+    options = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": steps}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
     solver = ca.integrator("accurate", "idas" if y.numel() > nd else "cvodes", dae, 0, 1, options)
     end = solver(x0=start[:nd], z0=start[nd:, 0], p=ca.vertcat(fixed, share))

@@ -14,10 +14,12 @@ from ..describe.declarations import Constraint
 from ..describe.model import Model, Row
 from ..describe.symbols import Translator, column, stack
 from .findings import NoDesign
-from .scaling import Scaling, change_per_sample, make_consistent
+from .scaling import NO_LIMIT, Scaling, bounds_of, change_per_sample, make_consistent
 
 _RANDOM_STARTS = 2
 _ON_BOUND = 1e-7  # scaled
+_FAR = 1e4  # scaled
+_LIGHT, _LIGHTEST = 1e-4, 1e-18  # a variable's slope or curvature, as a share of the cost's scale
 IPOPT_OPTIONS = {
     "print_time": False,
     "show_eval_warnings": False,
@@ -66,14 +68,40 @@ class SteadySolver:
         parts = ca.substitute(parts, symbols, ca.vertcat(w, still, w[: model.target.numel(), 0]))
         nlp = {"x": w, "p": model.theta, "f": parts[0], "g": parts[1:]}
         options = {"ipopt.tol": 1e-13, "ipopt.acceptable_tol": 1e-9, "ipopt.max_iter": 300}
-        self._solver = ca.nlpsol("steady", "ipopt", nlp, IPOPT_OPTIONS | options)
+        self._options = IPOPT_OPTIONS | options | {"inputs_check": False}
+        self._solver = ca.nlpsol("steady", "ipopt", nlp, self._options)
+        hessian, gradient = ca.hessian(parts[0], w)
+        weights = ca.if_else(ca.diag(hessian) == 0, ca.fabs(gradient), ca.fabs(ca.diag(hessian)))
+        self._nlp, self._weights = nlp, ca.Function("weights", [w, model.theta], [weights])
+
+    def _sharpen(self, found: dict[str, ca.DM], theta: Array, limits: dict[str, Array]) -> Any:
+        """Solves again with the cost magnified, if a part of it is too light for the tolerance."""
+        weights = np.nan_to_num(self._weights(found["x"] + _ON_BOUND, theta).full())
+        lightest = max(weights[weights > 0].min(initial=1.0), _LIGHTEST)
+        if lightest > _LIGHT:
+            return found
+        # The heavy part's rounding would hide the light part from a line search.
+        options = {"nlp_scaling_method": "none", "accept_every_trial_step": "yes", "max_iter": 50}
+        options |= {"mu_init": 1e-3, "bound_push": 1e-8, "acceptable_iter": 0, "s_max": 1e20}
+        options = self._options | {f"ipopt.{name}": value for name, value in options.items()}
+        solver = ca.nlpsol("sharp", "ipopt", self._nlp | {"f": self._nlp["f"] / lightest}, options)
+        sharp = solver(x0=found["x"], p=theta, **limits)
+        sharp |= {key: sharp[key] * lightest for key in ("f", "lam_x", "lam_g")}
+        g = sharp["g"].full().ravel()
+        feasible = (np.maximum(limits["lbg"] - g, g - limits["ubg"]) <= 1e-10).all()
+        return sharp if feasible and float(sharp["f"]) <= float(found["f"]) + 1e-12 else found
 
     def solve(self, theta: Array, guess: Array) -> Steady:
         """The best steady state found from the guess and from a few other starts."""
         model, own = self._model, self._own
         offset, scale = self._scaling.offset[:own], self._scaling.scale[:own]
-        lower, upper = np.array([(each.lower, each.upper) for each in model.variables[:own]]).T
+        lower, upper = (side[:own] for side in bounds_of(model))
         low, high = (lower - offset) / scale, (upper - offset) / scale
+        # IPOPT's barrier would draw a variable that the cost leaves open towards a distant bound.
+        low[(lower <= -NO_LIMIT) & (low < -_FAR)], high[(upper >= NO_LIMIT) & (high > _FAR)] = (
+            -np.inf,
+            np.inf,
+        )
         still = np.zeros(own - model.nu)
         limits = {
             "lbx": low,
@@ -94,10 +122,13 @@ class SteadySolver:
                 best = found
         if best is None:
             raise NoDesign("no steady state was found within the bounds")
+        best = self._sharpen(best, theta, limits)
         w, g, on_w, on_g = (best[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
         # A steady state that IPOPT reaches only by running away is a limit, not a steady state.
-        if np.abs(w).max() > 1e4:
-            raise NoDesign("the steady-state cost has no minimum")
+        if np.abs(w).max() > _FAR:
+            beyond = self._solver(x0=np.clip(2 * w, low, high), p=theta, **limits)["x"].full()
+            if not np.abs(beyond.ravel() - w).max() <= 1e-6 * np.abs(w).max():
+                raise NoDesign("the steady-state cost has no minimum")
 
         multipliers, on_bound = np.zeros(len(model.rows)), []
         for i, row in enumerate(model.rows):

@@ -1,9 +1,12 @@
 """Checks the integrator against an accurate one, and picks or advises its substeps."""
 
 import contextlib
+import functools
 import io
 import itertools
+from collections.abc import Iterable
 from dataclasses import replace
+from typing import Literal
 
 import casadi as ca
 import numpy as np
@@ -12,15 +15,22 @@ from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from ..describe.options import RK4, Collocation, Integrator
+from .excursions import Excursions
 from .findings import Check
 from .integration import step_function
-from .scaling import Scaling, make_consistent
+from .scaling import Scaling, bounds_of, make_consistent
 
 # Errors in one sample, as shares of each state's scale.
-_AIM = 1e-6
+_AIM = 1e-6  # at the start and the target
+_AIM_OVER_RANGE = 1e-4  # at most of the points that the plant can reach
 TOLERABLE = 5e-3
+_USUAL = 0.75  # the share that "most" stands for; the runtime adds substeps for the rest
 _EXPLICIT = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32)
 _IMPLICIT = (1, 2, 3, 4, 6, 8, 12, 16)
+_MOST_SUBSTEPS = 128  # that the runtime may go to
+_LEAST_HEADROOM = 4
+
+Trial = tuple[Array, Array, Array]  # v, theta, and the accurate x a sample later
 
 
 def describe(method: Integrator) -> str:
@@ -32,75 +42,114 @@ def describe(method: Integrator) -> str:
 
 
 def choose_integrator(
-    model: Model, scaling: Scaling, points: list[Array], thetas: list[Array]
-) -> tuple[Integrator | None, Check]:
-    """The problem's integrator with its substeps filled in, and how accurate it is.
+    model: Model, scaling: Scaling, anchors: list[Array], thetas: list[Array], seen: Excursions
+) -> tuple[Integrator | None, int, Check]:
+    """The integrator with its substeps, the most that the runtime may use, and its accuracy.
 
-    It is tried from the points, with their inputs as they are and up to a tenth of their scale
-    to either side.
+    It is tried near the anchors, at points of the excursions, and all over the operating range.
     """
     if model.discrete:
-        return None, Check("integrator", "passed", "the dynamics are discrete")
-    trials = _accurate_steps(model, scaling, points, thetas)
+        return None, 1, Check("integrator", "passed", "the dynamics are discrete")
+    near, reached, anywhere = _trials(model, scaling, anchors, thetas, seen)
     scale = scaling.scale[model.nu : model.nu + model.nd]
+    step = functools.cache(lambda method: step_function(model, scaling, method))
 
-    def error(method: Integrator) -> float:
-        step = step_function(model, scaling, method)
-        ends = [step(v, theta, 1).full().ravel()[: model.nd] - end for v, theta, end in trials]
-        return float(np.nan_to_num(np.abs(ends / scale).max(), nan=np.inf, posinf=np.inf))
+    def error(method: Integrator, trials: list[Trial], share: float = 1.0) -> float:
+        ends = [step(method)(v, t, 1).full().ravel()[: model.nd] - end for v, t, end in trials]
+        errors = np.nan_to_num([np.abs(each / scale).max() for each in ends] or [0], nan=np.inf)
+        return float(np.quantile(errors, share, method="higher"))
+
+    def excess(method: Integrator, slack: float = 1.0) -> float:
+        first = error(method, near) / (slack * _AIM)
+        return first if first > 1 else error(method, reached, _USUAL) / (slack * _AIM_OVER_RANGE)
+
+    def finest(method: Integrator) -> Integrator:
+        """Enough for the worst point of the range, and twice that for those not sampled."""
+        substeps = (method.substeps or 1) * _LEAST_HEADROOM // 2
+        while 4 * substeps <= _MOST_SUBSTEPS and (
+            error(replace(method, substeps=substeps), reached + anywhere) > TOLERABLE / 10
+        ):
+            substeps *= 2
+        return replace(method, substeps=2 * substeps)
+
+    def search(families: list[Integrator], slack: float = 1.0) -> Integrator:
+        tried = []
+        for family in families:
+            for substeps in _EXPLICIT if isinstance(family, RK4) else _IMPLICIT:
+                tried.append(method := replace(family, substeps=substeps))
+                if excess(method, slack) <= 1:
+                    if error(finest(method), reached) <= TOLERABLE or family is families[-1]:
+                        return method
+                    break  # the plant can turn too stiff for this family
+        return min(tried, key=lambda method: error(method, near))
 
     given = model.integrator
     families: list[Integrator] = (
         [given] if given else [Collocation()] if model.algebraics else [RK4(), Collocation()]
     )
-    if not trials:
-        method = replace(families[0], substeps=families[0].substeps or 8)
-        return method, Check(
-            "integrator", "unchecked", "the accurate integrator failed; using " + describe(method)
-        )
+    fixed = given if given and given.substeps else None
+    method = fixed or (search(families) if near else replace(families[0], substeps=8))
+    most = fixed or finest(method)
+    if not near:
+        detail = f"the accurate integrator failed; using {describe(method)}"
+        return method, most.substeps or 1, Check("integrator", "unchecked", detail)
 
-    def search(aim: float) -> tuple[Integrator, float]:
-        tried = []
-        for family in families:
-            for substeps in _EXPLICIT if isinstance(family, RK4) else _IMPLICIT:
-                method = replace(family, substeps=substeps)
-                tried.append((method, error(method)))
-                if tried[-1][1] <= aim:
-                    return tried[-1]
-        return min(tried, key=lambda each: each[1])
-
-    method, worst = (given, error(given)) if given and given.substeps else search(_AIM)
+    worst, over_range = error(method, near), error(most, reached + anywhere)
     detail = f"{describe(method)} errs by {worst:.1e} of a state's scale in one sample"
-    if worst <= TOLERABLE:
-        return method, Check("integrator", "passed", detail)
-    families.append(Collocation())
-    better, achieved = search(TOLERABLE / 100)
-    advice = f"use {describe(better)}" if achieved <= TOLERABLE else "shorten the sample time"
-    return method, Check("integrator", "failed", f"{detail}; {advice}")
+    if worst > TOLERABLE:
+        better = search([*families, Collocation()], TOLERABLE / 100 / _AIM)
+        good = error(better, near) <= TOLERABLE
+        advice = f"use {describe(better)}" if good else "shorten the sample time"
+        return method, most.substeps or 1, Check("integrator", "failed", f"{detail}; {advice}")
+    refined = "" if fixed else f", with up to {most.substeps} substeps,"
+    amount = f"by {over_range:.1e}" if over_range < 1 else "wholly"
+    detail += f", and{refined} {amount} at the worst point sampled in its range"
+    if over_range > TOLERABLE:
+        detail += '; a plan that goes there is reported as "inaccurate"'
+    outcome: Literal["passed", "unchecked"] = "passed" if over_range <= TOLERABLE else "unchecked"
+    return method, most.substeps or 1, Check("integrator", outcome, detail)
 
 
-def _accurate_steps(
-    model: Model, scaling: Scaling, points: list[Array], thetas: list[Array]
-) -> list[tuple[Array, Array, Array]]:
-    accurate = step_function(model, scaling, None)
-    nu, nd = model.nu, model.nd
-    lower, upper = np.array([(each.lower, each.upper) for each in model.variables]).T
-    low, high = (
-        side[nu : nu + nd] for side in (lower - 0.05 * scaling.scale, upper + 0.05 * scaling.scale)
-    )
-    trials = []
-    for point, theta, push in itertools.product(points, thetas, (0.0, -0.01, 0.01, -0.1, 0.1)):
-        v = point.copy()
-        v[:nu] = np.clip(v + push * scaling.scale, lower, upper)[:nu]
-        trial = accurate_step(model, accurate, v, theta)
-        if trial and (not push or ((trial[2] >= low) & (trial[2] <= high)).all()):
-            trials.append(trial)
-    return trials
+def _trials(
+    model: Model, scaling: Scaling, anchors: list[Array], thetas: list[Array], seen: Excursions
+) -> tuple[list[Trial], list[Trial], list[Trial]]:
+    """Accurate steps near the anchors, from the excursions, and from the corners of the range.
+
+    The range is what lies within the bounds and within a scale of an anchor. A step that leaves
+    the bounds is none that a plan could take.
+    """
+    accurate, nu, nd = step_function(model, scaling, None), model.nu, model.nd
+    (lower, upper), random = bounds_of(model), np.random.default_rng(0)
+    x, margin = slice(nu, nu + nd), 0.05 * scaling.scale
+    low = np.maximum(np.min(anchors, axis=0) - scaling.scale, lower)
+    high = np.minimum(np.max(anchors, axis=0) + scaling.scale, upper)
+
+    def steps(points: Iterable[tuple[Array, Array]], anyhow: bool = False) -> list[Trial]:
+        trials = filter(None, (accurate_step(model, accurate, v, theta) for v, theta in points))
+        return [
+            (v, theta, end)
+            for v, theta, end in trials
+            if anyhow or ((end >= (lower - margin)[x]) & (end <= (upper + margin)[x])).all()
+        ]
+
+    def pushed(v: Array, push: float) -> Array:
+        return np.r_[np.clip(v + push * scaling.scale, lower, upper)[:nu], v[nu:]]
+
+    near = steps(itertools.product(anchors, thetas), anyhow=True)
+    pushes = itertools.product(anchors, thetas, (-0.01, 0.01, -0.1, 0.1))
+    near += steps((pushed(v, push), theta) for v, theta, push in pushes)
+
+    count = 24 if model.nx <= 20 else 3  # a large model's every step is costly
+    within = np.flatnonzero(((seen.points >= low) & (seen.points <= high))[:, x].all(axis=1))
+    chosen = random.permutation(within)[:count]
+    corners = np.tile(anchors[0], (count if model.nx <= 20 else 0, 1))
+    shares = np.clip(random.uniform(-0.5, 1.5, corners.shape), 0, 1)
+    corners[:, : nu + nd] = (low + shares * (high - low))[:, : nu + nd]
+    reached = steps(zip(seen.points[chosen], seen.thetas[chosen], strict=True))
+    return near, reached, steps(zip(corners, itertools.cycle(thetas)))
 
 
-def accurate_step(
-    model: Model, accurate: ca.Function, v: Array, theta: Array
-) -> tuple[Array, Array, Array] | None:
+def accurate_step(model: Model, accurate: ca.Function, v: Array, theta: Array) -> Trial | None:
     """(v made consistent, theta, x after a sample), or None if that leaves the model's domain."""
     with contextlib.suppress(RuntimeError, ValueError), contextlib.redirect_stderr(io.StringIO()):
         v = make_consistent(model, v, theta)

@@ -1,0 +1,296 @@
+"""Chooses the scales, from how far each variable moves over the plant's operating range.
+
+Every estimate is a ratio of the user's own quantities, so it changes with the units as the
+variable does. The size of a number counts only where nothing else is known, and to doubt a bound.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import casadi as ca
+import numpy as np
+import scipy.linalg
+
+from forestep.runtime.values import Array
+
+from ..describe.model import Model
+from .excursions import Excursions, explore, window
+from .scaling import NO_LIMIT, WIDE, Scaling, bounds_of, change_per_sample
+
+_ROOM = 100  # a state's scale is at most this many times its movement
+_NOISE = 1e-9  # a movement below this share of a value is rounding
+_FINEST = 1e-7  # of a value; a smaller scale would leave its tolerance below rounding
+_LATE_GROWTH = 10  # of a movement after the window, beyond what the linear model explains
+_MOST_POINTS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearised:
+    """The model at one point, with the algebraic variables eliminated."""
+
+    jacobian: Array  # of the change per sample and the residuals, in v
+    drift: Array  # how far (x, z) moves by itself in a sample
+    response: Array  # how far (u, x, z) and the rows move per unit of each input, in the window
+    reach: Array  # the same for (x, z) over the horizon
+    growth: float  # of the most unstable mode in a sample, and at least 1
+
+
+def choose_scaling(
+    model: Model, start: Array, target: Array, travel: Array, theta: Array, horizon: int
+) -> tuple[Scaling, Excursions]:
+    """Scales for all but the cost. `travel` is how far each variable is known to have to go."""
+    nu, own = model.nu, model.nv - len(model.remembered)
+    anchors = [target] if np.array_equal(start, target) else [target, start]
+    linearise = _lineariser(model, theta, horizon)
+    linear = [linearise(v) for v in anchors]
+    size = np.maximum(np.abs(start), np.abs(target))
+    given = np.array([each.scale or 0.0 for each in model.variables])
+
+    def largest(part: str) -> Array:
+        return np.max([getattr(each, part) for each in linear], axis=0)
+
+    def scaling(inputs: Array, movement: Array) -> Scaling:
+        moved = np.maximum(np.r_[inputs, movement, np.zeros(model.nv - own)], travel)
+        scale = _bounded_scales(model, target, size, np.where(moved > _NOISE * size, moved, 0))
+        scale[:nu] = inputs
+        scale = np.where(given > 0, given, scale)
+        scale = _first_known(scale, _felt(model, linear[0].jacobian, scale), size, 1)
+        scale = np.where(given > 0, given, np.maximum(scale, _FINEST * size))
+        scale[own:] = scale[list(model.remembered)]
+        residual = np.abs(linear[0].jacobian[model.nd :] * scale).max(axis=1, initial=0.0)
+        return Scaling(target.copy(), scale, _first_known(residual, 1), np.ones(len(model.rows)))
+
+    def simulate(inputs: Array, used: Array) -> tuple[Excursions, Array]:
+        expected = np.maximum(largest("reach") @ (inputs * used), largest("drift"))
+        rough = scaling(inputs, expected)
+        seen = explore(model, rough, inputs * used, anchors, horizon, float(largest("growth")))
+        # Late in a run the plant may blow up; and all runs may leave the model's domain at once.
+        most = _LATE_GROWTH * _first_known(np.maximum(seen.early[nu:own], expected), np.inf)
+        return seen, _first_known(np.minimum(seen.movement[nu:own], most), expected)
+
+    def input_scales() -> tuple[Array, Array]:
+        inputs, settled = _input_scales(model, anchors, theta, largest("response"), size, travel)
+        return _first_known(given[:nu], inputs), settled | (given[:nu] > 0)
+
+    inputs, settled = input_scales()
+    if not settled.all():  # an input may have its effect only once the others have moved the plant
+        points = simulate(inputs, settled)[0].points
+        linear += [linearise(v) for v in _thinned(points, 4)]
+        inputs = input_scales()[0]
+        del linear[len(anchors) :]
+    seen, movement = simulate(inputs, np.ones(nu))
+    chosen = scaling(inputs, movement)
+    return replace(chosen, rows=_row_scales(model, chosen.scale, target, theta, seen)), seen
+
+
+def cost_scale(
+    model: Model, scale: Array, anchors: list[Array], theta: Array, more: Array, seen: Excursions
+) -> float:
+    """The largest scaled slope or curvature of the cost at the anchors, or of the Hessian `more`.
+
+    If the cost is flat there, it is the usual such value over the excursions.
+    """
+    function = model.function(*ca.hessian(model.cost + model.regularisation + model.final, model.v))
+
+    def steepness(v: Array, theta: Array) -> float:
+        hessian, gradient = map(_finite, function(v, theta))
+        curvature = np.abs(hessian * scale * scale[:, None]).max()
+        return float(max(curvature, np.abs(gradient.ravel() * scale).max()))
+
+    largest = max(
+        np.abs(more * scale * scale[:, None]).max(), *(steepness(v, theta) for v in anchors)
+    )
+    near = np.clip(seen.points, anchors[-1] - scale, anchors[-1] + scale)
+    around = [steepness(v, theta if largest else _switched_on(theta)) for v in _thinned(near)]
+    usual = float(np.median(around)) if around else 0.0
+    return float(largest if largest > _NOISE * usual else usual) or 1.0
+
+
+def _lineariser(model: Model, theta: Array, horizon: int) -> Callable[[Array], _Linearised]:
+    nu, nd, na = model.nu, model.nd, len(model.algebraics)
+    n, hold, rate = nu + nd, window(horizon), change_per_sample(model)
+    rows = ca.vertcat(*(row.expression for row in model.rows))
+    function = model.function(rate, ca.jacobian(rate, model.v), ca.jacobian(rows, model.v))
+
+    def without_rounding(v: Array) -> list[Array]:
+        """sin(pi) is no effect: what changes wholly with the last digits of v counts as zero."""
+        here, beside = (map(_finite, function(each, theta)) for each in (v, v * (1 + 1e-12)))
+        return [a * (np.abs(b - a) <= np.abs(a) / 2) for a, b in zip(here, beside, strict=True)]
+
+    def linearise(v: Array) -> _Linearised:
+        rates, jacobian, slopes = without_rounding(v)
+        try:
+            z_by_ux = -np.linalg.solve(jacobian[nd:, n : n + na], jacobian[nd:, :n])
+        except np.linalg.LinAlgError:
+            z_by_ux = np.zeros((na, n))
+        # One more column carries the present rate, so that a fast state's drift is not overstated.
+        square = np.zeros((n + 1, n + 1))
+        square[nu:n, :n] = jacobian[:nd, :n] + jacobian[:nd, n : n + na] @ z_by_ux
+        square[nu:n, n] = rates[:nd, 0]
+        with np.errstate(all="ignore"):
+            even, (factor, _) = scipy.linalg.matrix_balance(square, permute=False, separate=True)
+            step = np.eye(n + 1) + even if model.discrete else scipy.linalg.expm(even)
+            step = _finite(step * factor[:, None] / factor)
+        a, b = step[nu:n, nu:n], step[nu:n, :nu]
+        growth = max(1.0, float(np.abs(np.linalg.eigvals(a)).max()))
+        moves = [b]
+        while len(moves) < min(horizon, 60):
+            moves.append(a @ moves[-1] / growth + b)
+        weights = np.minimum(1, hold / np.arange(1, len(moves) + 1))[:, None, None]
+
+        def with_z(inputs: Array, states: Array) -> Array:
+            both = np.concatenate([inputs, states])
+            return np.concatenate([both, np.abs(z_by_ux) @ both])
+
+        response = with_z(np.eye(nu), np.abs(moves[:hold]).max(axis=0))
+        return _Linearised(
+            jacobian,
+            with_z(np.zeros(nu), np.abs(step[nu:n, n]))[nu:],
+            np.vstack([response, np.abs(slopes[:, : n + na]) @ response]),
+            with_z(np.eye(nu), (weights**2 * np.abs(moves)).max(axis=0))[nu:],
+            growth,
+        )
+
+    return linearise
+
+
+def _real_bounds(model: Model, centre: Array, size: Array, evidence: Array) -> tuple[Array, Array]:
+    """The bounds, less those that are out of all proportion to their variable and its movement."""
+    reach = WIDE * np.maximum(np.maximum(size, 1), evidence)
+    lower, upper = bounds_of(model)
+    return (
+        np.where(centre - lower <= reach, lower, -np.inf),
+        np.where(upper - centre <= reach, upper, np.inf),
+    )
+
+
+def _bounded_scales(model: Model, centre: Array, size: Array, movement: Array) -> Array:
+    """The range between real bounds if the variable can cover a good part of it, else its movement.
+
+    It is 0 where neither is known.
+    """
+    lower, upper = _real_bounds(model, centre, size, movement)
+    span = _finite(upper - lower)
+    room = _first_known(span, _finite(np.minimum(centre - lower, upper - centre)))
+    scale = np.maximum(
+        np.where(span > 0, np.minimum(span, _ROOM * movement), movement), room / WIDE
+    )
+    return np.where(movement > 0, scale, room)
+
+
+def _input_scales(
+    model: Model, anchors: list[Array], theta: Array, response: Array, size: Array, travel: Array
+) -> tuple[Array, Array]:
+    """An input's range, unless that is far more than the plant can use; then what it can use.
+
+    Also returns which of them are ranges.
+    """
+    nu, own, target = model.nu, model.nv - len(model.remembered), anchors[0]
+    general = np.array([row.variable is None for row in model.rows])
+    row_bounds = np.array([(row.lower, row.upper) for row in model.rows], dtype=float)
+    row_spans = _finite(np.diff(row_bounds)[:, 0]) * general
+
+    def to_cover(lengths: Array, of_rows: Array | float = 0.0) -> Array:
+        """The size of each input that moves each variable or row by its length; NaN for none."""
+        with np.errstate(all="ignore"):
+            sizes = np.r_[lengths[:own], general * of_rows][:, None] / response
+        return np.where((sizes > 0) & np.isfinite(sizes), sizes, np.nan)
+
+    def usual(lengths: Array) -> Array:
+        logs = [np.log(each[~np.isnan(each)]) for each in to_cover(lengths).T]
+        return np.array([np.exp(np.median(each)) if each.size else 0.0 for each in logs])
+
+    lower, upper = _real_bounds(model, target, size, travel)
+    spans, rooms = _finite(upper - lower), _finite(np.minimum(target - lower, upper - target))
+    spans[:nu] = 0
+    changes = np.array([row.name.startswith("change(") for row in model.rows])
+    row_spans = np.where(row_spans < NO_LIMIT, row_spans, 0) * np.where(changes, 10, 1)
+    most = _finite(np.fmin.reduce(to_cover(spans, row_spans)))
+    need = np.maximum(usual(travel), usual(_linear_lengths(model, target, theta)))
+    affordable = _affordable(model, anchors[-1], theta, response[:own])
+    need, most = _first_known(need, usual(rooms), affordable, most), _first_known(most, np.inf)
+    need = np.minimum(need, most)
+
+    lower, upper = _real_bounds(model, target, size, np.r_[need, travel[nu:]])
+    span, stated = _finite(upper - lower)[:nu], _finite(np.diff(bounds_of(model), axis=0))[0, :nu]
+    span = np.where(span <= WIDE * most, span, 0)
+    return _first_known(span, need, stated * (stated < NO_LIMIT), size[:nu], 1), span > 0
+
+
+def _linear_lengths(model: Model, v: Array, theta: Array) -> Array:
+    """How far each variable can move before the dynamics stop being linear in it; 0 for no end."""
+    rate, lengths = change_per_sample(model), np.zeros(model.nv)
+    ladder, function = 10.0 ** np.arange(-12, 12.1, 0.25), model.function(rate)
+    slopes = model.function(ca.jacobian(rate, model.v))(v, theta).full()
+    here, many = function(v, theta).full(), function.map(len(ladder))
+    # Each variable costs a ladder of evaluations, so a large model is judged by a sample of them.
+    for j in np.unique(np.r_[: model.nu, np.linspace(0, model.nv - 1, _MOST_POINTS)].astype(int)):
+        moved = v[:, None] + np.eye(model.nv, 1, -j) * ladder
+        with np.errstate(all="ignore"):
+            ratio = (many(moved, theta).full() - here) / (slopes[:, [j]] * ladder)
+        linear = np.abs(ratio - 1) <= 0.25
+        ends = linear[linear.any(axis=1) & ~linear[:, -1]]
+        lengths[j] = (ends * ladder).max(initial=0.0)
+    return lengths
+
+
+def _affordable(model: Model, v: Array, theta: Array, effect: Array) -> Array:
+    """The size of each input whose cost, with that of its effects, is what can be gained at v."""
+    cost = model.cost + model.regularisation + model.final
+    hessian, gradient = map(_finite, model.function(*ca.hessian(cost, model.v))(v, theta))
+    curvature = np.abs(np.diag(hessian))
+    gain = np.sum(gradient.ravel()[curvature > 0] ** 2 / curvature[curvature > 0])
+    with np.errstate(all="ignore"):
+        return _finite(np.sqrt(gain / (curvature[: len(effect)] @ effect**2)))
+
+
+def _felt(model: Model, jacobian: Array, scale: Array) -> Array:
+    """The change of each variable that moves some state by its scale in a sample; 0 if none."""
+    known = scale[model.nu : model.nu + model.nd]
+    effect = np.abs(jacobian[: model.nd][known > 0] / known[known > 0, None])
+    with np.errstate(all="ignore"):
+        return _finite(1 / effect.max(axis=0, initial=0.0))
+
+
+def _row_scales(model: Model, scale: Array, target: Array, theta: Array, seen: Excursions) -> Array:
+    """A row's steepest scaled slope at the target, kept near its usual one over the excursions.
+
+    A norm is flat at its centre, and a row may be switched off by a parameter.
+    """
+    rows = ca.vertcat(*(row.expression for row in model.rows))
+    function = model.function(ca.jacobian(rows, model.v))
+    points = _thinned(np.clip(seen.points, target - scale, target + scale))
+
+    def slopes(v: Array, theta: Array) -> Array:
+        return np.abs(_finite(function(v, theta)) * scale).max(axis=1)
+
+    def usual(theta: Array) -> Array:
+        return np.median([slopes(v, theta) for v in [target, *points]], axis=0)
+
+    around = _first_known(usual(theta), usual(_switched_on(theta)))
+    here = slopes(target, theta)
+    chosen = np.where((here > around / 10) & (here < 10 * around), here, around)
+    for i, row in enumerate(model.rows):
+        if row.variable is not None:
+            chosen[i] = scale[row.variable]
+    return _first_known(chosen, here, 1)
+
+
+def _switched_on(theta: Array) -> Array:
+    return np.where(theta == 0, 1.0, theta)
+
+
+def _thinned(points: Array, count: int = _MOST_POINTS) -> Array:
+    return points[:: max(1, len(points) // count)]
+
+
+def _first_known(*estimates: Array | float) -> Array:
+    """Element by element, the first estimate that is above zero."""
+    chosen = np.array(estimates[0], dtype=float)
+    for estimate in estimates[1:]:
+        chosen = np.where(chosen > 0, chosen, estimate)
+    return chosen
+
+
+def _finite(values: ca.DM) -> Array:
+    return np.nan_to_num(np.array(values, dtype=float), nan=0.0, posinf=0.0, neginf=0.0)
