@@ -84,8 +84,8 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
     """The stage cost, the final cost and the general rows."""
     inputs = {"v": model.v, "theta": model.theta}
 
-    def add(name: str, more: dict[str, ca.SX], value: ca.SX, slope: ca.SX, scalar: ca.SX) -> int:
-        curvature, start, columns = by_rows(ca.tril(ca.hessian(scalar, model.v)[0]))
+    def add(name: str, more: dict[str, ca.SX], value: ca.SX, slope: ca.SX, hessian: ca.SX) -> int:
+        curvature, start, columns = by_rows(ca.tril(hessian))
         results = {"value": value, "slope": slope, "curvature": curvature}
         graph = Graph(inputs | more, {key: ca.densify(each) for key, each in results.items()})
         code.functions.append(graph.function(f"fs_model_{name}", [*inputs, *more], graph.outputs))
@@ -97,13 +97,19 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
     counts = []
     for name, cost in (("cost", model.cost + model.regularisation), ("final", model.final)):
         scaled = scaling.scaled(model, cost / scaling.cost)
-        counts.append(add(name, {}, scaled, ca.gradient(scaled, model.v), scaled))
+        hessian, gradient = ca.hessian(scaled, model.v)
+        counts.append(add(name, {}, scaled, gradient, hessian))
     rows = general_rows(model, scaling)
     mu = ca.SX.sym("mu", rows.numel())
     slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
         ca.jacobian(rows, model.v)
     )
-    counts.append(add("rows", {"mu": mu}, rows, slopes, ca.densify(ca.dot(mu, rows))))
+    # A row without a multiplier may be undefined at the node, and 0 times infinity is NaN.
+    hessian = ca.SX(model.nv, model.nv)
+    for k in np.flatnonzero(ca.which_depends(rows, model.v, 2, True)) if rows.numel() else ():
+        own = ca.hessian(rows[k], model.v)[0]
+        hessian += ca.SX(own.sparsity(), column([ca.if_else(mu[k], mu[k] * each, 0) for each in own.nonzeros()]))
+    counts.append(add("rows", {"mu": mu}, rows, slopes, hessian))
     code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
     code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
 

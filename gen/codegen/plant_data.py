@@ -1,5 +1,6 @@
 """The sizes and data that the templates hold, from a finished design."""
 
+import math
 from typing import Any
 
 import casadi as ca
@@ -140,9 +141,11 @@ def _add_integrator(code: Code, design: Design) -> None:
     add_rate(code, model, rate)
     code.sizes |= {"IMPLICIT": 0, "STAGES": 4 if method else 1}
     code.sizes["SUBSTEPS"] = (method and method.substeps) or 1
+    code.sizes["REFINEMENTS"] = int(math.log2(design.most_substeps / code.sizes["SUBSTEPS"]))
+    code.sizes["DISCRETE"] = int(model.discrete)
     if isinstance(method, Collocation):
         table = tableau(method)
         code.sizes |= {"IMPLICIT": 1, "STAGES": method.points}
         code.sizes["ENDS_ON_STAGE"] = int(method.scheme == "radau")
-        code.tables |= {"inverse": table.inverse, "end": table.end}
+        code.tables |= {"inverse": table.inverse, "end": table.end, "highest": table.highest}
         add_lu(code, nu, nd, method.points)

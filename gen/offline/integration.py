@@ -15,10 +15,14 @@ from .scaling import Scaling
 
 @dataclass(frozen=True, eq=False)
 class Tableau:
-    """Collocation in the stage values X: inverse @ (X - x) = h f(X), x+ = x + end @ (X - x)."""
+    """Collocation in the stage values X: inverse @ (X - x) = h f(X), x+ = x + end @ (X - x).
+
+    highest @ (X - x) is the most that the polynomial differs from the best of one degree less.
+    """
 
     inverse: Array
     end: Array
+    highest: Array
 
 
 def tableau(method: Collocation) -> Tableau:
@@ -30,7 +34,8 @@ def tableau(method: Collocation) -> Tableau:
         basis.append(polynomial / polynomial(nodes[j]))
     inverse = np.array([[each.deriv()(node) for each in basis] for node in nodes[1:]])
     radau = method.scheme == "radau"
-    return Tableau(inverse, np.eye(len(basis))[-1] if radau else np.array([b(1.0) for b in basis]))
+    end = np.eye(len(basis))[-1] if radau else np.array([each(1.0) for each in basis])
+    return Tableau(inverse, end, np.array([each.coef[-1] for each in basis]) * 2 / 4 ** len(basis))
 
 
 def step_function(

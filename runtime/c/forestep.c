@@ -22,24 +22,30 @@
 #include "qp/active_set.c"
 #if FS_HPIPM
 #include "qp/hpipm.c"
-#else
-#include "qp/interior_point.c"
 #endif
+#include "qp/interior_point.c"
 #include "qp/qp.c"
 
 #include "nlp/evaluate.c"
 #include "nlp/subproblem.c"
 #include "nlp/stopping.c"
 #include "nlp/fault.c"
+#include "nlp/accuracy.c"
+#include "nlp/incumbent.c"
 #include "nlp/line_search.c"
 #include "nlp/sqp.c"
 #include "nlp/rollout.c"
 #include "nlp/feasible.c"
+#include "nlp/slacks.c"
+#include "nlp/filter.c"
+#include "nlp/interior.c"
 #if FS_ACADOS
 #include "nlp/acados.c"
 #endif
 
 #include "sample/warm_start.c"
+#include "sample/cold_start.c"
+#include "sample/search.c"
 #include "sample/horizon.c"
 #include "sample/path.c"
 #include "sample/attempts.c"

@@ -1,6 +1,6 @@
 /* The functions that must work on any CPU: the check before the first vector instruction, and the
  * texts that explain its outcome. */
-#include "../nlp/nlp.h"
+#include "../sample/sample.h"
 
 #if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || defined(FS_BUNDLED))
 #define FS_ANY_CPU __attribute__((target("arch=x86-64,no-avx"), noinline))

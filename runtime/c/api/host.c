@@ -1,7 +1,7 @@
 /* Only in the shared library that Python loads: a clock, and whole jobs in one call each. */
 #include <time.h>
 
-#include "../nlp/nlp.h"
+#include "../sample/sample.h"
 
 #define FS_HOST __attribute__((visibility("default")))
 
@@ -24,9 +24,9 @@ FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int feedback) {
     fs_solver *s = call->solver;
     if (!fs_has_plan((feedback ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, call->x, &call->result)))
         return sizeof call->result;
-    FS_PUBLIC(plan)(s, call->plan + s->tree.inner * FS_NU, call->plan);
+    FS_PUBLIC(plan)(s, call->plan + s->nlp.tree.inner * FS_NU, call->plan);
     return (int)(sizeof call->result +
-                 sizeof(double) * (size_t)(s->tree.inner * FS_NU + s->tree.nodes * FS_ND));
+                 sizeof(double) * (size_t)(s->nlp.tree.inner * FS_NU + s->nlp.tree.nodes * FS_ND));
 }
 
 typedef struct {

@@ -2,7 +2,7 @@
  * before it changes anything. */
 #include <stdint.h>
 
-#include "../nlp/nlp.h"
+#include "../sample/sample.h"
 
 #define FS_ALIGNMENT 64
 #define FS_NEAR_TARGET 0.05
@@ -11,7 +11,7 @@
 /* Forgets the horizon that the last plan would have allowed. */
 static void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
-    fs_invalidate(s);
+    fs_invalidate(&s->nlp);
 }
 
 fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given) {
@@ -21,32 +21,34 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     const double amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
                               given->delay};
     for (int k = 0; k < 5; k++)
-        if ((k < 4 && choices[k] != 0 && choices[k] != 1) || !isfinite(amounts[k]) ||
+        if ((k < 4 && (choices[k] < 0 || choices[k] > (k == 0 ? FS_NAMED(SOLVER_INTERIOR) : 1))) || !isfinite(amounts[k]) ||
             amounts[k] < 0.0)
             return FS_NAMED(BAD_ARGUMENT);
     if (given->tolerance == 0.0 || given->rps > 1.0 || given->delay > FS_MAX_DELAY ||
         given->max_iterations < 0 || given->path_steps < 1)
         return FS_NAMED(BAD_ARGUMENT);
-    if (given->deadline > 0.0 && !s->clock)
+    if (given->deadline > 0.0 && !s->nlp.qp.timer.clock)
         return FS_NAMED(NO_CLOCK);
     if (FS_ACADOS &&
         (given->solver != FS_NAMED(SOLVER_SQP) || given->traditional > 0.0 || given->rps > 0.0))
         return FS_NAMED(UNSUPPORTED);
-    if (given->hessian != s->settings.hessian)
-        fs_invalidate(s);
-    s->settings = *given;
+    if (given->hessian != s->nlp.settings.hessian)
+        fs_invalidate(&s->nlp);
+    s->nlp.settings = *given;
+    s->nlp.exact = given->hessian == FS_NAMED(HESSIAN_EXACT);
+    s->nlp.qp.timer.deadline = given->deadline;
     return FS_NAMED(OK);
 }
 
 void FS_PUBLIC(get_settings)(const fs_solver *s, FS_PUBLIC(settings) * settings) {
-    *settings = s->settings;
+    *settings = s->nlp.settings;
 }
 
 fs_error FS_PUBLIC(set_clock)(fs_solver *s, FS_PUBLIC(clock) clock, void *context) {
-    if (!clock && s->settings.deadline > 0.0)
+    if (!clock && s->nlp.settings.deadline > 0.0)
         return FS_NAMED(NO_CLOCK);
-    s->clock = clock;
-    s->clock_context = context;
+    s->nlp.qp.timer.clock = clock;
+    s->nlp.qp.timer.context = context;
     return FS_NAMED(OK);
 }
 
@@ -58,13 +60,15 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
     for (int stage = 0; stage <= FS_MAX_HORIZON; stage++)
         for (int j = 0; j < FS_NP; j++) {
             const double value = values[(stage < stages ? stage : stages - 1) * FS_NP + j];
-            changed |= s->parameters[stage][j] != value;
-            s->parameters[stage][j] = value;
-            if (stage > 0 && value != s->parameters[stage - 1][j])
+            changed |= s->nlp.parameters[stage][j] != value;
+            s->nlp.parameters[stage][j] = value;
+            if (stage > 0 && value != s->nlp.parameters[stage - 1][j])
                 s->last_change = stage;
         }
-    if (changed)
-        fs_invalidate(s);
+    if (changed) {
+        fs_invalidate(&s->nlp);
+        s->nlp.weighed = 0;
+    }
     return FS_NAMED(OK);
 }
 
@@ -77,13 +81,13 @@ fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper)
         const double offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
         s->limit[row][0] = lower;
         s->limit[row][1] = upper;
-        s->lower[row] = (lower - offset) / fs_row_scale[row];
-        s->upper[row] = (upper - offset) / fs_row_scale[row];
+        s->nlp.lower[row] = (lower - offset) / fs_row_scale[row];
+        s->nlp.upper[row] = (upper - offset) / fs_row_scale[row];
     } while (++row < FS_NB + FS_NG && fs_row_realisation[row] > 0);
-    for (int i = 0; i < s->tree.nodes; i++)
+    for (int i = 0; i < s->nlp.tree.nodes; i++)
         for (int j = 0; j < FS_NU; j++)
-            s->now->point[i].v[j] = fs_clamp(s->now->point[i].v[j], s->lower[j], s->upper[j]);
-    fs_invalidate(s);
+            s->nlp.now->point[i].v[j] = fs_clamp(s->nlp.now->point[i].v[j], s->nlp.lower[j], s->nlp.upper[j]);
+    fs_invalidate(&s->nlp);
     return FS_NAMED(OK);
 }
 
@@ -100,16 +104,16 @@ static void fs_scale_region_row(fs_solver *s) {
     double steepest = 1.0;
     for (int r = 0; r < FS_NR; r++)
         for (int j = 0; j < FS_NX; j++)
-            steepest = fs_max(steepest, s->target[r].shape[j][j]);
-    s->region_scale = 1.0 / sqrt(steepest);
+            steepest = fs_max(steepest, s->nlp.target[r].shape[j][j]);
+    s->nlp.region_scale = 1.0 / sqrt(steepest);
     if (!FS_REGION)
         return;
-    s->lower[FS_REGION_ROW] = -INFINITY;
-    s->upper[FS_REGION_ROW] = s->region_scale;
-    s->qp.resolution[FS_REGION_ROW] = fs_clamp(1e-6 * s->region_scale, 1e-14, FS_RESOLUTION);
+    s->nlp.lower[FS_REGION_ROW] = -INFINITY;
+    s->nlp.upper[FS_REGION_ROW] = s->nlp.region_scale;
+    s->nlp.qp.resolution[FS_REGION_ROW] = fs_clamp(1e-6 * s->nlp.region_scale, 1e-14, FS_RESOLUTION);
     if (FS_REGION_SOFT)
-        s->soft[FS_REGION_ROW] = FS_REGION_PENALTY > 0.0
-                                     ? FS_REGION_PENALTY / FS_COST_SCALE / s->region_scale
+        s->nlp.soft[FS_REGION_ROW] = FS_REGION_PENALTY > 0.0
+                                     ? FS_REGION_PENALTY / FS_COST_SCALE / s->nlp.region_scale
                                      : FS_DEFAULT_REGION_PENALTY;
 }
 
@@ -126,7 +130,7 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
     if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
         (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
         return FS_NAMED(BAD_ARGUMENT);
-    fs_target *target = &s->target[realisation];
+    fs_target *target = &s->nlp.target[realisation];
     const double *scale = fs_scale + FS_NU;
     double before[FS_NV];
     memcpy(before, target->v, sizeof before);
@@ -184,8 +188,8 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
     if (tree < 0 || tree >= FS_TREES)
         return FS_NAMED(BAD_ARGUMENT);
     s->bank = fs_bank + tree * FS_HORIZONS;
-    fs_tree_build(&s->tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
-    fs_tree_select(&s->tree, &s->bank[FS_HORIZONS - 1]);
+    fs_tree_build(&s->nlp.tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
+    fs_tree_select(&s->nlp.tree, &s->bank[FS_HORIZONS - 1]);
     s->warm = s->plan_horizon = 0;
     fs_longest_next(s);
     return FS_NAMED(OK);
@@ -193,17 +197,18 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
 
 fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisation,
                          double *probability) {
-    if (node < 0 || node >= s->tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
+    if (node < 0 || node >= s->nlp.tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
         !probability)
         return FS_NAMED(BAD_ARGUMENT);
-    *parent = s->tree.node[node].parent;
-    *realisation = s->tree.node[node].realisation;
-    *probability = s->tree.node[node].probability;
+    *parent = s->nlp.tree.node[node].parent;
+    *realisation = s->nlp.tree.node[node].realisation;
+    *probability = s->nlp.tree.node[node].probability;
     return FS_NAMED(OK);
 }
 
 void FS_PUBLIC(reset)(fs_solver *s) {
     s->warm = s->has_root = s->plan_horizon = s->plan_age = 0;
+    s->nlp.work.integrator.refinements = 0;
     FS_PUBLIC(set_previous_input)(s, fs_start);
     fs_longest_next(s);
 }
@@ -222,27 +227,29 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
         return FS_NAMED(SMALL_MEMORY);
     char *start = (char *)memory + (FS_ALIGNMENT - (uintptr_t)memory % FS_ALIGNMENT) % FS_ALIGNMENT;
     fs_solver *s = memset(start, 0, sizeof(fs_solver));
-    s->now = &s->iterates[0];
-    s->trial = &s->iterates[1];
-    s->qp.tree = &s->tree;
+    s->nlp.now = &s->nlp.iterates[0];
+    s->nlp.trial = &s->nlp.iterates[1];
+    s->nlp.qp.tree = &s->nlp.tree;
 #if FS_HPIPM
-    s->qp.interior.bytes = fs_hpipm_bytes();
-    s->qp.interior.memory =
-        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->qp.interior.bytes);
+    s->nlp.qp.interior.bytes = fs_hpipm_bytes();
+    s->nlp.qp.interior.memory =
+        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->nlp.qp.interior.bytes);
 #endif
-    s->settings = fs_default_settings;
+    FS_PUBLIC(set_settings)(s, &fs_default_settings);
+    for (int j = 0; j < FS_NV; j++)
+        s->nlp.qp.unit[j] = s->nlp.qp.lightest = 1.0;
     s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;
     FS_PUBLIC(select_tree)(s, 0);
     for (int row = 0; row < FS_NB + FS_NG; row++) {
         FS_PUBLIC(set_limit)(s, row, fs_row_lower[row], fs_row_upper[row]);
-        s->soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
-        s->qp.resolution[row] = FS_RESOLUTION;
+        s->nlp.soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
+        s->nlp.qp.resolution[row] = FS_RESOLUTION;
     }
     fs_error error = FS_PUBLIC(select_point)(s, 0);
     FS_PUBLIC(reset)(s);
 #if FS_ACADOS
     if (error == FS_NAMED(OK))
-        error = fs_acados_create(s);
+        error = fs_acados_create(&s->nlp);
 #endif
     *solver = error == FS_NAMED(OK) ? s : NULL;
     return error;
@@ -251,7 +258,7 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
 void FS_PUBLIC(release)(fs_solver *s) {
 #if FS_ACADOS
     if (s)
-        fs_acados_destroy(s);
+        fs_acados_destroy(&s->nlp);
 #endif
     (void)s;
 }

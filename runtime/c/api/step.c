@@ -1,5 +1,5 @@
 /* The public functions that run at each sample. */
-#include "../nlp/nlp.h"
+#include "../sample/sample.h"
 
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
  * variables and the previous input. */
@@ -9,17 +9,17 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, double *r
     double v[FS_NV];
     for (int j = FS_NU; j < FS_NV; j++)
         v[j] = j < FS_NS ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
-               : s->warm ? s->now->point[0].v[j]
+               : s->warm ? s->nlp.now->point[0].v[j]
                          : (fs_start[j] - fs_offset[j]) / fs_scale[j];
     for (int age = whole - (part == 0.0); age >= 0; age--) {
         fs_scale_input(s->applied[age], v);
-        fs_advance(s, v, age == whole ? part : 1.0);
+        fs_advance(&s->nlp, v, age == whole ? part : 1.0);
     }
     fs_scale_input(s->applied[0], v);
     if (FS_NA > 0) {
         double settled[FS_NV];
         memcpy(settled, v, sizeof v);
-        fs_advance(s, settled, 0.0);
+        fs_advance(&s->nlp, settled, 0.0);
         if (fs_all_finite(FS_NV, settled))
             memcpy(v + FS_NS, settled + FS_NS, FS_NA * sizeof(double));
     }
@@ -29,17 +29,18 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, double *r
 }
 
 static void fs_begin(fs_solver *s) {
-    s->started = fs_now(s);
-    memset(&s->result, 0, sizeof s->result);
-    s->result.objective = s->result.residual = NAN;
+    s->nlp.qp.timer.started = fs_now(&s->nlp);
+    fs_scale_input(s->applied[0], s->nlp.last_input);
+    memset(&s->nlp.result, 0, sizeof s->nlp.result);
+    s->nlp.result.objective = s->nlp.result.residual = NAN;
 }
 
 static fs_status fs_report(fs_solver *s, fs_status status, FS_PUBLIC(result) * result) {
-    s->result.status = status;
-    s->result.next_horizon = s->next_horizon;
-    s->result.seconds = fs_now(s) - s->started;
+    s->nlp.result.status = status;
+    s->nlp.result.next_horizon = s->next_horizon;
+    s->nlp.result.seconds = fs_now(&s->nlp) - s->nlp.qp.timer.started;
     if (result)
-        *result = s->result;
+        *result = s->nlp.result;
     return status;
 }
 
@@ -50,18 +51,18 @@ static int fs_refuse(fs_solver *s, const double *x) {
         bad++;
     if (bad == FS_ND)
         return 0;
-    s->result.fault = FS_NAMED(FAULT_STATE);
-    s->result.fault_index = bad;
-    s->result.fault_amount = x ? x[bad] : NAN;
+    s->nlp.result.fault = FS_NAMED(FAULT_STATE);
+    s->nlp.result.fault_index = bad;
+    s->nlp.result.fault_amount = x ? x[bad] : NAN;
     for (int j = 0; j < FS_NU; j++)
-        s->result.u[j] = fs_clamp(s->applied[0][j], s->limit[j][0], s->limit[j][1]);
+        s->nlp.result.u[j] = fs_clamp(s->applied[0][j], s->limit[j][0], s->limit[j][1]);
     return 1;
 }
 
 static void fs_describe_plan(fs_solver *s) {
-    s->result.objective = FS_COST_SCALE * s->trial->cost;
-    s->result.in_region = fs_ends_in_region(s, s->trial);
-    fs_limited_input(s, s->trial->point[0].v, s->result.u);
+    s->nlp.result.objective = FS_COST_SCALE * s->nlp.trial->cost;
+    s->nlp.result.in_region = fs_ends_in_region(s, s->nlp.trial);
+    fs_limited_input(s, s->nlp.trial->point[0].v, s->nlp.result.u);
 }
 
 static void fs_remember_input(fs_solver *s, const double *u) {
@@ -72,23 +73,23 @@ static void fs_remember_input(fs_solver *s, const double *u) {
 /* Settles the input of this sample. The horizon update is left pending if there is a good plan. */
 static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
     const int good = fs_has_plan(status);
-    s->result.horizon = s->tree.horizon;
+    s->nlp.result.horizon = s->nlp.tree.horizon;
     if (good) {
         fs_describe_plan(s);
-        for (int i = 0; i < s->tree.nodes; i++)
-            memcpy(s->plan[i], s->trial->point[i].v, sizeof s->plan[i]);
-        s->plan_horizon = s->tree.horizon;
+        for (int i = 0; i < s->nlp.tree.nodes; i++)
+            memcpy(s->plan[i], s->nlp.trial->point[i].v, sizeof s->plan[i]);
+        s->plan_horizon = s->nlp.tree.horizon;
         s->plan_age = 0;
     } else {
-        fs_safe_input(s, root, s->result.u);
+        fs_safe_input(s, root, s->nlp.result.u);
         s->plan_age += s->plan_age < FS_MAX_HORIZON;
     }
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : good ? 0 : FS_MAX_HORIZON;
     memcpy(s->root, root, sizeof s->root);
     s->has_root = 1;
-    s->prepared = 0;
+    s->nlp.prepared = 0;
     s->converged = status == FS_NAMED(SOLVED);
-    fs_remember_input(s, s->result.u);
+    fs_remember_input(s, s->nlp.result.u);
 }
 
 static void fs_settle_horizon(fs_solver *s) {
@@ -102,7 +103,7 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
-    fs_root_state(s, x, s->settings.delay, root);
+    fs_root_state(s, x, s->nlp.settings.delay, root);
     const fs_status status = fs_solve_sample(s, root);
     fs_conclude(s, status, root);
     fs_settle_horizon(s);
@@ -116,24 +117,24 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
     if (x) {
-        fs_root_state(s, x, s->settings.delay, v + FS_NU);
+        fs_root_state(s, x, s->nlp.settings.delay, v + FS_NU);
     } else {
         fs_scale_input(s->applied[0], v);
         memcpy(v + FS_NU, s->root, sizeof s->root);
-        fs_advance(s, v, 1.0);
+        fs_advance(&s->nlp, v, 1.0);
     }
     const fs_status status = fs_solve_sample(s, v + FS_NU);
-    s->result.horizon = s->next_horizon = s->tree.horizon;
-    s->prepared = 0;
+    s->nlp.result.horizon = s->next_horizon = s->nlp.tree.horizon;
+    s->nlp.prepared = 0;
     if (fs_has_plan(status)) {
         fs_describe_plan(s);
         if (status == FS_NAMED(SOLVED)) { /* the plan is one small step better than the iterate */
-            fs_swap_iterates(s);
-            fs_invalidate(s);
+            fs_swap_iterates(&s->nlp);
+            fs_invalidate(&s->nlp);
         }
-        s->prepared = fs_factor_iterate(s, 0.0);
+        s->nlp.prepared = fs_factor_iterate(&s->nlp, 0.0);
     } else {
-        fs_safe_input(s, v + FS_NU, s->result.u);
+        fs_safe_input(s, v + FS_NU, s->nlp.result.u);
     }
     return fs_report(s, status, result);
 }
@@ -144,10 +145,10 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     fs_begin(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
-    fs_root_state(s, x, s->settings.delay, root);
-    if (!s->prepared || !(s->result.iterations = fs_follow_path(s, root)) ||
-        (!FS_EXTEND && fs_too_short(s, s->trial))) {
-        s->result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
+    fs_root_state(s, x, s->nlp.settings.delay, root);
+    if (!s->nlp.prepared || !(s->nlp.result.iterations = fs_follow_path(s, root)) ||
+        (!FS_EXTEND && fs_too_short(s, s->nlp.trial))) {
+        s->nlp.result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
         status = fs_solve_sample(s, root);
     }
@@ -161,22 +162,22 @@ void FS_PUBLIC(skip)(fs_solver *s) {
     s->plan_age += s->plan_age < FS_MAX_HORIZON;
     fs_scale_input(s->applied[0], v);
     memcpy(v + FS_NU, s->root, sizeof s->root);
-    fs_advance(s, v, 1.0);
+    fs_advance(&s->nlp, v, 1.0);
     memcpy(s->root, v + FS_NU, sizeof s->root);
 }
 
 /* The plan, plus the QP's d if `moved`, in the user's units. */
 static void fs_write_plan(const fs_solver *s, int moved, double *x, double *u) {
-    for (int i = 0; i < s->tree.first[s->plan_horizon + 1]; i++) {
+    for (int i = 0; i < s->nlp.tree.first[s->plan_horizon + 1]; i++) {
         double v[FS_NS];
         for (int j = 0; j < FS_NS; j++)
             v[j] =
-                fs_offset[j] + fs_scale[j] * (s->plan[i][j] + (moved ? s->qp.step[i].d[j] : 0.0));
+                fs_offset[j] + fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
         for (int j = 0; !moved && j < FS_NU; j++)
             v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
         if (x)
             memcpy(x + (size_t)i * FS_ND, v + FS_NU, FS_ND * sizeof(double));
-        if (u && i < s->tree.first[s->plan_horizon])
+        if (u && i < s->nlp.tree.first[s->plan_horizon])
             memcpy(u + (size_t)i * FS_NU, v, FS_NU * sizeof(double));
     }
 }
@@ -185,7 +186,7 @@ int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
     if (s->plan_horizon == 0)
         return 0;
     fs_write_plan(s, 0, x, u);
-    return s->tree.first[s->plan_horizon + 1];
+    return s->nlp.tree.first[s->plan_horizon + 1];
 }
 
 fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, double *u) {
@@ -193,16 +194,16 @@ fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, do
     if (!state || !fs_all_finite(FS_ND, state))
         return FS_NAMED(BAD_ARGUMENT);
     /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
-    if (!s->warm || !s->converged || s->next_horizon == 0 || s->plan_horizon != s->tree.horizon ||
-        fs_distance(FS_NX, s->now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
+    if (!s->warm || !s->converged || s->next_horizon == 0 || s->plan_horizon != s->nlp.tree.horizon ||
+        fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
         return FS_NAMED(NO_SOLUTION);
     fs_root_state(s, state, 0.0, root);
-    fs_guess_sides(s);
-    fs_refresh(s, 0.0);
-    fs_load_predictor(s);
+    fs_guess_sides(&s->nlp);
+    fs_refresh(&s->nlp, 0.0);
+    fs_load_predictor(&s->nlp);
     for (int j = 0; j < FS_NX; j++)
-        s->qp.root[j] = root[j] - s->plan[0][FS_NU + j];
-    if (!fs_active_set_solve(&s->qp, 0.0, -1) || s->qp.shift > FS_SINGULAR)
+        s->nlp.qp.root[j] = root[j] - s->plan[0][FS_NU + j];
+    if (!fs_active_set_solve(&s->nlp.qp, 0.0, -1) || s->nlp.qp.shift > FS_SINGULAR)
         return FS_NAMED(NO_SOLUTION);
     fs_write_plan(s, 1, x, u);
     return FS_NAMED(OK);

@@ -40,6 +40,12 @@
 #endif
 
 #include "lanes.h"
+#ifdef FS_DEV /*DEV*/
+#include "/tmp/w/dev.h" /*DEV*/
+#else /*DEV*/
+#define KNOB(name, value) (value) /*DEV*/
+#define TRACE(...) /*DEV*/
+#endif /*DEV*/
 
 /* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */
 FS_INLINE double fs_max(double a, double b) {
@@ -93,6 +99,12 @@ FS_INLINE double fs_dot(int n, const double *a, const double *b) {
     for (; i < n; i++)
         sum += a[i] * b[i];
     return sum;
+}
+
+/* The next of a fixed, irregular sequence of numbers between -1 and 1. */
+FS_INLINE double fs_scatter_next(unsigned *pattern) {
+    *pattern = (*pattern * 75u + 74u) % 65537u;
+    return *pattern / 32768.5 - 1.0;
 }
 
 /* y += factor * x */

@@ -34,6 +34,16 @@ FS_INLINE void fs_store(double *to, fs_lane value) {
     memcpy(to, &value, sizeof value);
 }
 
+/* The larger in each lane, without a branch; unlike fs_fmax, careless of NaN. */
+FS_INLINE fs_lane fs_larger(fs_lane x, fs_lane y) {
+#if FS_LANES == 1
+    return x > y ? x : y;
+#else
+    typedef __typeof__(x > y) mask;
+    return (fs_lane)(((mask)x & (x > y)) | ((mask)y & ~(x > y)));
+#endif
+}
+
 #define FS_UNARY(name, formula)                                                                    \
     FS_INLINE fs_lane fs_##name(fs_lane x) {                                                       \
         for (int l = 0; l < FS_LANES; l++) {                                                       \

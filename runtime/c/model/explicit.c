@@ -1,6 +1,8 @@
 /* Classical RK4, or with one stage Euler's method, which is how discrete dynamics are posed. */
 #include "chain_rule.h"
 
+#define FS_STABLE_DECAY 2.0 /* a decay rate times a substep; RK4 diverges from 2.78 */
+
 #if FS_STAGES == 4
 static const double fs_reach[] = {0.5, 0.5, 1.0,
                                   0.0}; /* of the next stage, along this one's rate */
@@ -12,7 +14,7 @@ static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};
 static void fs_integrate_state(fs_integrator *in, double h) {
     fs_lane x[FS_NY], y[FS_NY], end[FS_NY], rate[FS_NY];
     memcpy(end, in->v + FS_NU, sizeof end);
-    for (int substep = 0; substep < FS_SUBSTEPS; substep++) {
+    for (int substep = 0; substep < fs_substeps(in); substep++) {
         for (int i = 0; i < FS_NY; i++)
             x[i] = y[i] = end[i];
         for (int s = 0; s < FS_STAGES; s++) {
@@ -34,7 +36,7 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
         total[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
         back[i] = fs_splat(0.0);
     }
-    for (int substep = FS_SUBSTEPS - 1; substep >= 0; substep--) {
+    for (int substep = fs_substeps(in) - 1; substep >= 0; substep--) {
         for (int i = 0; i < FS_NY; i++)
             end[i] = total[FS_NU + i];
         for (int s = FS_STAGES - 1; s >= 0; s--) {
@@ -66,11 +68,32 @@ FS_INLINE void fs_pass_on(fs_integrator *in, double blend, double reach, int las
     }
 }
 
+/* The second difference of a substep's rates, which stands out from a method of lower order. A
+ * fast mode that is at rest does not show in it, so the last stage's decay rates count as well. */
+FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, double h) {
+    const fs_stage *stage = in->stage[substep];
+    const fs_lane *end = substep + 1 < fs_substeps(in) ? in->stage[substep + 1][0].y : in->y;
+    fs_lane bend = fs_splat(0.0), fastest = fs_splat(0.0);
+    FS_UNROLL
+    for (int i = 0; i < FS_NY; i++) {
+        const fs_lane beyond = stage[FS_STAGES - 1].y[i] - stage[0].y[i];
+        const fs_lane gap = end[i] - stage[FS_STAGES / 2].y[i] - 0.5 * beyond;
+        bend += gap * gap;
+        FS_UNROLL
+        for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
+            if (fs_slope_column[k] == FS_NU + i)
+                fastest = fs_larger(fastest, -in->slope[k]);
+    }
+    const fs_lane unstable = fs_larger(h * fastest - FS_STABLE_DECAY, fs_splat(0.0));
+    return bend + unstable * unstable;
+}
+
 static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
     fs_start_sensitivity(in);
     memcpy(in->sum, in->J, sizeof in->J);
     memcpy(in->Z[FS_NU], in->J, sizeof in->J);
-    for (int substep = 0; substep < FS_SUBSTEPS; substep++)
+    fs_lane roughness = fs_splat(0.0);
+    for (int substep = 0; substep < fs_substeps(in); substep++) {
         for (int s = 0; s < FS_STAGES; s++) {
             const fs_stage *stage = &in->stage[substep][s];
             const double blend = h * fs_blend[s], reach = h * fs_reach[s];
@@ -86,10 +109,14 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
             else
                 fs_pass_on(in, blend, reach, 1);
         }
+        if (FS_STAGES > 1)
+            roughness += fs_substep_roughness(in, substep, h);
+    }
+    in->roughness = fs_sqrt(roughness);
 }
 
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
-    const double h = share / FS_SUBSTEPS;
+    const double h = share / fs_substeps(in);
     fs_model_hold(in->v, in->theta, in->held);
     fs_integrate_state(in, h);
     if (order >= FS_GRADIENT)

@@ -11,15 +11,17 @@
 #define FS_NEWTON_TOLERANCE 1e-9 /* on the last step; the error it leaves is far smaller */
 
 /* With no stage at the end of a substep, a last substep of length 0 solves for z there. */
-#define FS_ALL_SUBSTEPS (FS_SUBSTEPS + (FS_NA > 0 && !FS_ENDS_ON_STAGE))
+FS_INLINE int fs_all_substeps(const fs_integrator *in) {
+    return fs_substeps(in) + (FS_NA > 0 && !FS_ENDS_ON_STAGE);
+}
 
 FS_INLINE int fs_unknown(int i, int s) {
     return fs_place[i] * FS_STAGES + s;
 }
 
 /* The length of a substep, by which the differential rows of the rate are multiplied. */
-FS_INLINE double fs_row_length(int i, int substep, double h) {
-    return i >= FS_ND ? 1.0 : substep < FS_SUBSTEPS ? h : 0.0;
+FS_INLINE double fs_row_length(const fs_integrator *in, int i, int substep, double h) {
+    return i >= FS_ND ? 1.0 : substep < fs_substeps(in) ? h : 0.0;
 }
 
 FS_INLINE double fs_inverse_sum(int s) {
@@ -87,7 +89,7 @@ static void fs_newton_matrix(fs_integrator *in, int substep, double h) {
             for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
                 if (fs_slope_column[k] >= FS_NU)
                     in->lu[fs_lu_entry[k * FS_STAGES + s]] -=
-                        fs_row_length(i, substep, h) * in->slope[k];
+                        fs_row_length(in, i, substep, h) * in->slope[k];
         }
     }
     fs_lu_factor(in);
@@ -101,7 +103,7 @@ static void fs_newton_residual(fs_integrator *in, int substep, double h) {
         fs_lane rate[FS_NY];
         fs_model_rate(stage[s].y, in->held, rate, stage[s].kept);
         for (int i = 0; i < FS_NY; i++) {
-            fs_lane value = fs_row_length(i, substep, h) * rate[i];
+            fs_lane value = fs_row_length(in, i, substep, h) * rate[i];
             for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
                 value -= fs_inverse[s * FS_STAGES + t] * (stage[t].y[i] - in->y[i]);
             in->unknown[fs_unknown(i, s)] = value;
@@ -145,11 +147,11 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
     fs_lane *x = in->gradient + FS_NU, back[FS_NW];
     for (int i = 0; i < FS_NS; i++)
         in->gradient[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
-    for (int substep = FS_ALL_SUBSTEPS - 1; substep >= 0; substep--) {
+    for (int substep = fs_all_substeps(in) - 1; substep >= 0; substep--) {
         if (in->factored != substep)
             fs_newton_matrix(in, substep, h);
         memset(in->unknown, 0, sizeof in->unknown);
-        for (int i = FS_ND; substep == FS_ALL_SUBSTEPS - 1 && i < FS_NY; i++)
+        for (int i = FS_ND; substep == fs_all_substeps(in) - 1 && i < FS_NY; i++)
             in->unknown[fs_unknown(i, FS_STAGES - 1)] = in->lambda[i];
         for (int i = 0; i < FS_ND; i++)
             for (int s = 0; s < FS_STAGES; s++)
@@ -161,7 +163,7 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
         for (int s = 0; s < FS_STAGES; s++) {
             fs_stage *stage = &in->stage[substep][s];
             for (int i = 0; i < FS_NY; i++)
-                stage->w[i] = fs_row_length(i, substep, h) * in->unknown[fs_unknown(i, s)];
+                stage->w[i] = fs_row_length(in, i, substep, h) * in->unknown[fs_unknown(i, s)];
             fs_model_adjoint(stage->y, in->held, stage->kept, stage->w, back);
             for (int i = 0; i < FS_NU; i++)
                 in->gradient[i] += back[i];
@@ -184,7 +186,7 @@ static void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
                 row[j] = i < FS_ND ? fs_inverse_sum(s) * in->J[i][j] : fs_splat(0.0);
             for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
                 if (fs_slope_column[k] < FS_NU)
-                    row[fs_slope_column[k]] += fs_row_length(i, substep, h) * in->slope[k];
+                    row[fs_slope_column[k]] += fs_row_length(in, i, substep, h) * in->slope[k];
         }
     }
     for (int j = 0; j < FS_STRIPPED; j += FS_STRIP)
@@ -193,9 +195,36 @@ static void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
         fs_lu_solve(in->lu, FS_NS - FS_STRIPPED, FS_NS, in->unknowns[0] + FS_STRIPPED);
 }
 
+/* The highest term of a substep's collocation polynomial, squared. */
+static fs_lane fs_substep_roughness(const fs_integrator *in, int substep, const fs_lane *start) {
+    fs_lane bend = fs_splat(0.0);
+    for (int i = 0; i < FS_ND; i++) {
+        fs_lane term = fs_splat(0.0);
+        for (int s = 0; s < FS_STAGES; s++)
+            term += fs_highest[s] * (in->stage[substep][s].y[i] - start[i]);
+        bend = fs_larger(bend, term * term);
+    }
+    return bend;
+}
+
+static void fs_find_roughness(fs_integrator *in) {
+    fs_lane x[FS_ND], sum = fs_splat(0.0);
+    memcpy(x, in->v + FS_NU, sizeof x);
+    for (int substep = 0; substep < fs_substeps(in); substep++) {
+        sum += fs_substep_roughness(in, substep, x);
+        for (int i = 0; i < FS_ND; i++) {
+            const fs_lane start = x[i];
+            for (int s = 0; s < FS_STAGES; s++)
+                x[i] += fs_end[s] * (in->stage[substep][s].y[i] - start);
+        }
+    }
+    in->roughness = fs_sqrt(sum);
+}
+
 static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
+    fs_find_roughness(in);
     fs_start_sensitivity(in);
-    for (int substep = 0; substep < FS_ALL_SUBSTEPS; substep++) {
+    for (int substep = 0; substep < fs_all_substeps(in); substep++) {
         fs_stage_sensitivities(in, substep, h);
         for (int s = 0; hessian && s < FS_STAGES; s++) {
             const fs_stage *stage = &in->stage[substep][s];
@@ -216,10 +245,10 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
 }
 
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
-    const double h = share / FS_SUBSTEPS;
+    const double h = share / fs_substeps(in);
     fs_model_hold(in->v, in->theta, in->held);
     memcpy(in->y, in->v + FS_NU, sizeof in->y);
-    for (int substep = 0; substep < FS_ALL_SUBSTEPS; substep++)
+    for (int substep = 0; substep < fs_all_substeps(in); substep++)
         fs_collocate(in, substep, h);
     if (order >= FS_GRADIENT)
         fs_integrate_adjoint(in, h);

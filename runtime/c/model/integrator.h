@@ -25,21 +25,28 @@ typedef struct {
 typedef struct {
     /* Given. */
     fs_lane v[FS_NV], theta[FS_NTHETA], lambda[FS_NX];
+    int refinements; /* how often FS_SUBSTEPS is doubled, up to FS_REFINEMENTS */
     /* Results: y at the end; from FS_GRADIENT on, the gradient of lambda'y in (u, x); from
      * FS_JACOBIAN on, the Jacobian; at FS_HESSIAN, the lower triangle of the Hessian. */
     fs_lane y[FS_NY], gradient[FS_NS], J[FS_NY][FS_NS], H[FS_NS][FS_NS];
+    /* From FS_JACOBIAN on: a cheap, pessimistic guess of the error in y or its derivative. */
+    fs_lane roughness;
     /* Workspace. */
     fs_lane held[FS_SOME(FS_NHELD)], slope[FS_SOME(FS_SLOPES)], curvature[FS_SOME(FS_CURVATURES)];
     fs_lane Z[FS_NW][FS_NS], HZ[FS_SOME(FS_CURVED)][FS_NS]; /* Z = d(u, y)/d(u, x) at a stage */
 #if FS_IMPLICIT
-    fs_stage stage[FS_SUBSTEPS + 1][FS_STAGES];
+    fs_stage stage[(FS_SUBSTEPS << FS_REFINEMENTS) + 1][FS_STAGES];
     fs_lane lu[FS_LU_ENTRIES], unknown[FS_STAGES * FS_NY], unknowns[FS_STAGES * FS_NY][FS_NS];
     int factored; /* the substep that lu belongs to */
 #else
-    fs_stage stage[FS_SUBSTEPS][FS_STAGES];
+    fs_stage stage[FS_SUBSTEPS << FS_REFINEMENTS][FS_STAGES];
     fs_lane rate[FS_NY][FS_NS], sum[FS_NY][FS_NS];
 #endif
 } fs_integrator;
+
+FS_INLINE int fs_substeps(const fs_integrator *in) {
+    return FS_REFINEMENTS ? FS_SUBSTEPS << in->refinements : FS_SUBSTEPS;
+}
 
 /* Integrates over `share` of a sample. A lane that fails gets NaN. */
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);

@@ -8,7 +8,6 @@
 #include <blasfeo_d_aux.h>
 
 #define FS_ACADOS_ITERATIONS 50 /* fewer than acados is generated for */
-#define FS_ACADOS_DISTANT 1e4   /* this version has no way to leave a bound out */
 #define FS_ACADOS_AGREES 1e-4   /* how far the check may move the first input */
 
 /* ---- The dynamics, as acados's generic external functions ---- */
@@ -19,10 +18,10 @@ static double *fs_acados_vector(void *argument) {
 }
 
 static int fs_acados_dynamics(void **given, void **results, const double *p, fs_order order) {
-    fs_solver *s;
+    fs_nlp *s;
     memcpy(&s, p, sizeof s);
     fs_integrator *in = &s->work.integrator;
-    const int exact = order == FS_HESSIAN && s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    const int exact = order == FS_HESSIAN && s->exact;
     for (int j = 0; j < FS_NU; j++)
         in->v[j] = fs_splat(fs_acados_vector(given[1])[j]);
     for (int j = 0; j < FS_NX; j++) {
@@ -76,7 +75,7 @@ static void fs_acados_tolerance(const fs_acados_instance *instance, double toler
 static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in *qp,
                         ocp_qp_out *out, void *options, void *memory, void *work) {
     const fs_acados_instance *instance = config;
-    fs_solver *s = instance->solver;
+    fs_nlp *s = instance->solver;
     fs_acados *acados = &s->acados;
     const double started = fs_now(s);
     const int status = instance->original->evaluate(config, dims, qp, out, options, memory, work);
@@ -94,7 +93,7 @@ static int fs_acados_qp(void *config, ocp_qp_xcond_solver_dims *dims, ocp_qp_in 
 
 /* ---- Instances ---- */
 
-FS_INTERNAL fs_error fs_acados_create(fs_solver *s) {
+FS_INTERNAL fs_error fs_acados_create(fs_nlp *s) {
     double steps[FS_MAX_HORIZON];
     for (int k = 0; k < FS_MAX_HORIZON; k++)
         steps[k] = 1.0; /* acados multiplies each stage's cost by its step */
@@ -116,7 +115,7 @@ FS_INTERNAL fs_error fs_acados_create(fs_solver *s) {
     return FS_NAMED(OK);
 }
 
-FS_INTERNAL void fs_acados_destroy(fs_solver *s) {
+FS_INTERNAL void fs_acados_destroy(fs_nlp *s) {
     for (int k = 0; k < FS_HORIZONS && s->acados.instance[k].capsule; k++) {
         fs_acados_instance *instance = &s->acados.instance[k];
         instance->capsule->nlp_config->qp_solver = instance->original;
@@ -129,7 +128,7 @@ FS_INTERNAL void fs_acados_destroy(fs_solver *s) {
 /* ---- Data in and out ---- */
 
 /* Our row behind each of a stage's constraints, in acados's order; -1 fixes a root state. */
-static int fs_acados_rows(const fs_solver *s, int stage, int *rows) {
+static int fs_acados_rows(const fs_nlp *s, int stage, int *rows) {
     const int leaf = stage == s->tree.horizon;
     int count = 0;
     for (int row = leaf ? FS_NU : 0; row < FS_NROW - (leaf ? 0 : FS_REGION); row++) {
@@ -143,14 +142,14 @@ static int fs_acados_rows(const fs_solver *s, int stage, int *rows) {
     return count;
 }
 
-static void fs_acados_load_parameters(fs_solver *s, FS_NLP(solver_capsule) * capsule, int stage) {
+static void fs_acados_load_parameters(fs_nlp *s, FS_NLP(solver_capsule) * capsule, int stage) {
     const fs_target *target = &s->target[FS_NOMINAL];
     double *p = s->acados.parameters;
     memcpy(p++, &s, sizeof s);
     memcpy(p, target->theta, sizeof target->theta);
     memcpy(p, s->parameters[stage], FS_NP * sizeof(double));
     p[FS_NP] = stage > 0;
-    p = (double *)memcpy(p + FS_NTHETA, target->v + FS_NU, sizeof s->root) + FS_NX;
+    p = (double *)memcpy(p + FS_NTHETA, target->v + FS_NU, FS_NX * sizeof(double)) + FS_NX;
 #if FS_TERMINAL_COST
     p = (double *)memcpy(p, target->gradient, sizeof target->gradient) + FS_NX;
     p = (double *)memcpy(p, target->P, sizeof target->P) + FS_NX * FS_NX;
@@ -161,7 +160,8 @@ static void fs_acados_load_parameters(fs_solver *s, FS_NLP(solver_capsule) * cap
     FS_NLP(update_params)(capsule, stage, s->acados.parameters, FS_ACADOS_PARAMETERS);
 }
 
-static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int stage) {
+/* This version has no way to leave a bound out, so a missing one is a distant one. */
+static void fs_acados_load_stage(fs_nlp *s, FS_NLP(solver_capsule) * c, int stage) {
     const fs_point *point = &s->now->point[stage];
     const int nu = stage < s->tree.horizon ? FS_NU : 0;
     const int on_x = stage ? FS_NB - FS_NU : FS_NX;
@@ -174,10 +174,8 @@ static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int s
         const int row = rows[k], applies = row >= 0 && fs_row_applies(s, stage, row);
         const double low = applies ? s->lower[row] : -INFINITY,
                      high = applies ? s->upper[row] : INFINITY;
-        lower[k] = row < 0 ? point->v[k] : isinf(low) ? fs_min(high, 0.0) - FS_ACADOS_DISTANT : low;
-        upper[k] = row < 0       ? point->v[k]
-                   : isinf(high) ? fs_max(low, 0.0) + FS_ACADOS_DISTANT
-                                 : high;
+        lower[k] = row < 0 ? point->v[k] : fs_max(low, fs_min(high, 0.0) - FS_DISTANT);
+        upper[k] = row < 0 ? point->v[k] : fs_min(high, fs_max(low, 0.0) + FS_DISTANT);
         multipliers[k] = applies ? fs_max(-point->mu[row], 0.0) : 0.0;
         multipliers[count + k] = applies ? fs_max(point->mu[row], 0.0) : 0.0;
         if (row >= 0 && s->soft[row] > 0.0)
@@ -202,7 +200,7 @@ static void fs_acados_load_stage(fs_solver *s, FS_NLP(solver_capsule) * c, int s
 }
 
 /* An interior point leaves a trace of a multiplier on every row; those are dropped. */
-static int fs_acados_read_stage(fs_solver *s, const FS_NLP(solver_capsule) * c, int stage) {
+static int fs_acados_read_stage(fs_nlp *s, const FS_NLP(solver_capsule) * c, int stage) {
     fs_point *point = &s->trial->point[stage];
     const int nu = stage < s->tree.horizon ? FS_NU : 0;
     const double *multipliers = c->nlp_out->lam[stage].pa, *slacks = c->nlp_out->t[stage].pa;
@@ -225,10 +223,12 @@ static int fs_acados_read_stage(fs_solver *s, const FS_NLP(solver_capsule) * c, 
 }
 
 /* Returns 1 if acados converged or spent the budget, with its iterate in `trial`. */
-static int fs_acados_iterate(fs_solver *s) {
+static int fs_acados_iterate(fs_nlp *s) {
     fs_acados *acados = &s->acados;
     const fs_acados_instance *instance =
-        &acados->instance[fs_bank_entry(s, s->tree.horizon) - s->bank];
+        acados->instance;
+    for (int k = 0; fs_bank[k].horizon != s->tree.horizon; k++)
+        instance++;
     for (int stage = 0; stage <= s->tree.horizon; stage++)
         fs_acados_load_stage(s, instance->capsule, stage);
     acados->iterations_left = FS_ACADOS_ITERATIONS;
@@ -243,7 +243,7 @@ static int fs_acados_iterate(fs_solver *s) {
     return good;
 }
 
-FS_INTERNAL fs_status fs_acados_solve(fs_solver *s) {
+FS_INTERNAL fs_status fs_acados_solve(fs_nlp *s) {
     const int good = fs_acados_iterate(s);
     if (good) {
         fs_swap_iterates(s);
@@ -252,14 +252,14 @@ FS_INTERNAL fs_status fs_acados_solve(fs_solver *s) {
     if (fs_budget_spent(s)) {
         if (!good)
             return FS_NAMED(STALLED);
-        fs_sqp_begin(s);
+        fs_begin_qps(s);
         if (!fs_factor_iterate(s, 0.0))
             return fs_fail(s, FS_NAMED(STALLED));
         s->result.residual = s->now->error;
-        return fs_stop_early(s, fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance));
+        return fs_stop_early(s);
     }
     const fs_point answer = s->now->point[0];
-    const fs_status status = fs_sqp_solve(s, 0);
+    const fs_status status = fs_sqp_solve(s, fs_affordable_mode(s));
     if (!good || !(fs_distance(FS_NU, answer.v, s->now->point[0].v) <= FS_ACADOS_AGREES))
         s->result.fallback |= FS_NAMED(FALLBACK_OWN_SQP);
     return status;

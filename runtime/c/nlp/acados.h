@@ -16,7 +16,7 @@
 typedef struct {
     ocp_qp_xcond_solver_config hooked; /* acados's QP interface, with our function in front */
     ocp_qp_xcond_solver_config *original;
-    fs_solver *solver;
+    fs_nlp *solver;
     FS_NLP(solver_capsule) * capsule;
 } fs_acados_instance;
 
@@ -27,9 +27,9 @@ typedef struct {
 } fs_acados;
 
 /* These two allocate and free, inside acados. */
-FS_INTERNAL fs_error fs_acados_create(fs_solver *s);
-FS_INTERNAL void fs_acados_destroy(fs_solver *s);
+FS_INTERNAL fs_error fs_acados_create(fs_nlp *s);
+FS_INTERNAL void fs_acados_destroy(fs_nlp *s);
 
-FS_INTERNAL fs_status fs_acados_solve(fs_solver *s);
+FS_INTERNAL fs_status fs_acados_solve(fs_nlp *s);
 
 #endif

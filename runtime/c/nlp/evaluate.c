@@ -7,12 +7,12 @@ typedef struct {
 
 /* Where the results of one evaluation go. */
 typedef struct {
-    fs_solver *s;
+    fs_nlp *s;
     fs_iterate *it;
     fs_order order;
 } fs_job;
 
-static void fs_gather(fs_solver *s, int lane, const double *v, int stage, int realisation) {
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
     fs_integrator *in = &s->work.integrator;
     for (int j = 0; j < FS_NV; j++)
         FS_LANE(in->v[j], lane) = v[j];
@@ -52,7 +52,7 @@ FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
 
 /* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
 static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
-    fs_solver *s = job->s;
+    fs_nlp *s = job->s;
     fs_work *work = &s->work;
     fs_integrator *in = &work->integrator;
     for (int l = 0; l < FS_LANES; l++) {
@@ -81,6 +81,7 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         if (job->order < FS_JACOBIAN)
             continue;
         fs_read_jacobian(in, l, s->qp.node[i].J);
+        s->roughness[i] = (float)FS_LANE(in->roughness, l);
         fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, work->curvature, l, share,
                    s->qp.node[parent].H);
         if (job->order == FS_HESSIAN)
@@ -109,12 +110,15 @@ static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
 
 /* The general rows. One that does not hold at a node may be undefined there, so it is not read. */
 static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
-    fs_solver *s = job->s;
+    fs_nlp *s = job->s;
     fs_work *work = &s->work;
     fs_gather_nodes(job, batch);
     for (int l = 0; l < FS_LANES; l++)
-        for (int j = 0; j < FS_NG; j++)
-            FS_LANE(work->mu[j], l) = job->it->point[fs_in_lane(batch, l)].mu[FS_NB + j];
+        for (int j = 0; j < FS_NG; j++) {
+            const int i = fs_in_lane(batch, l);
+            FS_LANE(work->mu[j], l) =
+                fs_row_applies(s, i, FS_NB + j) ? job->it->point[i].mu[FS_NB + j] : 0.0;
+        }
     fs_model_rows(work->integrator.v, work->integrator.theta, work->mu, work->value, work->slope,
                   work->curvature);
     for (int l = 0; l < batch->count; l++) {
@@ -199,7 +203,7 @@ FS_INLINE int fs_batch_add(fs_batch *batch, int node) {
 
 /* Matrices are computed for the nodes beyond this drift, and values alone for those within it. */
 static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift) {
-    fs_solver *s = job->s;
+    fs_nlp *s = job->s;
     const double started = fs_now(s);
     fs_batch edges = {0, {0}}, finals = {0, {0}}, rows = {0, {0}};
     int any = 0;
@@ -236,34 +240,33 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
     return any;
 }
 
-FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, fs_order order) {
+FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order) {
     const fs_job job = {s, it, order};
     fs_evaluate_nodes(&job, first, end, INFINITY);
 }
 
-static int fs_evaluate_matrices(fs_solver *s, fs_iterate *it, double drift) {
-    const int exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
-    const fs_job job = {s, it, exact ? FS_HESSIAN : FS_JACOBIAN};
+static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
+    const fs_job job = {s, it, s->exact ? FS_HESSIAN : FS_JACOBIAN};
     return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
 }
 
-FS_INTERNAL int fs_refresh(fs_solver *s, double drift) {
+FS_INTERNAL int fs_refresh(fs_nlp *s, double drift) {
     return fs_evaluate_matrices(s, s->now, drift);
 }
 
-FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift) {
+FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, double drift) {
     const fs_job job = {s, s->trial, FS_GRADIENT};
     fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
     fs_evaluate_matrices(s, s->trial, drift);
 }
 
-FS_INTERNAL void fs_invalidate(fs_solver *s) {
+FS_INTERNAL void fs_invalidate(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         s->drift[i] = INFINITY;
     s->prepared = 0;
 }
 
-FS_INTERNAL void fs_advance(fs_solver *s, double *v, double share) {
+FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share) {
     for (int l = 0; l < FS_LANES; l++)
         fs_gather(s, l, v, 0, FS_NOMINAL);
     fs_integrate(&s->work.integrator, share, FS_VALUE);

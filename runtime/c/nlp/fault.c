@@ -1,7 +1,7 @@
 /* Locates the cause of a failed solve, for the result. */
 #include "nlp.h"
 
-static int fs_note_fault(fs_solver *s, int fault, int node, int stage, int index, double amount) {
+FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, double amount) {
     s->result.fault = fault;
     s->result.fault_node = node;
     s->result.fault_stage = stage;
@@ -17,7 +17,34 @@ static int fs_first_nan(int n, const double *values, int stride) {
     return -1;
 }
 
-FS_INTERNAL int fs_find_nan(fs_solver *s) {
+/* Within a sample, NaN spreads from one equation to the states that depend on it. This finds the
+ * equation at the first stage of the integrator that has any, or else returns `spread`. */
+static int fs_first_nan_rate(fs_nlp *s, int child, int spread) {
+    const fs_node *node = &s->tree.node[child];
+    fs_integrator *in = &s->work.integrator;
+    for (int l = 0; l < FS_LANES; l++)
+        fs_gather(s, l, s->now->point[node->parent].v, node->stage - 1, node->realisation);
+    fs_integrate(in, 1.0, FS_VALUE);
+    for (int k = -1; k < fs_substeps(in) * FS_STAGES; k++) {
+        const fs_lane *y = k < 0 ? in->v + FS_NU : in->stage[k / FS_STAGES][k % FS_STAGES].y;
+        fs_lane *rate = in->y, *kept = in->stage[0][0].kept;
+        for (int j = 0; j < FS_NY; j++)
+            if (!isfinite(FS_LANE(y[j], 0)))
+                return spread;
+        fs_model_rate(y, in->held, rate, kept);
+        fs_model_jacobian(y, in->held, kept, in->slope);
+        for (int j = 0; j < FS_NY; j++) {
+            double sum = FS_LANE(rate[j], 0);
+            for (int m = fs_slope_start[j]; m < fs_slope_start[j + 1]; m++)
+                sum += FS_LANE(in->slope[m], 0);
+            if (!isfinite(sum))
+                return j;
+        }
+    }
+    return spread;
+}
+
+FS_INTERNAL int fs_find_nan(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_values *values = &s->now->values[i];
         const fs_qp_node *node = &s->qp.node[i];
@@ -27,7 +54,8 @@ FS_INTERNAL int fs_find_nan(fs_solver *s) {
             const int child = s->tree.node[i].first_child + k;
             if ((j = fs_first_nan(FS_NX, s->now->values[child].next, 1)) >= 0 ||
                 (j = fs_first_nan(FS_NX, s->qp.node[child].J[0], FS_NS)) >= 0)
-                return fs_note_fault(s, FS_NAMED(FAULT_DYNAMICS), child, stage, j, NAN);
+                return fs_note_fault(s, FS_NAMED(FAULT_DYNAMICS), child, stage,
+ fs_first_nan_rate(s, child, j), NAN);
         }
         if ((j = fs_first_nan(FS_NG, values->row, 1)) >= 0 ||
             (j = fs_first_nan(FS_NG, node->C[0], FS_NV)) >= 0)
@@ -41,7 +69,7 @@ FS_INTERNAL int fs_find_nan(fs_solver *s) {
 }
 
 /* Notes the hard row that `now` violates most. */
-static void fs_find_violation(fs_solver *s) {
+static void fs_find_violation(fs_nlp *s) {
     double worst = 0.0;
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
@@ -56,7 +84,7 @@ static void fs_find_violation(fs_solver *s) {
         }
 }
 
-FS_INTERNAL fs_status fs_fail(fs_solver *s, fs_status status) {
+FS_INTERNAL fs_status fs_fail(fs_nlp *s, fs_status status) {
     if (fs_find_nan(s))
         return FS_NAMED(MODEL_NAN);
     if (status == FS_NAMED(INFEASIBLE) || s->now->worst > s->settings.tolerance)

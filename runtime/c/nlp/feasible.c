@@ -11,14 +11,14 @@
 #define FS_NEAR_START 0.05
 #define FS_COST_NOISE 1e-12
 
-static void fs_adopt(fs_solver *s) {
+static void fs_adopt(fs_nlp *s) {
     fs_swap_iterates(s);
     fs_invalidate(s);
     s->result.residual = NAN; /* a simulation has no gradient */
 }
 
 /* Whether the simulation in `trial` has stayed near the start that it followed. */
-static int fs_stayed_near(const fs_solver *s) {
+static int fs_stayed_near(const fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         if (!(fs_distance(FS_NV, s->trial->point[i].v, s->now->point[i].v) <= FS_NEAR_START))
             return 0;
@@ -28,7 +28,7 @@ static int fs_stayed_near(const fs_solver *s) {
 /* Puts a feasible simulation into `trial`: that of the start under its own gains if it stays near,
  * or else the cheapest of that, the terminal law and the last input held. Far from its target the
  * law may overshoot wildly. */
-static int fs_start_feasible(fs_solver *s, double tolerance) {
+static int fs_start_feasible(fs_nlp *s, double tolerance) {
     const fs_guide guides[] = {FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING};
     double least = INFINITY;
     int best = -1;
@@ -42,7 +42,7 @@ static int fs_start_feasible(fs_solver *s, double tolerance) {
     return best >= 0 && fs_rollout(s, guides[best], tolerance);
 }
 
-static void fs_confine(fs_solver *s, double radius) {
+static void fs_confine(fs_nlp *s, double radius) {
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             s->qp.node[i].lower[j] = fs_max(s->qp.node[i].lower[j], -radius);
@@ -51,7 +51,7 @@ static void fs_confine(fs_solver *s, double radius) {
 }
 
 /* Drops the multipliers that belong to the trust region. Returns the largest input move. */
-static double fs_release(fs_solver *s, double radius) {
+static double fs_release(fs_nlp *s, double radius) {
     double largest = 0.0;
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
@@ -66,10 +66,10 @@ static double fs_release(fs_solver *s, double radius) {
 
 /* Turns the QP's step into a simulation. If that crosses a row, the QP is solved again with the
  * nonlinearity just seen, which costs no derivatives. */
-static int fs_perturb(fs_solver *s, double radius, double tolerance) {
+static int fs_perturb(fs_nlp *s, double radius, double tolerance) {
     double before = INFINITY;
     for (int k = 0; k < FS_PERTURBATIONS; k++) {
-        if (fs_rollout(s, FS_ALONG_STEP, tolerance))
+        if (fs_rollout_step(s, 1.0, tolerance))
             return 1;
         if (!(s->trial->worst < before) || !isfinite(s->trial->cost))
             return 0;
@@ -82,17 +82,17 @@ static int fs_perturb(fs_solver *s, double radius, double tolerance) {
     return 0;
 }
 
-FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
+FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s) {
     const double tolerance = s->settings.tolerance;
     double radius = FS_FIRST_RADIUS;
-    fs_sqp_begin(s);
+    fs_begin_qps(s);
     if (!fs_start_feasible(s, 1e-2 * tolerance)) {
-        const fs_status status = fs_sqp_solve(s, 1);
+        const fs_status status = fs_sqp_solve(s, FS_UNTIL_FEASIBLE);
         if (status != FS_NAMED(STOPPED_FEASIBLE) || fs_budget_spent(s))
             return status;
     }
     fs_adopt(s);
-    fs_set_elastic(s, fs_max(s->elastic, 1e4));
+    fs_set_elastic(s, fs_max(s->qp.elastic, 1e4));
 
     for (int pass = 0; pass < FS_FEASIBLE_LIMIT && radius >= FS_LEAST_RADIUS; pass++) {
         fs_refresh(s, 0.0);
@@ -102,10 +102,10 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
         fs_confine(s, radius);
         int accepted = 0;
         double move = radius, ratio = 0.0;
-        if (fs_timed_qp(s, 0.0, 0)) {
+        if (fs_timed_qp(s, 0.0, 0, FS_WHATEVER_IT_TAKES)) {
             const fs_forecast forecast = fs_make_forecast(s);
             move = fs_release(s, radius);
-            if (fs_converged(s, &forecast) && move < 0.5 * radius) {
+            if (fs_converged(s, forecast.size, 0.0) && move < 0.5 * radius) {
                 if (s->qp.shift <= FS_SINGULAR && fs_test_curvature(s) == FS_MINIMUM)
                     return fs_offer(s, FS_NAMED(SOLVED));
                 break;
@@ -141,5 +141,5 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s) {
     if (settings->max_iterations ||
         settings->deadline + settings->traditional + settings->rps > 0.0)
         return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
-    return fs_sqp_solve(s, 0);
+    return fs_sqp_solve(s, FS_BRISK);
 }

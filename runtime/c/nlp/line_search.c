@@ -6,17 +6,17 @@
 #define FS_ROUNDING 1e-14
 #define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
 
-static double fs_merit(const fs_solver *s, const fs_iterate *it) {
+static double fs_merit(const fs_nlp *s, const fs_iterate *it) {
     double merit = it->cost;
     for (int i = 0; i < s->tree.nodes; i++)
         merit += s->tree.node[i].probability *
                  (s->penalty[i] * it->values[i].defect +
-                  fs_min(s->penalty[i], s->elastic) * it->values[i].violation);
+                  fs_min(s->penalty[i], s->qp.elastic) * it->values[i].violation);
     return merit;
 }
 
 /* Keeps each node's penalty above its new multipliers, and lets it sink slowly towards them. */
-static void fs_update_penalties(fs_solver *s) {
+static void fs_update_penalties(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_step *step = &s->qp.step[i];
         double need = 1e-4;
@@ -25,32 +25,32 @@ static void fs_update_penalties(fs_solver *s) {
         for (int row = FS_NU; row < FS_NROW; row++)
             if (s->soft[row] == 0.0)
                 need = fs_max(need, fabs(step->mu[row]));
-        s->penalty[i] = fs_max(1.5 * need, (s->penalty[i] + 1.5 * need) / 2.0);
+        s->penalty[i] = (float)fs_max(1.5 * need, (s->penalty[i] + 1.5 * need) / 2.0);
     }
 }
 
 /* The merit function's slope along the step. Where the Hessian is indefinite that may be uphill,
  * and the penalties then rise if the step gains feasibility. */
-static double fs_merit_slope(fs_solver *s, const fs_forecast *forecast, double *merit) {
-    const double slope = forecast->slope + s->elastic * forecast->violation;
+static double fs_merit_slope(fs_nlp *s, const fs_forecast *forecast, double *merit) {
+    const double slope = forecast->slope + s->qp.elastic * forecast->violation;
     double gain = (*merit = fs_merit(s, s->now)) - s->now->cost;
     if (slope > 0.9 * gain && slope < 100.0 * gain && forecast->violation == 0.0) {
         for (int i = 0; i < s->tree.nodes; i++)
-            s->penalty[i] *= 1.5 * slope / gain;
+            s->penalty[i] *= (float)(1.5 * slope / gain);
         gain = (*merit = fs_merit(s, s->now)) - s->now->cost;
     }
     return slope - gain;
 }
 
 /* No variable moves by more than its scale, or than the iterate's size if that is larger. */
-static double fs_longest_step(const fs_solver *s, double size) {
+static double fs_longest_step(const fs_nlp *s, double size) {
     double reach = 1.0;
     for (int i = 0; size > reach && i < s->tree.nodes; i++)
         reach = fs_max(reach, fs_norm(FS_NV, s->now->point[i].v));
     return fs_min(1.0, reach / size);
 }
 
-static double fs_try_step(fs_solver *s, double length, double ahead) {
+static double fs_try_step(fs_nlp *s, double length, double ahead) {
     fs_take_step(s, length);
     if (ahead > 0.0) {
         fs_add_drift(s);
@@ -62,7 +62,7 @@ static double fs_try_step(fs_solver *s, double length, double ahead) {
     return isfinite(s->trial->error) ? fs_merit(s, s->trial) : INFINITY;
 }
 
-FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error,
+FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
                                   double ahead) {
     const double shift = s->qp.shift;
     double merit, length = fs_longest_step(s, forecast->size);
@@ -77,7 +77,7 @@ FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, dou
         return 1.0;
     if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
-    if (!downhill || ahead > 0.0)
+    if (!downhill || ahead > 0.0 || fs_late(&s->qp.timer))
         return 0.0;
 
     if (length == 1.0 && isfinite(reached)) {
@@ -86,10 +86,10 @@ FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, dou
             fs_try_step(s, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
             return 1.0;
         fs_load_qp(s);
-        if (!fs_timed_qp(s, shift, 0))
+        if (!fs_timed_qp(s, shift, 0, FS_WHATEVER_IT_TAKES))
             return 0.0;
     }
-    while (length > FS_SHORTEST) {
+    while (length > FS_SHORTEST && !fs_late(&s->qp.timer)) {
         const double parabola = -slope * length / (2.0 * (reached - merit - length * slope));
         length *= isfinite(parabola) ? fs_clamp(parabola, 0.2, 0.5) : 0.2;
         reached = fs_try_step(s, length, 0.0);

@@ -1,18 +1,18 @@
-/* The state of one controller, and what the parts of the runtime offer each other.
+/* One nonlinear programme on the tree, its solvers' workspace, and what they offer the layer above.
  *
  * Everything in here is scaled: see fs_offset, fs_scale, fs_row_scale and FS_COST_SCALE. */
-#ifndef FS_SOLVER_H
-#define FS_SOLVER_H
+#ifndef FS_NLP_H
+#define FS_NLP_H
 
 #include "../model/integrator.h"
 #include "../qp/qp.h"
 
 typedef FS_PUBLIC(status) fs_status;
 typedef FS_PUBLIC(error) fs_error;
-typedef FS_PUBLIC(solver) fs_solver;
+typedef struct fs_nlp fs_nlp;
 
-#define FS_MAX_DELAY 8
 #define FS_RESOLUTION 1e-10 /* a smaller violation of a row does not count */
+#define FS_MOST_ELASTIC 1e6 /* the highest weight of the hard rows in the SQP */
 #define FS_SINGULAR 1e-6    /* a Hessian that needs no more shift than this is not indefinite */
 
 /* One realisation's terminal ingredients: the cost gradient'dx + dx'P dx, the law u - K dx, and
@@ -55,6 +55,13 @@ typedef struct {
     double violation; /* of the linearised hard rows, summed */
 } fs_forecast;
 
+typedef enum {
+    FS_BRISK,          /* gives up as soon as it does poorly, for the interior point to take over */
+    FS_FINISHING,      /* the same, from where the interior point has ended */
+    FS_PATIENT,        /* goes on while it can, since the budget leaves no room for that */
+    FS_UNTIL_FEASIBLE  /* as patient, until a simulation of the iterate keeps the hard rows */
+} fs_sqp_mode;
+
 /* Inputs and results of the model functions, for FS_LANES nodes. */
 typedef struct {
     fs_integrator integrator;
@@ -66,49 +73,50 @@ typedef struct {
 #include "acados.h"
 #endif
 
-struct FS_PUBLIC(solver) {
+/* The best plan seen for the present problem: the cheapest that keeps the hard rows, or while
+ * there is none, the one that violates them least. It always obeys the model. */
+typedef struct {
+    enum { FS_NO_PLAN, FS_VIOLATING, FS_FEASIBLE, FS_SOLUTION } kind;
+    double cost, violation, residual;
+    fs_point point[FS_MAX_NODES];
+} fs_incumbent;
+
+struct fs_nlp {
     fs_work work;
     fs_tree tree;
     fs_qp qp;
     fs_iterate iterates[2], *now, *trial;
-    double drift[FS_MAX_NODES];   /* how far a node has moved since its matrices were computed */
-    double penalty[FS_MAX_NODES]; /* of its infeasibility, in the merit function */
-    double elastic;               /* the weight of the hard rows in the QP */
+    fs_incumbent best;
+    double drift[FS_MAX_NODES];    /* how far a node has moved since its matrices were computed */
+    float penalty[FS_MAX_NODES];   /* of its infeasibility, in the merit function */
+    float roughness[FS_MAX_NODES]; /* the integrator's, on the edge that leads here */
+    int exact;                     /* the matrices hold the whole Hessian, not Gauss-Newton's */
+    int weighed;                   /* the QP's units fit the present data */
+    int prepared;                  /* `now` is solved and factorised, and nothing has changed */
+    int winding;                   /* a solver has met signs of other minima */
+    double radius;                 /* of the feasible solver's trust region */
 
     /* The problem's data. */
     FS_PUBLIC(settings) settings;
     double parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
-    int last_change; /* the last stage whose parameters differ from those before it */
     double lower[FS_NROW], upper[FS_NROW], soft[FS_NROW]; /* soft is 0 for a hard row */
-    double limit[FS_NB + FS_NG][2];                       /* as given, unscaled */
     double region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
     fs_target target[FS_NR];
-    FS_PUBLIC(clock) clock;
-    void *clock_context;
+    double last_input[FS_NU];
 
-    /* What one sample leaves for the next. */
-    const fs_entry *bank; /* of the selected tree */
-    int fixed_horizon;    /* 0 if it adapts */
-    int next_horizon;     /* 0 while it is still to be worked out from the plan */
-    int warm;             /* `now` is a usable start */
-    int prepared;         /* `now` is solved for the predicted state */
-    int converged;        /* `now` is a solution, and the last solve ended so */
-    int has_root;
-    double root[FS_NX];                      /* of the last sample */
-    double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
-    double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
-    int plan_horizon, plan_age;              /* horizon 0: there is none */
-
-    /* The running call. */
-    FS_PUBLIC(result) result;
-    double started;
+    FS_PUBLIC(result) result; /* of the running call */
 #if FS_ACADOS
     fs_acados acados;
 #endif
 };
 
-FS_INLINE double fs_now(const fs_solver *s) {
-    return s->clock ? s->clock(s->clock_context) : 0.0;
+FS_INLINE double fs_now(const fs_nlp *s) {
+    return fs_time(&s->qp.timer);
+}
+
+/* Whether a status comes with a plan whose first input is to be applied. */
+FS_INLINE int fs_has_plan(fs_status status) {
+    return status <= FS_NAMED(STOPPED_INFEASIBLE);
 }
 
 FS_INLINE void fs_scale_input(const double *u, double *v) {
@@ -117,7 +125,7 @@ FS_INLINE void fs_scale_input(const double *u, double *v) {
 }
 
 /* Whether a row holds at a node. */
-FS_INLINE int fs_row_applies(const fs_solver *s, int i, int row) {
+FS_INLINE int fs_row_applies(const fs_nlp *s, int i, int row) {
     const fs_node *node = &s->tree.node[i];
     if (FS_REGION && row == FS_REGION_ROW)
         return i >= s->tree.inner;
@@ -132,7 +140,7 @@ FS_INLINE double fs_row_value(const fs_iterate *it, int i, int row) {
                                      : it->values[i].row[row - FS_NB];
 }
 
-FS_INLINE void fs_swap_iterates(fs_solver *s) {
+FS_INLINE void fs_swap_iterates(fs_nlp *s) {
     fs_iterate *now = s->trial;
     s->trial = s->now;
     s->now = now;
@@ -141,166 +149,172 @@ FS_INLINE void fs_swap_iterates(fs_solver *s) {
 /* ---- evaluate.c: the model on the tree ---- */
 
 /* Computes the values of the nodes in [first, end), to FS_VALUE or FS_GRADIENT. */
-FS_INTERNAL void fs_evaluate(fs_solver *s, fs_iterate *it, int first, int end, fs_order order);
+FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order);
 
 /* Computes values and QP matrices where `now` has drifted further than this. Returns whether
  * there was such a node. */
-FS_INTERNAL int fs_refresh(fs_solver *s, double drift);
+FS_INTERNAL int fs_refresh(fs_nlp *s, double drift);
 
 /* Computes the values of `trial`, and moves the matrices there that have drifted further than this.
  */
-FS_INTERNAL void fs_evaluate_ahead(fs_solver *s, double drift);
+FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, double drift);
+
+/* Puts a node's variables, and the data of a stage and realisation, into a lane. */
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation);
 
 /* Marks all values and matrices as unknown. */
-FS_INTERNAL void fs_invalidate(fs_solver *s);
+FS_INTERNAL void fs_invalidate(fs_nlp *s);
 
 /* Advances the state in v by this share of a sample under the input in v, nominally. */
-FS_INTERNAL void fs_advance(fs_solver *s, double *v, double share);
+FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share);
 
 /* dx'shape dx: at most 1 inside the region. */
 FS_INTERNAL double fs_region_form(const fs_target *target, const double *x);
 
 /* ---- subproblem.c: between the NLP and its QP ---- */
 
-FS_INTERNAL void fs_measure(const fs_solver *s, fs_iterate *it);
+FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it);
 
 /* Sets the weight of the hard rows, and with it the stiffness of held ones. */
-FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight);
+FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight);
+
+/* Sets the weights and the QP's first guess for a solve from `now`. */
+FS_INTERNAL void fs_begin_qps(fs_nlp *s);
+
+/* Sets the QP's units from its loaded data and the multipliers of `now`. */
+FS_INTERNAL void fs_weigh_variables(fs_nlp *s);
+
+FS_INTERNAL int fs_timed_qp(fs_nlp *s, double least_shift, int convex, fs_qp_effort effort);
 
 /* Takes the QP's first guess from the multipliers of `now`. */
-FS_INTERNAL void fs_guess_sides(fs_solver *s);
+FS_INTERNAL void fs_guess_sides(fs_nlp *s);
 
 /* Loads the QP's vectors at `now`, with a root step of zero. */
-FS_INTERNAL void fs_load_qp(fs_solver *s);
+FS_INTERNAL void fs_load_qp(fs_nlp *s);
 
 /* The same as if `now` were an exact solution, which leaves a pure sensitivity problem. */
-FS_INTERNAL void fs_load_predictor(fs_solver *s);
+FS_INTERNAL void fs_load_predictor(fs_nlp *s);
 
 /* Moves the QP's constraints by the nonlinearity that `trial` has shown. */
-FS_INTERNAL void fs_load_correction(fs_solver *s);
+FS_INTERNAL void fs_load_correction(fs_nlp *s);
 
 /* Measures `now`, with matrices that have drifted no further than this, and factorises its QP with
  * the guessed sides. Returns 0 if that is not possible. */
-FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift);
+FS_INTERNAL int fs_factor_iterate(fs_nlp *s, double drift);
 
-FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s);
+FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s);
 
 /* The second-order term of the QP's cost. */
-FS_INTERNAL double fs_step_curvature(const fs_solver *s);
+FS_INTERNAL double fs_step_curvature(const fs_nlp *s);
 
 /* Sets the point of `trial` to `now` plus this much of the QP's step. */
-FS_INTERNAL void fs_take_step(fs_solver *s, double length);
+FS_INTERNAL void fs_take_step(fs_nlp *s, double length);
 
 /* Adds the move from `now` to `trial` to each node's drift. */
-FS_INTERNAL void fs_add_drift(fs_solver *s);
+FS_INTERNAL void fs_add_drift(fs_nlp *s);
 
 /* ---- stopping.c ---- */
 
-/* Whether `now` is a KKT point, given the step that its QP asks for. */
-FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast);
+/* Whether `now` is a KKT point, given the size of the step that its QP asks for and of the last. */
+FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size);
 
 /* Doubtful: positive only while rows are held that have no multiplier to hold them. */
 typedef enum { FS_MINIMUM, FS_DOUBTFUL, FS_SADDLE } fs_curvature;
 
 /* What kind of point `now` is, once it has converged with the QP just solved. */
-FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s);
+FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s);
 
 /* Whether the step from `trial` to `now`, just accepted, meets a rule of the settings. */
-FS_INTERNAL int fs_rule_met(const fs_solver *s);
+FS_INTERNAL int fs_rule_met(const fs_nlp *s);
 
-FS_INTERNAL int fs_deadline_passed(const fs_solver *s);
+FS_INTERNAL int fs_budget_spent(const fs_nlp *s);
 
-/* Never before the first iteration. */
-FS_INTERNAL int fs_budget_spent(const fs_solver *s);
+/* How many iterations one solver may make: its own limit, or the budget if that is larger. */
+FS_INTERNAL int fs_iteration_limit(const fs_nlp *s, int own);
+
+/* Whether the budget has room for the interior point. */
+FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s);
 
 /* Makes `now` the plan, and returns the status. */
-FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status);
+FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status);
 
-/* Ends with the simulation in `trial` as the plan if it is feasible, and else with `now`. */
-FS_INTERNAL fs_status fs_stop_early(fs_solver *s, int feasible);
+/* Ends with a simulation of `now` as the plan if that is feasible, and else with `now` itself. */
+FS_INTERNAL fs_status fs_stop_early(fs_nlp *s);
 
 /* ---- fault.c: what to tell the user about a failure ---- */
 
 /* Returns 1, and notes where, if the model is not finite at `now`. */
-FS_INTERNAL int fs_find_nan(fs_solver *s);
+FS_INTERNAL int fs_find_nan(fs_nlp *s);
+
+FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, double amount);
 
 /* The status to report for a solve that ended with this one, with its cause noted. */
-FS_INTERNAL fs_status fs_fail(fs_solver *s, fs_status status);
+FS_INTERNAL fs_status fs_fail(fs_nlp *s, fs_status status);
 
-/* ---- line_search.c, sqp.c, rollout.c, feasible.c: the nonlinear solvers ----
- *
- * A solver starts from `now`. It returns with the plan to use in `trial`, if the status has one. */
+/* ---- accuracy.c: whether the integrator can be trusted along a plan ---- */
+
+typedef enum { FS_ACCURATE, FS_REFINED, FS_INACCURATE } fs_accuracy;
+
+/* Checks the edges of `now` that were rough when their matrices were computed. Adds substeps if it
+ * should and may; the values are then unknown. If it may not, it notes the fault. */
+FS_INTERNAL fs_accuracy fs_check_integrator(fs_nlp *s);
+
+/* Whether every edge of these points is integrated tolerably. */
+FS_INTERNAL int fs_integrates_well(fs_nlp *s, const fs_point *point);
+
+/* Takes substeps away again if the plan has become smooth. */
+FS_INTERNAL void fs_relax_integrator(fs_nlp *s);
+
+/* ---- incumbent.c ---- */
+
+/* Makes the measured iterate the best plan if it obeys the model and is better. */
+FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it);
+
+/* The same for the solution that a solver has left in `trial`. Returns whether it is the best. */
+FS_INTERNAL int fs_keep_solution(fs_nlp *s);
+
+/* Makes the best plan `now`, with unknown values. */
+FS_INTERNAL void fs_recall_best(fs_nlp *s);
+
+/* ---- rollout.c ---- */
+
+/* Where a simulation takes its inputs from. The first adds the feedback of the QP's factors. */
+typedef enum { FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING, FS_STEADY } fs_guide;
+
+/* Simulates the model from the root of `now` into `trial`, with inputs within their limits. Returns
+ * whether the hard rows are kept to this tolerance. */
+FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance);
+
+/* The same along this much of the QP's step. */
+FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance);
+
+/* u = the terminal law at the state in v, within the input bounds. */
+FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v);
+
+/* Moves the variables of `now` this far inside their hard bounds. */
+FS_INTERNAL void fs_push_inside(fs_nlp *s, double distance);
+
+/* Moves the inputs of `now` by up to this much, in a pattern that has no symmetry. */
+FS_INTERNAL void fs_nudge(fs_nlp *s, double size, unsigned pattern);
+
+/* ---- line_search.c ---- */
 
 /* Finds an acceptable `trial` along the QP's step. Returns the step length, or 0.
  *
  * With `ahead` above 0, it expects the full step to pass, and saves an evaluation by computing the
  * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. */
-FS_INTERNAL double fs_line_search(fs_solver *s, const fs_forecast *forecast, double best_error,
+FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
                                   double ahead);
 
-FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex);
+/* ---- sqp.c, interior.c, feasible.c: the solvers ----
+ *
+ * A solver starts from `now`. It returns with the plan to use in `trial`, if the status has one. */
 
-/* Sets the weights and the QP's first guess for a solve from `now`. */
-FS_INTERNAL void fs_sqp_begin(fs_solver *s);
+FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode);
 
-/* With `until_feasible`, stops as soon as a simulation of the iterate keeps the hard rows. */
-FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible);
+/* With this first barrier parameter. The SQP finishes its work. */
+FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier);
 
-typedef enum { FS_ALONG_STEP, FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING } fs_guide;
-
-/* Simulates the model into `trial`, with inputs within their bounds and under feedback. Returns
- * whether the hard rows are kept to this tolerance. */
-FS_INTERNAL int fs_rollout(fs_solver *s, fs_guide guide, double tolerance);
-
-/* u = the terminal law at the state in v, within the input bounds. */
-FS_INTERNAL void fs_terminal_law(const fs_solver *s, int realisation, double *v);
-
-FS_INTERNAL fs_status fs_feasible_solve(fs_solver *s);
-
-/* ---- warm_start.c: each selects the entry and makes `now` a start for this root state ---- */
-
-FS_INTERNAL void fs_start_warm(fs_solver *s, const fs_entry *entry, const double *root);
-FS_INTERNAL void fs_start_at_target(fs_solver *s, const fs_entry *entry, const double *root);
-
-/* Returns 0 if the simulation under the terminal law is not finite. */
-FS_INTERNAL int fs_start_simulated(fs_solver *s, const fs_entry *entry, const double *root);
-
-/* ---- horizon.c ---- */
-
-/* The shortest entry with at least this horizon, or else the longest. */
-FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon);
-
-/* Whether every leaf of the iterate lies in its region. */
-FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it);
-
-/* Whether the iterate misses its regions so that it should be solved again at a longer horizon. */
-FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it);
-
-/* The horizon for the next sample, from the plan and the factors that were left with it. */
-FS_INTERNAL int fs_next_horizon(fs_solver *s);
-
-/* ---- path.c ---- */
-
-/* Moves the solution in `now` to this root state, and leaves the plan in `trial`. Returns the steps
- * that it took, or 0 if the path was lost. */
-FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
-
-/* ---- attempts.c ---- */
-
-/* Solves one sample's problem, with longer horizons and other starts if need be. */
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root);
-
-/* Whether a status comes with a plan whose first input is to be applied. */
-FS_INLINE int fs_has_plan(fs_status status) {
-    return status <= FS_NAMED(STOPPED_INFEASIBLE);
-}
-
-/* ---- limits.c ---- */
-
-/* The unscaled input for the input part of v, within its bounds and its change limits. */
-FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u);
-
-/* The input when no plan could be made. `x` is the scaled state. */
-FS_INTERNAL void fs_safe_input(const fs_solver *s, const double *x, double *u);
+FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s);
 
 #endif

@@ -2,7 +2,7 @@
  * if the plant is unstable. */
 #include "nlp.h"
 
-FS_INLINE void fs_clamp_inputs(const fs_solver *s, double *v) {
+FS_INLINE void fs_clamp_inputs(const fs_nlp *s, double *v) {
     for (int j = 0; j < FS_NPREV; j++) {
         const int row = fs_change_row[j];
         if (row >= 0) {
@@ -16,10 +16,10 @@ FS_INLINE void fs_clamp_inputs(const fs_solver *s, double *v) {
         v[j] = fs_clamp(v[j], s->lower[j], s->upper[j]);
 }
 
-FS_INTERNAL void fs_terminal_law(const fs_solver *s, int realisation, double *v) {
+FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v) {
     const fs_target *target = &s->target[realisation];
     for (int j = 0; j < FS_NU; j++) {
-        v[j] = target->exists ? target->v[j] : (s->applied[0][j] - fs_offset[j]) / fs_scale[j];
+        v[j] = target->exists ? target->v[j] : s->last_input[j];
         for (int k = 0; k < FS_NX; k++)
             v[j] -= target->K[j][k] * (v[FS_NU + k] - target->v[FS_NU + k]);
     }
@@ -27,7 +27,7 @@ FS_INTERNAL void fs_terminal_law(const fs_solver *s, int realisation, double *v)
 }
 
 /* v holds the guide's input; adds the gain's answer to the state's deviation from the guide. */
-static void fs_follow(const fs_solver *s, int i, const double *state, double *v) {
+static void fs_follow(const fs_nlp *s, int i, const double *state, double *v) {
     double off[FS_NV];
     for (int j = 0; j < FS_NX; j++)
         off[FS_NU + j] = state[j] - v[FS_NU + j];
@@ -35,22 +35,20 @@ static void fs_follow(const fs_solver *s, int i, const double *state, double *v)
     fs_add(FS_NU, 1.0, off, v);
 }
 
-FS_INTERNAL int fs_rollout(fs_solver *s, fs_guide guide, double tolerance) {
+static int fs_simulate(fs_nlp *s, fs_guide guide, double tolerance) {
     const fs_tree *tree = &s->tree;
     fs_iterate *trial = s->trial;
-    if (guide == FS_ALONG_STEP)
-        fs_take_step(s, 1.0);
-    else
-        memcpy(trial->point, s->now->point, (size_t)tree->nodes * sizeof(fs_point));
     for (int stage = 0; stage <= tree->horizon; stage++) {
         for (int i = tree->first[stage]; i < tree->first[stage + 1]; i++) {
             double *v = trial->point[i].v;
-            if (i > 0 && i < tree->inner && guide <= FS_ALONG_ITERATE)
+            if (i > 0 && i < tree->inner && guide == FS_ALONG_ITERATE)
                 fs_follow(s, i, trial->values[i].next, v);
             if (i > 0)
                 memcpy(v + FS_NU, trial->values[i].next, sizeof trial->values[i].next);
             if (guide == FS_HOLDING)
-                fs_scale_input(s->applied[0], v);
+                memcpy(v, s->last_input, sizeof s->last_input);
+            if (guide == FS_STEADY)
+                memcpy(v, s->target[tree->node[i].realisation].v, sizeof s->last_input);
             if (guide == FS_UNDER_LAW)
                 fs_terminal_law(s, tree->node[i].realisation, v);
             else
@@ -61,4 +59,37 @@ FS_INTERNAL int fs_rollout(fs_solver *s, fs_guide guide, double tolerance) {
     fs_measure(s, trial);
     return isfinite(trial->cost + trial->defect + trial->violation) && trial->worst <= tolerance &&
            fs_all_finite(FS_NV, trial->point[tree->nodes - 1].v);
+}
+
+FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance) {
+    memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
+    return fs_simulate(s, guide, tolerance);
+}
+
+FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance) {
+    fs_take_step(s, length);
+    return fs_simulate(s, FS_ALONG_ITERATE, tolerance);
+}
+
+FS_INTERNAL void fs_push_inside(fs_nlp *s, double distance) {
+    for (int row = 0; row < FS_NB; row++) {
+        const double room = distance * fs_min(s->upper[row] - s->lower[row], 1.0);
+        for (int i = 0; s->soft[row] == 0.0 && i < s->tree.nodes; i++) {
+            double *v = &s->now->point[i].v[fs_bounded[row]];
+            if (fs_row_applies(s, i, row))
+                *v = fs_clamp(*v, s->lower[row] + room, s->upper[row] - room);
+        }
+    }
+    fs_invalidate(s);
+}
+
+FS_INTERNAL void fs_nudge(fs_nlp *s, double size, unsigned pattern) {
+    for (int i = 0; i < s->tree.inner; i++)
+        for (int j = 0; j < FS_NU; j++) {
+            double *u = &s->now->point[i].v[j];
+            const double push = size * fs_scatter_next(&pattern);
+            const int outward = *u + push < s->lower[j] || *u + push > s->upper[j];
+            *u = fs_clamp(outward ? *u - push : *u + push, s->lower[j], s->upper[j]);
+        }
+    fs_invalidate(s);
 }

@@ -8,77 +8,48 @@
  * computed again only once it has drifted, or when convergence is slow. */
 #include "nlp.h"
 
-#define FS_ITERATION_LIMIT 300
+#define FS_PATIENT_ITERATIONS 300
+#define FS_BRISK_ITERATIONS 30
+#define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
+#define FS_SHORT_STEP 0.1
+#define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
 #define FS_SLOW 0.05 /* a step that shrinks by less than this asks for fresh matrices */
-#define FS_LEAST_ELASTIC 1e2
-#define FS_MOST_ELASTIC 1e6
 #define FS_MOST_DAMPING 1e6
-#define FS_LARGE_GAP 0.05
 #define FS_CONFIDENT_STEP 0.5
-#define FS_SPIRAL 1e3
 #define FS_NUDGES 3
+#define FS_NUDGE 0.025
 
 /* What the iterations have learnt about the problem. */
 typedef struct {
+    fs_sqp_mode mode;
     double damping; /* the least shift of the Hessian */
     int convex;     /* the next QP is to be made convex */
     double drift;   /* from which matrices are computed again */
     int confident;  /* every step so far was a full one */
     double best_error, last_size, length;
-    int nudges, unshifted;
+    int nudges, unshifted, setbacks;
 } fs_progress;
 
-FS_INTERNAL int fs_timed_qp(fs_solver *s, double least_shift, int convex) {
-    const double started = fs_now(s);
-    const int solved = fs_qp_solve(&s->qp, least_shift, convex);
-    s->result.qp_seconds += fs_now(s) - started;
-    return solved;
-}
-
-FS_INTERNAL void fs_sqp_begin(fs_solver *s) {
-    double largest = 0.0, weight = FS_LEAST_ELASTIC;
-    for (int i = 0; i < s->tree.nodes; i++) {
-        s->penalty[i] = 0.0;
-        for (int row = FS_NU; row < FS_NROW; row++)
-            if (s->soft[row] == 0.0 && fabs(s->now->point[i].mu[row]) > largest)
-                largest = fabs(s->now->point[i].mu[row]);
-    }
-    while (weight < 2.0 * largest && weight < FS_MOST_ELASTIC)
-        weight *= 100.0;
-    fs_set_elastic(s, weight);
-    fs_guess_sides(s);
-    s->qp.last_shift = 0.0;
-}
-
 /* Whether hard rows are violated and the QP sees no way to lessen that. */
-static int fs_stuck(const fs_solver *s, const fs_forecast *forecast) {
+static int fs_stuck(const fs_nlp *s, const fs_forecast *forecast, int converged) {
     const fs_iterate *now = s->now;
     return now->worst > s->settings.tolerance &&
-           (fs_converged(s, forecast) || (forecast->violation >= 0.999 * now->violation &&
+           (converged || (forecast->violation >= 0.999 * now->violation &&
                                           now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
 }
 
-/* Moves the inputs off a saddle point, by a fixed pattern that has no symmetry. */
-static void fs_nudge(fs_solver *s, fs_progress *progress) {
-    unsigned pattern = (unsigned)++progress->nudges;
-    for (int i = 0; i < s->tree.inner; i++)
-        for (int j = 0; j < FS_NU; j++) {
-            double *u = &s->now->point[i].v[j];
-            pattern = (pattern * 75u + 74u) % 65537u;
-            const double push = 0.05 * (pattern / 65537.0 - 0.5);
-            const int outward = *u + push < s->lower[j] || *u + push > s->upper[j];
-            *u = fs_clamp(outward ? *u - push : *u + push, s->lower[j], s->upper[j]);
-        }
-    fs_invalidate(s);
+static void fs_leave_saddle(fs_nlp *s, fs_progress *progress) {
+    fs_nudge(s, FS_NUDGE, (unsigned)++progress->nudges);
     for (int i = 0; i < s->tree.inner; i++)
         memset(s->now->point[i].mu, 0, FS_NU * sizeof(double));
     fs_guess_sides(s);
     progress->best_error = INFINITY;
+    s->winding = 1;
 }
 
 /* The plan takes the last, tiny step as well, which makes it far more exact than the tolerance. */
-static fs_status fs_finish(fs_solver *s, const fs_forecast *forecast) {
+static fs_status fs_finish(fs_nlp *s, const fs_forecast *forecast) {
     const double length = forecast->size <= 10.0 * s->settings.tolerance;
     fs_take_step(s, length);
     s->trial->cost = s->now->cost + length * forecast->slope;
@@ -87,18 +58,20 @@ static fs_status fs_finish(fs_solver *s, const fs_forecast *forecast) {
 
 /* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.
  * Returns 0 when nothing is left to try. */
-static int fs_retreat(fs_solver *s, fs_progress *progress) {
+static int fs_retreat(fs_nlp *s, fs_progress *progress) {
     if (fs_refresh(s, 0.0))
         return 1;
+    if (progress->convex && progress->mode <= FS_FINISHING)
+        return 0;
     if (progress->convex)
         progress->damping = fs_max(1e-4, 100.0 * fs_max(progress->damping, s->qp.shift));
     progress->convex = 1;
     fs_guess_sides(s);
-    return progress->damping <= FS_MOST_DAMPING * s->elastic && !fs_find_nan(s);
+    return progress->damping <= FS_MOST_DAMPING * s->qp.elastic && !fs_find_nan(s);
 }
 
 /* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
-static double fs_move(fs_solver *s, fs_progress *progress, const fs_forecast *forecast) {
+static double fs_move(fs_nlp *s, fs_progress *progress, const fs_forecast *forecast) {
     const double size = forecast->size;
     const double drift =
         size > FS_SLOW * progress->last_size ? fs_min(0.01 * size, FS_DRIFT) : FS_DRIFT;
@@ -131,7 +104,7 @@ static double fs_move(fs_solver *s, fs_progress *progress, const fs_forecast *fo
 typedef enum { FS_MOVED, FS_STAYED, FS_ENDED } fs_pass_outcome;
 
 /* At a KKT point: ends the solve if it is a minimum, and otherwise changes something. */
-static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_forecast *forecast,
+static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_forecast *forecast,
                                   fs_status *status) {
     if (progress->damping > 0.0 || progress->convex) { /* a damped step proves nothing */
         progress->damping = progress->convex = 0;
@@ -154,22 +127,30 @@ static fs_pass_outcome fs_examine(fs_solver *s, fs_progress *progress, const fs_
     *status = FS_NAMED(NOT_MINIMUM);
     if (progress->nudges == FS_NUDGES)
         return FS_ENDED;
-    fs_nudge(s, progress);
+    fs_leave_saddle(s, progress);
     return FS_STAYED;
 }
 
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
-static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_status *status) {
+static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
+    const int brisk = progress->mode <= FS_FINISHING;
+    const fs_qp_effort effort = brisk ? FS_UNLESS_INFEASIBLE : FS_WHATEVER_IT_TAKES;
     *status = FS_NAMED(STALLED);
     if (!isfinite(s->now->error))
         return FS_ENDED;
     fs_load_qp(s);
-    const int has_step = fs_timed_qp(s, progress->damping, progress->convex);
+    if (!fs_timed_qp(s, progress->damping, progress->convex, effort)) {
+        if (fs_late(&s->qp.timer))
+            return FS_STAYED;
+        return !brisk && fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
+    }
     const fs_forecast forecast = fs_make_forecast(s);
+    const int converged = fs_converged(s, forecast.size, progress->last_size);
+    s->winding |= s->qp.shift > FS_SINGULAR;
 
-    if (has_step && fs_stuck(s, &forecast)) {
-        if (s->elastic < FS_MOST_ELASTIC) {
-            fs_set_elastic(s, 100.0 * s->elastic);
+    if (fs_stuck(s, &forecast, converged)) {
+        if (s->qp.elastic < FS_MOST_ELASTIC) {
+            fs_set_elastic(s, 100.0 * s->qp.elastic);
             progress->best_error = INFINITY;
             return FS_STAYED;
         }
@@ -177,41 +158,55 @@ static fs_pass_outcome fs_sqp_pass(fs_solver *s, fs_progress *progress, fs_statu
             *status = FS_NAMED(INFEASIBLE);
             return FS_ENDED;
         }
-    } else if (has_step && fs_converged(s, &forecast)) {
+    } else if (converged) {
         return fs_examine(s, progress, &forecast, status);
     }
-    /* A large shift inflates the multipliers, and they the next Hessian. From a start far off the
-     * dynamics, that spiral has no end, and another start is the remedy. */
-    if (s->qp.shift > FS_SPIRAL * s->elastic && s->now->defect > FS_LARGE_GAP)
+    progress->setbacks += forecast.violation > s->settings.tolerance;
+    if (brisk && progress->setbacks >= FS_BRISK_SETBACKS)
         return FS_ENDED;
-    if (has_step && (progress->length = fs_move(s, progress, &forecast)) > 0.0)
+    progress->length = fs_move(s, progress, &forecast);
+    if (progress->length > 0.0) {
+        progress->setbacks += progress->length < FS_SHORT_STEP;
+        s->winding |= progress->length < 1.0;
         return FS_MOVED;
-    return fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
+    }
+    return fs_late(&s->qp.timer) || fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
 }
 
-FS_INTERNAL fs_status fs_sqp_solve(fs_solver *s, int until_feasible) {
-    fs_progress progress = {
-        .drift = FS_DRIFT, .best_error = INFINITY, .last_size = INFINITY, .confident = 1};
+FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
+    fs_progress progress = {.mode = mode,
+                            .drift = FS_DRIFT,
+                            .best_error = INFINITY,
+                            .last_size = INFINITY,
+                            .confident = 1};
+    int left =
+        mode <= FS_FINISHING ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
     fs_pass_outcome outcome = FS_STAYED;
     fs_status status;
-    fs_sqp_begin(s);
-    for (int pass = 0; pass < FS_ITERATION_LIMIT; pass++) {
+    fs_begin_qps(s);
+    for (int idle = 0; idle < FS_IDLE_PASSES;) {
         fs_refresh(s, progress.drift);
         if (outcome == FS_STAYED)
             fs_measure(s, s->now);
         outcome = fs_sqp_pass(s, &progress, &status);
         s->result.residual = s->now->error;
+        TRACE("  sqp %d out %d err %.1e cost %.7g worst %.1e def %.1e shift %.1e size %.1e len %.1e el %.0e light %.0e\n", s->result.iterations, outcome, s->now->error, s->now->cost * FS_COST_SCALE, s->now->worst, s->now->defect, s->qp.shift, progress.last_size, progress.length, s->qp.elastic, s->qp.lightest);
         if (outcome == FS_ENDED)
             return status == FS_NAMED(SOLVED) ? status : fs_fail(s, status);
         const int moved = outcome == FS_MOVED;
         s->result.iterations += moved;
+        idle = moved ? 0 : idle + 1;
+        if (fs_budget_spent(s))
+            return fs_stop_early(s);
+        if (!moved)
+            continue;
+        fs_keep_plan(s, s->trial); /* the iterate before this step */
         /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
-        const int spent = fs_budget_spent(s);
-        if (spent || (moved && (until_feasible || (progress.length == 1.0 && fs_rule_met(s))))) {
-            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance);
-            if (spent || feasible)
-                return fs_stop_early(s, feasible);
-        }
+        if ((mode == FS_UNTIL_FEASIBLE || (progress.length == 1.0 && fs_rule_met(s))) &&
+            fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance))
+            return FS_NAMED(STOPPED_FEASIBLE);
+        if (--left == 0)
+            return fs_fail(s, FS_NAMED(ITERATION_LIMIT));
     }
-    return fs_fail(s, FS_NAMED(ITERATION_LIMIT));
+    return fs_fail(s, FS_NAMED(STALLED));
 }

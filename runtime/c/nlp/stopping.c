@@ -2,18 +2,21 @@
 #include "nlp.h"
 
 #define FS_WEAK_MULTIPLIER 1e-9
+#define FS_ROUNDED_RESIDUAL 1e-14
+#define FS_INTERIOR_BUDGET 100 /* iterations; in fewer, the interior point may not get anywhere */
 #define FS_RPS_STEEPNESS 1.5  /* their mu */
 #define FS_RPS_PRECISION 1e-6 /* their epsilon */
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
- * unless the residual is down to rounding. */
-FS_INTERNAL int fs_converged(const fs_solver *s, const fs_forecast *forecast) {
-    const double tolerance = s->settings.tolerance;
-    return s->now->error <= tolerance &&
-           (forecast->size <= 10.0 * tolerance || s->now->error <= 1e-14);
+ * unless the residual is down to rounding and the steps have stopped shrinking. */
+FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size) {
+    const double tolerance = s->settings.tolerance, error = s->now->error;
+    return error <= tolerance &&
+           (size <= 10.0 * tolerance ||
+            (error <= FS_ROUNDED_RESIDUAL * s->qp.lightest && size >= 0.5 * last_size));
 }
 
-FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s) {
+FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s) {
     fs_qp *qp = &s->qp;
     int weak = 0;
     if (qp->shift > FS_SINGULAR && !fs_riccati_factor(qp, FS_SINGULAR))
@@ -21,7 +24,7 @@ FS_INTERNAL fs_curvature fs_test_curvature(fs_solver *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++)
             if (qp->step[i].side[row] != FS_FREE &&
-                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER && s->lower[row] < s->upper[row]) {
+                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER * qp->lightest && s->lower[row] < s->upper[row]) {
                 fs_riccati_stiffen(&qp->factor[i], row, 0.0);
                 weak = 1;
             }
@@ -43,7 +46,7 @@ static double fs_degree_of_precision(double index) {
 }
 
 /* Both rules measure the inputs and states in the user's units, as the paper does. */
-FS_INTERNAL int fs_rule_met(const fs_solver *s) {
+FS_INTERNAL int fs_rule_met(const fs_nlp *s) {
     const double traditional = s->settings.traditional, rps = s->settings.rps;
     double squares = 0.0, largest = 0.0, size = 0.0;
     if (traditional == 0.0 && rps == 0.0)
@@ -62,23 +65,28 @@ FS_INTERNAL int fs_rule_met(const fs_solver *s) {
     return rps > 0.0 && fs_degree_of_precision(fs_max(sqrt(squares), fall)) >= rps; /* eq. 11-13 */
 }
 
-FS_INTERNAL int fs_deadline_passed(const fs_solver *s) {
-    return s->settings.deadline > 0.0 && fs_now(s) - s->started >= s->settings.deadline;
+FS_INTERNAL int fs_budget_spent(const fs_nlp *s) {
+    const int most = s->settings.max_iterations;
+    return (most > 0 && s->result.iterations >= most) || fs_late(&s->qp.timer);
 }
 
-FS_INTERNAL int fs_budget_spent(const fs_solver *s) {
-    const int most = s->settings.max_iterations, made = s->result.iterations;
-    return made > 0 && ((most > 0 && made >= most) || fs_deadline_passed(s));
+FS_INTERNAL int fs_iteration_limit(const fs_nlp *s, int own) {
+    return s->settings.max_iterations > own ? s->settings.max_iterations : own;
 }
 
-FS_INTERNAL fs_status fs_offer(fs_solver *s, fs_status status) {
+FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s) {
+    const int most = s->settings.max_iterations;
+    return most > 0 && most < FS_INTERIOR_BUDGET ? FS_PATIENT : FS_BRISK;
+}
+
+FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status) {
     memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
     s->trial->cost = s->now->cost;
     return status;
 }
 
-FS_INTERNAL fs_status fs_stop_early(fs_solver *s, int feasible) {
-    if (feasible)
+FS_INTERNAL fs_status fs_stop_early(fs_nlp *s) {
+    if (fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance))
         return FS_NAMED(STOPPED_FEASIBLE);
     return fs_offer(s, FS_NAMED(STOPPED_INFEASIBLE));
 }

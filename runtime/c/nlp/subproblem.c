@@ -5,16 +5,20 @@
  * little and does not move the solution. */
 #include "nlp.h"
 
+#define FS_LEAST_ELASTIC 1e2
+#define FS_LIGHT 1e-4       /* a variable that weighs less gets a unit of its own */
+#define FS_WEIGHTLESS 1e-18 /* and below this it has no cost at all */
+
 FS_INLINE double fs_outside(double value, double lower, double upper) {
     return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
 }
 
 /* A tiny region needs its row measured more finely than the others. */
-FS_INLINE double fs_magnifier(const fs_solver *s, int row) {
+FS_INLINE double fs_magnifier(const fs_nlp *s, int row) {
     return FS_REGION && row == FS_REGION_ROW ? FS_RESOLUTION / s->qp.resolution[row] : 1.0;
 }
 
-static void fs_measure_node(const fs_solver *s, fs_iterate *it, int i) {
+static void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i) {
     const fs_point *point = &it->point[i];
     fs_values *values = &it->values[i];
     const double probability = s->tree.node[i].probability;
@@ -55,15 +59,15 @@ static void fs_measure_node(const fs_solver *s, fs_iterate *it, int i) {
     it->error = fs_max(it->error, error + 0.0 * (defect + cost)); /* the last term passes NaN on */
 }
 
-FS_INTERNAL void fs_measure(const fs_solver *s, fs_iterate *it) {
+FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it) {
     it->cost = it->violation = it->worst = it->defect = it->error = 0.0;
     for (int i = 0; i < s->tree.nodes; i++)
         fs_measure_node(s, it, i);
     it->error = fs_max(it->error, it->defect);
 }
 
-FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight) {
-    double heaviest = s->elastic = weight;
+FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight) {
+    double heaviest = s->qp.elastic = weight;
     for (int row = 0; row < FS_NROW; row++) {
         s->qp.weight[row] = row < FS_NU ? INFINITY : s->soft[row] > 0.0 ? s->soft[row] : weight;
         heaviest = fs_max(heaviest, s->soft[row]);
@@ -71,7 +75,62 @@ FS_INTERNAL void fs_set_elastic(fs_solver *s, double weight) {
     s->qp.stiffness = fs_min(1e8 * sqrt(heaviest), 1e12);
 }
 
-FS_INTERNAL void fs_guess_sides(fs_solver *s) {
+FS_INTERNAL void fs_begin_qps(fs_nlp *s) {
+    double largest = 0.0, weight = FS_LEAST_ELASTIC;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        s->penalty[i] = 0.0f;
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (s->soft[row] == 0.0 && fabs(s->now->point[i].mu[row]) > largest)
+                largest = fabs(s->now->point[i].mu[row]);
+    }
+    while (weight < 2.0 * largest && weight < FS_MOST_ELASTIC)
+        weight *= 100.0;
+    fs_set_elastic(s, weight);
+    fs_guess_sides(s);
+    s->qp.last_shift = 0.0;
+}
+
+/* A variable weighs as much as its largest curvature, slope or multiplier anywhere in the plan, or
+ * as its share in a state that it moves. Most problems are done with after a few nodes. */
+FS_INTERNAL void fs_weigh_variables(fs_nlp *s) {
+    fs_qp *qp = &s->qp;
+    double weight[FS_NV] = {0.0}, least = 0.0;
+    for (int i = s->tree.nodes - 1; i >= 0 && !(least >= FS_LIGHT); i--) {
+        const fs_qp_node *node = &qp->node[i];
+        const int free = i > 0 ? FS_NV : FS_NU;
+        for (int j = 0; j < free; j++) {
+            const double lambda = j < FS_NU ? 0.0 : fabs(s->now->point[i].lambda[j - FS_NU]);
+            const double own = fs_max(fs_norm(free, node->H[j]), fs_max(fabs(node->q[j]), lambda));
+            weight[j] = fs_max(weight[j], own);
+        }
+        for (int k = 0; i > 0 && k < FS_NX; k++)
+            for (int j = 0; j < (s->tree.node[i].parent ? FS_NS : FS_NU); j++)
+                weight[j] = fs_max(weight[j], fs_min(fabs(node->J[k][j]), 1.0) * weight[FS_NU + k]);
+        least = weight[0];
+        for (int j = 1; j < FS_NV; j++)
+            least = fs_min(least, weight[j]);
+    }
+    qp->lightest = 1.0;
+    for (int j = 0; j < FS_NV; j++) {
+        const double unit = weight[j] > FS_WEIGHTLESS ? fs_min(weight[j] / FS_LIGHT, 1.0) : 1.0;
+        for (int i = 0; unit != qp->unit[j] && qp->shift > 0.0 && i < s->tree.nodes; i++)
+            qp->factor[i].stale = 1;
+        qp->unit[j] = unit;
+        qp->lightest = j < FS_NU ? fs_min(qp->lightest, unit) : qp->lightest;
+    }
+    s->weighed = 1;
+}
+
+FS_INTERNAL int fs_timed_qp(fs_nlp *s, double least_shift, int convex, fs_qp_effort effort) {
+    const double started = fs_now(s);
+    if (!s->weighed)
+        fs_weigh_variables(s);
+    const int solved = fs_qp_solve(&s->qp, least_shift, convex, effort);
+    s->result.qp_seconds += fs_now(s) - started;
+    return solved;
+}
+
+FS_INTERNAL void fs_guess_sides(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         FS_UNROLL
     for (int row = 0; row < FS_NROW; row++) {
@@ -87,7 +146,7 @@ FS_INTERNAL void fs_guess_sides(fs_solver *s) {
     }
 }
 
-FS_INTERNAL void fs_load_qp(fs_solver *s) {
+FS_INTERNAL void fs_load_qp(fs_nlp *s) {
     memset(s->qp.root, 0, sizeof s->qp.root);
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_point *point = &s->now->point[i];
@@ -110,7 +169,7 @@ FS_INTERNAL void fs_load_qp(fs_solver *s) {
     }
 }
 
-FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift) {
+FS_INTERNAL int fs_factor_iterate(fs_nlp *s, double drift) {
     fs_guess_sides(s);
     fs_refresh(s, drift);
     fs_measure(s, s->now);
@@ -119,7 +178,7 @@ FS_INTERNAL int fs_factor_iterate(fs_solver *s, double drift) {
     return isfinite(s->now->error) && fs_riccati_factor_shifted(&s->qp, 0.0);
 }
 
-FS_INTERNAL void fs_load_predictor(fs_solver *s) {
+FS_INTERNAL void fs_load_predictor(fs_nlp *s) {
     fs_load_qp(s);
     for (int i = 0; i < s->tree.nodes; i++) {
         fs_qp_node *node = &s->qp.node[i];
@@ -137,7 +196,7 @@ FS_INTERNAL void fs_load_predictor(fs_solver *s) {
     }
 }
 
-FS_INTERNAL void fs_load_correction(fs_solver *s) {
+FS_INTERNAL void fs_load_correction(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         double moved[FS_NV];
         for (int j = 0; j < FS_NV; j++)
@@ -159,7 +218,7 @@ FS_INTERNAL void fs_load_correction(fs_solver *s) {
     }
 }
 
-FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s) {
+FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
     fs_forecast forecast = {0.0, 0.0, 0.0};
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
@@ -186,7 +245,7 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_solver *s) {
     return forecast;
 }
 
-FS_INTERNAL double fs_step_curvature(const fs_solver *s) {
+FS_INTERNAL double fs_step_curvature(const fs_nlp *s) {
     double sum = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const double *d = s->qp.step[i].d;
@@ -196,7 +255,7 @@ FS_INTERNAL double fs_step_curvature(const fs_solver *s) {
     return sum / 2.0;
 }
 
-FS_INLINE void fs_step_node(const fs_solver *s, const fs_point *restrict from,
+FS_INLINE void fs_step_node(const fs_nlp *s, const fs_point *restrict from,
                             const fs_qp_step *restrict step, double length, fs_point *restrict to) {
     for (int j = 0; j < FS_NU; j++)
         to->v[j] = fs_clamp(from->v[j] + length * step->d[j], s->lower[j], s->upper[j]);
@@ -208,7 +267,7 @@ FS_INLINE void fs_step_node(const fs_solver *s, const fs_point *restrict from,
         to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
 }
 
-FS_INTERNAL void fs_take_step(fs_solver *s, double length) {
+FS_INTERNAL void fs_take_step(fs_nlp *s, double length) {
     for (int i = 0; i < s->tree.nodes; i++)
         fs_step_node(s, &s->now->point[i], &s->qp.step[i], length, &s->trial->point[i]);
     memset(s->trial->point[0].lambda, 0, sizeof s->trial->point[0].lambda);
@@ -219,7 +278,7 @@ FS_INLINE double fs_dual_move(int n, const double *from, const double *to) {
     return fs_distance(n, from, to) / fs_max(1.0, fs_norm(n, to));
 }
 
-FS_INTERNAL void fs_add_drift(fs_solver *s) {
+FS_INTERNAL void fs_add_drift(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_point *from = &s->now->point[i], *to = &s->trial->point[i];
         const fs_node *node = &s->tree.node[i];

@@ -4,7 +4,7 @@
  * their multipliers. Solving again with the new estimate removes what the penalty leaves. */
 #include "qp.h"
 
-#define FS_REFINEMENTS 4
+#define FS_MOST_REFINEMENTS 4
 #define FS_CONFLICT 1e-7 /* a held row this far inside its bound is in conflict with others */
 #define FS_SIGN_TOLERANCE 1e-10
 
@@ -56,7 +56,7 @@ FS_INLINE int fs_next_side(const fs_qp *qp, const fs_qp_node *node, int row, int
     case FS_BELOW:
         return value > node->lower[row] + slack ? FS_AT_LOWER : side;
     default:
-        if (side * mu < -FS_SIGN_TOLERANCE)
+        if (side * mu < -FS_SIGN_TOLERANCE * qp->lightest)
             return node->lower[row] == node->upper[row] ? -side : FS_FREE;
         return side * mu > qp->weight[row] ? 2 * side : side;
     }
@@ -131,7 +131,7 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
         fs_riccati_solve(qp);
         const int conflicts = frozen ? 0 : fs_settle_conflicts(qp);
         const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &loose);
-        if (changes < 0 || (changes > 0 && exchanges-- == 0))
+        if (changes < 0 || (changes > 0 && (exchanges-- == 0 || fs_late(&qp->timer))))
             return 0;
         if (changes > 0) {
             shifted_before = shift > least_shift;
@@ -139,7 +139,7 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
         } else if (shifted_before && may_unshift) { /* only a passing set may have needed it */
             shift = least_shift;
             may_unshift = 0;
-        } else if (!loose || refinements++ == FS_REFINEMENTS) {
+        } else if (!loose || refinements++ == FS_MOST_REFINEMENTS) {
             return !loose || frozen;
         }
     }

@@ -6,7 +6,7 @@
  *
  * Its structures are laid out afresh for every QP, which costs little beside the solve and clears
  * flags that this version keeps between solves. Its bound masks distort the barrier parameter, so
- * a missing bound is a distant one. */
+ * a missing bound is a distant one, and none is more distant than that. */
 #include "qp.h"
 
 #include <blasfeo_common.h>
@@ -16,7 +16,6 @@
 #include <hpipm_d_tree_ocp_qp_ipm.h>
 #include <hpipm_tree.h>
 
-#define FS_DISTANT 1e4
 #define FS_HPIPM_ITERATIONS 60
 
 typedef struct {
@@ -155,8 +154,8 @@ static void fs_hpipm_load_node(const fs_qp *qp, fs_hpipm *h, int i, const double
         const int row = rows[k], slack = k - h->dim.nbu[i];
         const double known = i ? 0.0 : fs_qp_row(node, row, given);
         const double lower = node->lower[row] - known, upper = node->upper[row] - known;
-        limit[k] = isfinite(lower) ? lower : fs_min(upper, 0.0) - FS_DISTANT;
-        limit[count + k] = -(isfinite(upper) ? upper : fs_max(lower, 0.0) + FS_DISTANT);
+        limit[k] = fs_max(lower, fs_min(upper, 0.0) - FS_DISTANT);
+        limit[count + k] = -fs_min(upper, fs_max(lower, 0.0) + FS_DISTANT);
         if (k < bounds)
             h->qp.idxb[i][k] = fs_bounded[row] - skip;
         for (int j = 0; k >= bounds && j < n; j++)
@@ -197,7 +196,7 @@ static int fs_hpipm_read_node(fs_qp *qp, const fs_hpipm *h, int i, const double 
     return fs_all_finite(FS_NV, step->d) && fs_all_finite(FS_NROW, step->mu);
 }
 
-FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
+FS_INTERNAL int fs_hpipm_solve(fs_qp *qp) {
     const fs_tree *tree = qp->tree;
     double given[FS_NV] = {0.0}, rarest = 1.0;
     const double heaviest = fs_qp_heaviest(qp);

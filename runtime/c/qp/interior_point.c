@@ -7,9 +7,9 @@
 
 #define FS_INTERIOR_ITERATIONS 100
 #define FS_INTERIOR_TOLERANCE 1e-11
-#define FS_INTERIOR_COMPLIANCE 1e-11 /* caps a row's stiffness, so the kernel stays accurate */
+#define FS_INTERIOR_COMPLIANCE 1e-11
 
-typedef enum { FS_START, FS_LOAD, FS_MEASURE, FS_ADVANCE } fs_pass;
+typedef enum { FS_START, FS_LOAD, FS_MEASURE, FS_ADVANCE, FS_FINISH } fs_pass;
 
 typedef struct {
     int corrector;
@@ -19,21 +19,6 @@ typedef struct {
     double product[3]; /* sum of the products, as a polynomial in the step length */
     double count, error;
 } fs_newton;
-
-/* The Newton step of one side at which (signed value - signed bound) is `over`; also returns the
- * stiffness, the slope of `push` in it. `second` is the predictor's step, if there was one. */
-FS_INLINE double fs_barrier_step(const fs_barrier *b, int elastic, double over, double target,
-                                 const fs_barrier *second, fs_barrier *step) {
-    const double slack = (target - second->slack * second->push) / b->push;
-    const double excess = elastic ? (target - second->excess * second->rest) / b->rest : 0.0;
-    const double tight = b->slack / b->push, yielding = elastic ? b->excess / b->rest : 0.0;
-    const double stiffness = 1.0 / (tight + yielding + FS_INTERIOR_COMPLIANCE);
-    step->push = stiffness * (over + slack - excess);
-    step->slack = slack - tight * step->push - b->slack;
-    step->rest = elastic ? -step->push : 0.0;
-    step->excess = elastic ? excess + yielding * step->push - b->excess : 0.0;
-    return stiffness;
-}
 
 FS_INLINE void fs_measure_pair(fs_newton *n, double a, double da, double b, double db) {
     if (a + n->longest * da < 0.0)
@@ -49,52 +34,58 @@ FS_INLINE void fs_measure_pair(fs_newton *n, double a, double da, double b, doub
     n->error = fs_max(n->error, -least);
 }
 
-static void fs_barrier_start(fs_barrier *b, double weight, double room, double product) {
-    b->slack = fs_max(room, 0.1);
-    b->push = fs_min(product / b->slack, weight / 2.0);
-    b->rest = isfinite(weight) ? weight - b->push : 1.0;
-    b->excess = isfinite(weight) ? b->slack * b->push / b->rest : 0.0;
+static fs_barrier fs_barrier_start(double weight, double room, double product) {
+    fs_barrier b;
+    b.slack = fs_max(room, 0.1);
+    b.push = fs_min(product / b.slack, weight / 2.0);
+    b.rest = weight - b.push;
+    b.excess = b.slack * b.push / b.rest;
+    return b;
 }
 
+/* Between predictor and corrector, a row's mu holds its value after the predictor. */
 static void fs_interior_row(fs_qp *qp, int i, int row, fs_pass pass, fs_newton *n) {
-    const fs_barrier none = {0.0, 0.0, 0.0, 0.0};
     const fs_qp_node *node = &qp->node[i];
-    const int elastic = isfinite(qp->weight[row]);
+    const double weight = qp->weight[row], compliance = FS_INTERIOR_COMPLIANCE;
+    const int elastic = isfinite(weight);
     const double value = pass <= FS_LOAD ? 0.0 : fs_qp_row(node, row, qp->step[i].d);
-    double *affine = &qp->interior.affine[i][row];
+    double *mu = &qp->step[i].mu[row];
     double stiffness = 0.0, force = 0.0;
     for (int upper = 0; upper < 2; upper++) {
         const double sign = upper ? 1.0 : -1.0, bound = upper ? node->upper[row] : node->lower[row];
-        fs_barrier *b = &qp->interior.side[i][row][upper], second = none, step;
-        if (isinf(bound))
+        fs_stored_barrier *stored = &qp->barrier[i][row][upper];
+        if (sign * bound > FS_DISTANT * FS_DISTANT)
             continue;
-        if (pass == FS_START) {
-            fs_barrier_start(b, qp->weight[row], sign * bound, n->target);
-            continue;
-        }
+        fs_barrier b = pass == FS_START ? fs_barrier_start(weight, sign * bound, n->target)
+                                        : fs_barrier_read(stored, weight);
+        fs_barrier second = {0.0, 0.0, 0.0, 0.0}, step;
         if (n->corrector)
-            fs_barrier_step(b, elastic, sign * (*affine - bound), 0.0, &none, &second);
-        stiffness += fs_barrier_step(b, elastic, sign * (value - bound), n->target, &second, &step);
-        force += sign * (b->push + step.push);
+            fs_barrier_step(&b, elastic, sign * (*mu - bound), 0.0, 0.0, compliance, &second);
+        stiffness += fs_barrier_step(&b, elastic, sign * (value - bound),
+                                     n->target - second.slack * second.push,
+                                     n->target - second.excess * second.rest, compliance, &step);
+        force += sign * (b.push + step.push);
         if (pass == FS_MEASURE) {
-            fs_measure_pair(n, b->slack, step.slack, b->push, step.push);
+            fs_measure_pair(n, b.slack, step.slack, b.push, step.push);
             if (elastic)
-                fs_measure_pair(n, b->excess, step.excess, b->rest, step.rest);
-            n->error = fs_max(n->error, FS_INTERIOR_COMPLIANCE * fabs(step.push));
+                fs_measure_pair(n, b.excess, step.excess, b.rest, step.rest);
+            n->error = fs_max(n->error, compliance * fabs(step.push));
         } else if (pass == FS_ADVANCE) {
-            b->slack += n->length * step.slack;
-            b->push += n->length * step.push;
-            b->excess += n->length * step.excess;
-            b->rest += n->length * step.rest;
+            b.slack += n->length * step.slack;
+            b.push += n->length * step.push;
+            b.excess += n->length * step.excess;
+            b.rest += n->length * step.rest;
         }
+        if (pass == FS_START || pass == FS_ADVANCE)
+            fs_barrier_write(stored, &b);
     }
     if (pass == FS_LOAD) {
         fs_riccati_stiffen(&qp->factor[i], row, stiffness);
         qp->factor[i].force[row] = force;
-    } else if (pass == FS_MEASURE) {
-        qp->step[i].mu[row] = force;
-        if (!n->corrector)
-            *affine = value;
+    } else if (pass == FS_MEASURE && !n->corrector) {
+        *mu = value;
+    } else if (pass == FS_FINISH) {
+        *mu = force;
     }
 }
 
@@ -115,29 +106,34 @@ static int fs_newton_step(fs_qp *qp, int corrector, double target, fs_newton *n)
     return isfinite(n->error);
 }
 
+/* The predictor, and unless that ends it, the corrector. */
+static int fs_mehrotra_step(fs_qp *qp, fs_newton *n) {
+    if (!fs_newton_step(qp, 0, 0.0, n))
+        return 0;
+    if (n->error <= FS_INTERIOR_TOLERANCE)
+        return 1;
+    const double reach = fs_min(n->longest, 1.0), mean = n->product[0] / n->count;
+    const double ratio = 1.0 + reach * (n->product[1] + reach * n->product[2]) / n->product[0];
+    const double target = fs_max(ratio * ratio * ratio * mean, 0.01 * FS_INTERIOR_TOLERANCE);
+    if (!fs_newton_step(qp, 1, target, n))
+        return 0;
+    /* Where the second-order term misleads, centre without it. */
+    return n->longest >= 0.3 * reach || fs_newton_step(qp, 0, fs_max(target, 0.1 * mean), n);
+}
+
 FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
     fs_newton n = {0, sqrt(fs_qp_heaviest(qp)), 0.0, 0.0, {0.0, 0.0, 0.0}, 0.0, 0.0};
-    for (int i = 0; i < qp->tree->nodes; i++)
-        n.target = fs_max(n.target, 0.1 * fs_norm(FS_NV, qp->node[i].q));
+    for (int i = 0; i < qp->tree->nodes; i++) /* the root's state is given */
+        n.target = fs_max(n.target, 0.1 * fs_norm(i ? FS_NV : FS_NU, qp->node[i].q));
     fs_interior_pass(qp, FS_START, &n);
-    for (int iteration = 0; iteration < FS_INTERIOR_ITERATIONS; iteration++) {
-        if (!fs_newton_step(qp, 0, 0.0, &n))
+    for (int iteration = 1;; iteration++) {
+        if (fs_late(&qp->timer) || !fs_mehrotra_step(qp, &n))
             return 0;
-        if (n.error <= FS_INTERIOR_TOLERANCE)
-            return 1;
-        const double reach = fs_min(n.longest, 1.0), mean = n.product[0] / n.count;
-        const double ratio = 1.0 + reach * (n.product[1] + reach * n.product[2]) / n.product[0];
-        const double target = fs_max(ratio * ratio * ratio * mean, 0.01 * FS_INTERIOR_TOLERANCE);
-        if (!fs_newton_step(qp, 1, target, &n))
-            return 0;
-        if (n.longest < 0.3 * reach) { /* the second-order term misleads: centre without it */
-            if (!fs_newton_step(qp, 0, fs_max(target, 0.1 * mean), &n))
-                return 0;
-        }
-        if (n.error <= FS_INTERIOR_TOLERANCE)
-            return 1;
+        if (n.error <= FS_INTERIOR_TOLERANCE || iteration == FS_INTERIOR_ITERATIONS)
+            break;
         n.length = fs_min(1.0, 0.99 * n.longest);
         fs_interior_pass(qp, FS_ADVANCE, &n);
     }
+    fs_interior_pass(qp, FS_FINISH, &n);
     return n.error <= 1e4 * FS_INTERIOR_TOLERANCE;
 }

@@ -5,8 +5,7 @@
 #define FS_EXCHANGES 24
 #define FS_POLISH_EXCHANGES 5
 
-/* Factorises the QP without its rows, shifted until that succeeds. */
-static int fs_convexify(fs_qp *qp, double least_shift) {
+FS_INTERNAL int fs_qp_convexify(fs_qp *qp, double least_shift) {
     for (int i = 0; i < qp->tree->nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
             fs_riccati_stiffen(&qp->factor[i], row, 0.0);
@@ -15,8 +14,27 @@ static int fs_convexify(fs_qp *qp, double least_shift) {
     return fs_riccati_factor_shifted(qp, least_shift);
 }
 
+/* HPIPM cannot be interrupted, so under a deadline our own interior point stands in for it. */
+static int fs_solve_inside(fs_qp *qp) {
+#if FS_HPIPM
+    if (qp->timer.deadline == 0.0)
+        return fs_hpipm_solve(qp);
+#endif
+    return fs_interior_solve(qp);
+}
+
+/* Whether the active set has left a row violated that is meant to hold. */
+static int fs_seems_infeasible(const fs_qp *qp) {
+    for (int i = 0; i < qp->tree->nodes; i++)
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (qp->weight[row] == qp->elastic &&
+                (qp->step[i].side[row] == FS_ABOVE || qp->step[i].side[row] == FS_BELOW))
+                return 1;
+    return 0;
+}
+
 static int fs_interior_sides(fs_qp *qp, double least_shift) {
-    if (!fs_convexify(qp, least_shift) || !fs_interior_solve(qp))
+    if (fs_late(&qp->timer) || !fs_qp_convexify(qp, least_shift) || !fs_solve_inside(qp))
         return 0;
     for (int i = 0; i < qp->tree->nodes; i++) {
         const fs_qp_node *node = &qp->node[i];
@@ -29,14 +47,17 @@ static int fs_interior_sides(fs_qp *qp, double least_shift) {
     return 1;
 }
 
-FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex) {
+FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_effort effort) {
     if (convex) {
-        if (!fs_convexify(qp, least_shift))
+        if (!fs_qp_convexify(qp, least_shift))
             return 0;
         least_shift = qp->shift;
     }
     if (fs_active_set_solve(qp, least_shift, FS_EXCHANGES))
         return 1;
+    if (effort == FS_ACTIVE_SET_ONLY ||
+        (effort == FS_UNLESS_INFEASIBLE && fs_seems_infeasible(qp)))
+        return 0;
 
     /* The interior point finds the sides, and the active set then makes the solution exact. */
     if (!fs_interior_sides(qp, least_shift))

@@ -11,7 +11,9 @@
 #ifndef FS_QP_H
 #define FS_QP_H
 
+#include "../base/timer.h"
 #include "../model/tree.h"
+#include "barrier.h"
 
 typedef struct {
     double H[FS_NV][FS_NV];
@@ -20,6 +22,9 @@ typedef struct {
     double q[FS_NV], b[FS_NX];
     double lower[FS_NROW], upper[FS_NROW];
 } fs_qp_node;
+
+/* An interior point need not know of a bound this far away. The active set sees all of them. */
+#define FS_DISTANT 1e4
 
 /* Where a row stands. A held row is on its bound; a violated one pulls with its whole weight. */
 enum { FS_BELOW = -2, FS_AT_LOWER, FS_FREE, FS_AT_UPPER, FS_ABOVE };
@@ -42,22 +47,28 @@ typedef struct {
 
 #if FS_HPIPM
 #include "hpipm.h"
-#else
-#include "interior_point.h"
 #endif
 
 typedef struct {
     const fs_tree *tree;
     double root[FS_NX];
     double weight[FS_NROW];
+    double elastic; /* the weight of the rows that stand for constraints */
     double resolution[FS_NROW]; /* a smaller violation does not count */
     double stiffness;           /* of a held row */
-    double shift, last_shift;   /* added to every diagonal of H; the last one that was needed */
+    double shift, last_shift;   /* times `unit`, added to H's diagonal; the last one needed */
+    /* 1, or less for a variable whose cost is far lighter than the others'. Whatever counts as
+     * small beside the cost is measured in it. */
+    double unit[FS_NV], lightest;
+    fs_timer timer; /* a solve gives up once it is late */
     double product[FS_NX][FS_NS];
     fs_qp_node node[FS_MAX_NODES];
     fs_qp_step step[FS_MAX_NODES];
     fs_factor factor[FS_MAX_NODES];
+    fs_stored_barrier barrier[FS_MAX_NODES][FS_NROW][2]; /* the lower side, then the upper */
+#if FS_HPIPM
     fs_interior interior;
+#endif
 } fs_qp;
 
 FS_INLINE double fs_qp_row(const fs_qp_node *node, int row, const double *d) {
@@ -130,16 +141,29 @@ FS_INTERNAL void fs_active_set_hold(fs_qp *qp);
  * `exchanges` times; with a negative count they are frozen. Returns 1 at a local solution. */
 FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges);
 
-/* ---- hpipm.c or interior_point.c ---- */
+/* ---- interior_point.c and hpipm.c ---- */
 
-/* Solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
+/* Each solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
  * shows it convex. Returns 1 on success. */
 FS_INTERNAL int fs_interior_solve(fs_qp *qp);
+#if FS_HPIPM
+FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);
+#endif
 
 /* ---- qp.c ---- */
 
+/* How far to go for a QP on which the active set does not settle. */
+typedef enum {
+    FS_ACTIVE_SET_ONLY,
+    FS_UNLESS_INFEASIBLE, /* the interior point, unless rows seem out of reach */
+    FS_WHATEVER_IT_TAKES
+} fs_qp_effort;
+
 /* The active set first, the interior point behind it. `convex` shifts H until the QP has only one
  * minimum. Returns 1 on success, with the kernel factorised for the solution's held rows. */
-FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex);
+FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_effort effort);
+
+/* Factorises the QP without its rows, shifted until that succeeds. */
+FS_INTERNAL int fs_qp_convexify(fs_qp *qp, double least_shift);
 
 #endif

@@ -2,7 +2,7 @@
  * the input pivots need be positive. */
 #include "qp.h"
 
-#define FS_LEAST_PIVOT 1e-13
+#define FS_LEAST_PIVOT 1e-15
 #define FS_FIRST_SHIFT 1e-8
 #define FS_LAST_SHIFT 1e12
 #define FS_MOST_UPDATES (1 + FS_NX / 16) /* of rank one; more cost as much as new factors */
@@ -25,7 +25,7 @@ static int fs_factor_node(fs_qp *qp, int i) {
 
     memcpy(M, node->H, sizeof factor->M);
     for (int j = 0; j < FS_NV; j++)
-        M[j][j] += qp->shift;
+        M[j][j] += qp->shift * qp->unit[j];
     for (int row = 0; row < FS_NB; row++)
         M[fs_bounded[row]][fs_bounded[row]] += factor->stiffness[row];
     for (int row = 0; row < FS_NC; row++)
@@ -38,7 +38,7 @@ static int fs_factor_node(fs_qp *qp, int i) {
     /* Only the upper triangle is valid from here on. */
     if (children)
         for (int c = 0; c < FS_NU; c++) {
-            if (!(M[c][c] > FS_LEAST_PIVOT))
+            if (!(M[c][c] > FS_LEAST_PIVOT * qp->unit[c]))
                 return 0;
             factor->inverse[c] = 1.0 / M[c][c];
             for (int j = c + 1; j < FS_NV; j++)

@@ -1,76 +1,115 @@
-/* One sample's solve: the chosen horizon from the last plan, then the longest from other starts. */
-#include "../nlp/nlp.h"
+/* One sample's solve: the chosen horizon from the last plan, then the longest if that will not do. */
+#include <float.h>
 
-static fs_status fs_run_solver(fs_solver *s) {
-    s->result.fault = FS_NAMED(FAULT_NONE);
-#if FS_ACADOS
-    return fs_acados_solve(s);
-#else
-    return s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? fs_feasible_solve(s)
-                                                           : fs_sqp_solve(s, 0);
-#endif
+#include "sample.h"
+
+#define FS_ROOT_ULPS 4.0
+
+/* Whether the model's slopes at this root are finite, with the inputs a little inside their bounds. */
+static int fs_root_is_regular(fs_nlp *s, const double *root) {
+    fs_start_cold(s, FS_AT_ROOT, root);
+    fs_push_inside(s, 1e-2);
+    fs_refresh(s, 0.0);
+    return !fs_find_nan(s) || s->result.fault_stage > 0;
 }
 
-/* The failure that tells the user most is the one reported. */
-static int fs_insight(fs_status status) {
-    return status == FS_NAMED(INFEASIBLE) ? 2 : status == FS_NAMED(MODEL_NAN);
-}
-
-static fs_status fs_solve_with_restarts(fs_solver *s, const double *root) {
-    /* An adaptive horizon covers every change that the parameters preview. */
-    const int previewed = s->last_change + s->bank[0].horizon;
-    const fs_entry *entry = fs_bank_entry(
-        s, s->fixed_horizon || s->next_horizon > previewed ? s->next_horizon : previewed);
-    const fs_entry *longest = s->fixed_horizon && !FS_EXTEND ? entry : &s->bank[FS_HORIZONS - 1];
-    const int cold = !s->warm && entry == longest;
-    if (s->warm)
-        fs_start_warm(s, entry, root);
-    else
-        fs_start_at_target(s, entry, root);
-    fs_status status = fs_run_solver(s);
-
-    for (int simulated = cold; simulated < 2; simulated++) {
-        if (fs_has_plan(status) || fs_budget_spent(s))
-            break;
-        const FS_PUBLIC(result) before = s->result;
-        const int was_longest = s->tree.horizon == longest->horizon;
-        if (!simulated)
-            fs_start_at_target(s, longest, root);
-        else if (!fs_start_simulated(s, longest, root))
-            break;
-        s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
-        const fs_status again = fs_run_solver(s);
-        if (was_longest && again == status && status == FS_NAMED(INFEASIBLE))
-            break; /* two starts agree */
-        if (fs_has_plan(again) || !was_longest || fs_insight(again) >= fs_insight(status)) {
-            status = again;
-        } else {
-            s->result.residual = before.residual;
-            s->result.fault = before.fault;
-            s->result.fault_index = before.fault_index;
-            s->result.fault_stage = before.fault_stage;
-            s->result.fault_node = before.fault_node;
-            s->result.fault_amount = before.fault_amount;
+/* A measured state may lie where a slope is infinite, as an empty tank's does. That slope has no
+ * bearing on the plan, since the state is given. So the state is moved by the size of its rounding,
+ * to whichever side is regular. Returns 0 if none is. */
+static int fs_ease_root(fs_nlp *s, double *root) {
+    const FS_PUBLIC(result) before = s->result;
+    double eased[FS_NX];
+    int found = 0;
+    for (int side = 1; side >= -1 && !found; side -= 2) {
+        memcpy(eased, root, sizeof eased);
+        for (int j = 0; j < FS_NY; j++) {
+            const double offset = fabs(fs_offset[FS_NU + j]) / fs_scale[FS_NU + j];
+            const double move = FS_ROOT_ULPS * DBL_EPSILON * (1.0 + offset + fabs(root[j]));
+            eased[j] += root[j] > s->target[FS_NOMINAL].v[FS_NU + j] ? -side * move : side * move;
         }
+        found = fs_root_is_regular(s, eased);
+    }
+    if (found)
+        memcpy(root, eased, sizeof eased);
+    s->result = before;
+    return found;
+}
+
+static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *root) {
+    fs_nlp *s = &solver->nlp;
+    const fs_entry *longest =
+        solver->fixed_horizon && !FS_EXTEND ? entry : &solver->bank[FS_HORIZONS - 1];
+    int warm = solver->warm;
+    if (warm)
+        fs_start_warm(s, entry, root);
+    if (warm && entry != longest && !solver->fixed_horizon) {
+        const fs_status status = fs_solve_directly(s);
+        if ((fs_has_plan(status) && (status != FS_NAMED(SOLVED) || fs_keep_solution(s))) || fs_budget_spent(s))
+            return status;
+        s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
+        entry = longest;
+        warm = 0;
+    }
+    fs_tree_select(&s->tree, entry);
+    fs_status status = fs_search(s, warm, root);
+    if (status == FS_NAMED(MODEL_NAN) && s->result.fault_stage == 0 && fs_ease_root(s, root))
+        status = fs_search(s, 0, root);
+    if (!fs_has_plan(status) && entry != longest && !fs_budget_spent(s)) {
+        s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
+        fs_tree_select(&s->tree, longest);
+        status = fs_search(s, 0, root);
     }
     return status;
 }
 
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root) {
-    fs_status status = fs_solve_with_restarts(s, root);
-    while (fs_has_plan(status) && !fs_budget_spent(s) && fs_too_short(s, s->trial)) {
-        const int shorter = s->tree.horizon;
-        s->warm = 1;
-        s->next_horizon = FS_EXTEND ? 2 * shorter : FS_MAX_HORIZON;
-        s->result.fallback |= FS_EXTEND ? 0 : FS_NAMED(FALLBACK_RESTART);
-        status = fs_solve_with_restarts(s, root);
-        if (!fs_has_plan(status)) { /* the shorter plan is better than none */
-            fs_start_at_target(s, fs_bank_entry(s, shorter), root);
-            status = fs_run_solver(s);
-            break;
-        }
-    }
-    s->warm = fs_has_plan(status);
-    s->converged = status == FS_NAMED(SOLVED);
+/* Solves at a longer horizon. The shorter plan is better than none. */
+static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, int *longer) {
+    fs_nlp *s = &solver->nlp;
+    const fs_entry *shorter = fs_bank_entry(solver, s->tree.horizon);
+#if FS_EXTEND
+    const double residual = s->result.residual;
+    solver->shorter.cost = s->trial->cost;
+    memcpy(solver->shorter.point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
+#else
+    s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
+#endif
+    solver->warm = 1;
+    const int horizon = FS_EXTEND ? 2 * shorter->horizon : FS_MAX_HORIZON;
+    const fs_status again = fs_solve_at(solver, fs_bank_entry(solver, horizon), root);
+    *longer = fs_has_plan(again) && !(FS_EXTEND && again != FS_NAMED(SOLVED) && fs_budget_spent(s));
+    if (*longer)
+        return again;
+    fs_tree_select(&s->tree, shorter);
+#if FS_EXTEND
+    memcpy(s->now->point, solver->shorter.point, (size_t)s->tree.nodes * sizeof(fs_point));
+    fs_invalidate(s);
+    fs_begin_qps(s);
+    fs_factor_iterate(s, 0.0);
+    s->result.residual = residual;
+    return fs_offer(s, status);
+#else
+    (void)status;
+    return fs_search(s, 0, root);
+#endif
+}
+
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, const double *measured) {
+    fs_nlp *s = &solver->nlp;
+    double root[FS_NX];
+    memcpy(root, measured, sizeof root);
+    s->exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    if (solver->warm)
+        fs_relax_integrator(s);
+    /* An adaptive horizon covers every change that the parameters preview. */
+    const int previewed = solver->fixed_horizon ? 0 : solver->last_change + solver->bank[0].horizon;
+    const int horizon = solver->next_horizon > previewed ? solver->next_horizon : previewed;
+    fs_status status = fs_solve_at(solver, fs_bank_entry(solver, horizon), root);
+    int longer = 1;
+    while (longer && fs_has_plan(status) && !fs_budget_spent(s) && fs_too_short(solver, s->trial))
+        status = fs_lengthen(solver, status, root, &longer);
+    if (fs_has_plan(status))
+        s->result.fault = FS_NAMED(FAULT_NONE);
+    solver->warm = fs_has_plan(status);
+    solver->converged = status == FS_NAMED(SOLVED);
     return status;
 }

@@ -1,6 +1,6 @@
 /* The horizon update: Algorithm 2 of Krishnamoorthy, Biegler and Jäschke (2020) for a chain, and
  * Algorithm 1 of Mdoe, Krishnamoorthy and Jäschke (2023) for a tree. */
-#include "../nlp/nlp.h"
+#include "sample.h"
 
 #define FS_NEAR_MISS 0.01 /* noise takes a plan this far out of a tiny region, and does no harm */
 #define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
@@ -14,27 +14,27 @@ FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
 
 /* A node from which the tree still branches must lie in the region of every leaf below it. */
 static int fs_inside(const fs_solver *s, int i, const double *x) {
-    const int branches = fs_tree_children(&s->tree, i) > 1;
+    const int branches = fs_tree_children(&s->nlp.tree, i) > 1;
     for (int r = 0; r < FS_NR; r++)
-        if ((branches || r == s->tree.node[i].realisation) &&
-            !(s->target[r].has_region && fs_region_form(&s->target[r], x) <= FS_REGION_EDGE))
+        if ((branches || r == s->nlp.tree.node[i].realisation) &&
+            !(s->nlp.target[r].has_region && fs_region_form(&s->nlp.target[r], x) <= FS_REGION_EDGE))
             return 0;
     return 1;
 }
 
 FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it) {
-    for (int i = s->tree.inner; i < s->tree.nodes; i++)
+    for (int i = s->nlp.tree.inner; i < s->nlp.tree.nodes; i++)
         if (!fs_inside(s, i, it->point[i].v + FS_NU))
             return 0;
     return 1;
 }
 
 FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it) {
-    if (s->tree.horizon == FS_MAX_HORIZON || (s->fixed_horizon && !FS_EXTEND))
+    if (s->nlp.tree.horizon == FS_MAX_HORIZON || (s->fixed_horizon && !FS_EXTEND))
         return 0;
-    for (int i = s->tree.inner; i < s->tree.nodes; i++) {
+    for (int i = s->nlp.tree.inner; i < s->nlp.tree.nodes; i++) {
         const double *x = it->point[i].v + FS_NU;
-        const double *target = s->target[s->tree.node[i].realisation].v + FS_NU;
+        const double *target = s->nlp.target[s->nlp.tree.node[i].realisation].v + FS_NU;
         if (!fs_inside(s, i, x) && (FS_EXTEND || fs_distance(FS_ND, x, target) > FS_NEAR_MISS))
             return 1;
     }
@@ -43,10 +43,10 @@ FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it) {
 
 /* Whether a stage of the prediction, the plan plus the QP's d, lies in the regions. */
 static int fs_stage_inside(const fs_solver *s, int stage) {
-    for (int i = s->tree.first[stage]; i < s->tree.first[stage + 1]; i++) {
+    for (int i = s->nlp.tree.first[stage]; i < s->nlp.tree.first[stage + 1]; i++) {
         double x[FS_NX];
         for (int j = 0; j < FS_NX; j++)
-            x[j] = s->plan[i][FS_NU + j] + s->qp.step[i].d[FS_NU + j];
+            x[j] = s->plan[i][FS_NU + j] + s->nlp.qp.step[i].d[FS_NU + j];
         if (!fs_inside(s, i, x))
             return 0;
     }
@@ -56,10 +56,10 @@ static int fs_stage_inside(const fs_solver *s, int stage) {
 /* N_T of the prediction, but at least `known`; -1 if it ends outside. A chain counts the first
  * stage inside, and a tree the first stage from 1 on after which it stays inside. */
 static int fs_arrival(const fs_solver *s, int known) {
-    int stage = s->tree.horizon;
+    int stage = s->nlp.tree.horizon;
     if (!fs_stage_inside(s, stage))
         return -1;
-    if (s->tree.depth == 0) {
+    if (s->nlp.tree.depth == 0) {
         for (stage = 0; !fs_stage_inside(s, stage);)
             stage++;
         return stage;
@@ -72,18 +72,18 @@ static int fs_arrival(const fs_solver *s, int known) {
 /* Puts into the QP's d how the plan changes if it starts from this state. Following the path moves
  * the iterate along, which is as good a start for the next sample. */
 static int fs_predict_plan(fs_solver *s, const double *root) {
-    if (s->settings.horizon_update == FS_NAMED(UPDATE_SENSITIVITY)) {
+    if (s->nlp.settings.horizon_update == FS_NAMED(UPDATE_SENSITIVITY)) {
         double move[FS_NX];
         for (int j = 0; j < FS_NX; j++)
             move[j] = root[j] - s->plan[0][FS_NU + j];
-        fs_riccati_propagate(&s->qp, move);
+        fs_riccati_propagate(&s->nlp.qp, move);
         return 1;
     }
     if (!fs_follow_path(s, root))
         return 0;
-    for (int i = 0; i < s->tree.nodes; i++)
+    for (int i = 0; i < s->nlp.tree.nodes; i++)
         for (int j = 0; j < FS_NV; j++)
-            s->qp.step[i].d[j] = s->trial->point[i].v[j] - s->plan[i][j];
+            s->nlp.qp.step[i].d[j] = s->nlp.trial->point[i].v[j] - s->plan[i][j];
     return 1;
 }
 
@@ -91,7 +91,7 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s) {
     int arrival = 0;
     if (s->fixed_horizon)
         return s->fixed_horizon;
-    for (int k = 0; k < s->tree.node[0].children; k++)
+    for (int k = 0; k < s->nlp.tree.node[0].children; k++)
         if (!fs_predict_plan(s, s->plan[1 + k] + FS_NU) || (arrival = fs_arrival(s, arrival)) < 0)
             return FS_MAX_HORIZON;
     return fs_bank_entry(s, arrival + s->bank[0].horizon)->horizon;

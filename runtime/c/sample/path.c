@@ -3,22 +3,20 @@
  * The predictor's QP is their eq. 10 and the corrector's their eq. 12. Both start with the strongly
  * active rows held as equalities, so the Hessian need be positive only on that subspace, and rows
  * join and are released as the active-set method finds necessary. */
-#include "../nlp/nlp.h"
+#include "sample.h"
 
 #define FS_PATH_EXCHANGES 20
 #define FS_PATH_HALVINGS 5
 #define FS_PATH_REACH 0.5 /* a longer step is not trusted to one linearisation */
 
-static int fs_path_qp(fs_solver *s) {
+static int fs_path_qp(fs_nlp *s) {
     const double started = fs_now(s);
     const int solved = fs_active_set_solve(&s->qp, 0.0, FS_PATH_EXCHANGES);
     s->result.qp_seconds += fs_now(s) - started;
     return solved && s->qp.shift <= FS_SINGULAR && fs_make_forecast(s).violation == 0.0;
 }
 
-static int fs_path_step(fs_solver *s, const double *root, double share) {
-    /* The predictor takes its start for a solution, so it is no use after an early stop. */
-    const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR) && s->converged;
+static int fs_path_step(fs_nlp *s, const double *root, double share, int predictor) {
     fs_guess_sides(s);
     /* After fs_prepare nothing has drifted, so the first step finds its factors ready. */
     if (fs_refresh(s, 0.0))
@@ -41,11 +39,14 @@ static int fs_path_step(fs_solver *s, const double *root, double share) {
     return 1;
 }
 
-FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root) {
+FS_INTERNAL int fs_follow_path(fs_solver *solver, const double *root) {
+    fs_nlp *s = &solver->nlp;
+    /* The predictor takes its start for a solution, so it is no use after an early stop. */
+    const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR) && solver->converged;
     long long left = s->settings.path_steps; /* equal steps to the end of the path */
     int halvings = 0, steps = 0;
     while (left > 0) {
-        if (fs_path_step(s, root, 1.0 / (double)left)) {
+        if (fs_path_step(s, root, 1.0 / (double)left, predictor)) {
             memcpy(s->now->point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
             fs_invalidate(s);
             steps++;
@@ -55,7 +56,7 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root) {
         } else {
             return 0;
         }
-        if (left > 0 && fs_deadline_passed(s))
+        if (left > 0 && fs_late(&s->qp.timer))
             return 0;
     }
     return steps;

@@ -1,10 +1,6 @@
 /* The inputs that leave the runtime: always finite, and within their limits as the user gave them.
  */
-#include <float.h>
-
-#include "../nlp/nlp.h"
-
-#define FS_ON_PLAN 0.05
+#include "sample.h"
 
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u) {
     for (int j = 0; j < FS_NU; j++) {
@@ -12,8 +8,8 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
         if (!isfinite(u[j]))
             u[j] = s->applied[0][j];
         /* Scaling rounds; an input on its bound is to be the bound itself. */
-        if (v[j] <= s->lower[j] + 1e-14 || v[j] >= s->upper[j] - 1e-14)
-            u[j] = isfinite(v[j]) ? s->limit[j][v[j] >= s->upper[j] - 1e-14] : u[j];
+        if (v[j] <= s->nlp.lower[j] + 1e-14 || v[j] >= s->nlp.upper[j] - 1e-14)
+            u[j] = isfinite(v[j]) ? s->limit[j][v[j] >= s->nlp.upper[j] - 1e-14] : u[j];
     }
     for (int j = 0; j < FS_NPREV; j++) {
         const int row = fs_change_row[j], k = fs_remembered[j];
@@ -25,34 +21,49 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
         u[j] = fs_clamp(u[j], s->limit[j][0], s->limit[j][1]);
 }
 
-/* The node of the last good plan that stands for now, the nearest to x; -1 if there is none.
- *
- * A failure often comes from a disturbance that the plan knows nothing of. So if there is a law,
- * the plan bridges one sample, and more only while the state stays near it. */
-static int fs_plan_node(const fs_solver *s, const double *x) {
-    const int stage = s->plan_age + 1;
-    double least = stage > 1 && s->target[FS_NOMINAL].has_law ? FS_ON_PLAN : INFINITY;
-    int best = -1;
-    if (stage >= s->plan_horizon)
-        return -1;
-    for (int i = s->tree.first[stage]; i < s->tree.first[stage + 1]; i++) {
-        const double distance = fs_min(fs_distance(FS_ND, s->plan[i] + FS_NU, x), DBL_MAX);
-        if (distance < least) {
-            least = distance;
-            best = i;
-        }
+/* Makes `now` what is left of the last good plan, from its node for this sample that is nearest to
+ * the root. Returns 0 if nothing is left. */
+static int fs_start_on_plan(fs_solver *solver, const double *root) {
+    fs_nlp *s = &solver->nlp;
+    const fs_tree *tree = &s->tree;
+    const int age = solver->plan_age + 1;
+    if (age >= solver->plan_horizon)
+        return 0;
+    int nearest = tree->first[age];
+    for (int i = nearest; i < tree->first[age + 1]; i++)
+        if (fs_distance(FS_ND, solver->plan[i] + FS_NU, root) <
+            fs_distance(FS_ND, solver->plan[nearest] + FS_NU, root))
+            nearest = i;
+    fs_start_cold(s, FS_AT_ROOT, root);
+    for (int i = 0; i < tree->nodes; i++) {
+        /* The descendants of a node lie side by side in each stage. */
+        const int stage = tree->node[i].stage, left = solver->plan_horizon - age;
+        const int source = age + (stage < left ? stage : left);
+        const long long family = fs_tree_width(tree, source) / fs_tree_width(tree, age);
+        const long long place = (i - tree->first[stage]) * family / fs_tree_width(tree, stage);
+        const int from = tree->first[source] + (int)((nearest - tree->first[age]) * family + place);
+        double *v = s->now->point[i].v;
+        memcpy(v, solver->plan[from], (i > 0 ? FS_NV : FS_NU) * sizeof(double));
+        if (stage >= left)
+            fs_terminal_law(s, tree->node[i].realisation, v);
     }
-    return best;
+    return 1;
 }
 
-FS_INTERNAL void fs_safe_input(const fs_solver *s, const double *x, double *u) {
-    const int node = fs_plan_node(s, x);
+/* The search has kept the best plan that it met. The last good plan and the simple simulations
+ * join the contest. If none of them is even finite, the same order decides untried. */
+FS_INTERNAL void fs_safe_input(fs_solver *solver, const double *root, double *u) {
+    fs_nlp *s = &solver->nlp;
     double v[FS_NV];
-    if (node >= 0) {
-        memcpy(v, s->plan[node], sizeof v);
+    memcpy(v + FS_NU, root, FS_NX * sizeof(double));
+    fs_terminal_law(s, FS_NOMINAL, v);
+    if (fs_start_on_plan(solver, root)) {
+        if (solver->plan_age == 0 || !s->target[FS_NOMINAL].has_law)
+            memcpy(v, s->now->point[0].v, sizeof s->last_input);
+        fs_stabilised_rollout(s, 0.0);
     } else {
-        memcpy(v + FS_NU, x, sizeof s->root);
-        fs_terminal_law(s, FS_NOMINAL, v);
+        fs_start_cold(s, FS_AT_ROOT, root);
     }
-    fs_limited_input(s, v, u);
+    fs_try_simulations(s);
+    fs_limited_input(solver, s->best.kind == FS_NO_PLAN ? v : s->best.point[0].v, u);
 }

@@ -3,7 +3,7 @@
  * A plan has a head that moves with time and a tail that is tied to the end of the horizon. So the
  * last plan is cut where it changes least, and stages are removed or repeated there. When the state
  * has only jittered, the plan stays where it is and so do its matrices and factors. */
-#include "../nlp/nlp.h"
+#include "sample.h"
 
 #define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
 
@@ -20,12 +20,12 @@ static int fs_source_stage(const fs_splice *splice, int stage) {
     return stage <= splice->cut || stage + splice->shrink < head ? head : stage + splice->shrink;
 }
 
-static double fs_state_gap(const fs_solver *s, int i, const double *x) {
+static double fs_state_gap(const fs_nlp *s, int i, const double *x) {
     return fs_distance(FS_ND, s->now->point[i].v + FS_NU, x);
 }
 
 /* The best cut for this shift. Stages that branch cannot be cut, so a tree is cut below them. */
-static fs_splice fs_best_cut(const fs_solver *s, int horizon, fs_splice splice) {
+static fs_splice fs_best_cut(const fs_nlp *s, int horizon, fs_splice splice) {
     const fs_tree *tree = &s->tree;
     const int old = tree->horizon;
     const int last = horizon - 1 < old - 1 - splice.shift ? horizon - 1 : old - 1 - splice.shift;
@@ -47,7 +47,7 @@ static fs_splice fs_best_cut(const fs_solver *s, int horizon, fs_splice splice) 
     return best;
 }
 
-static fs_splice fs_choose_splice(const fs_solver *s, int horizon, const double *root) {
+static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *root) {
     const fs_tree *tree = &s->tree;
     const fs_splice stay = {0, 0, 0, tree->horizon - horizon, fs_state_gap(s, 0, root)};
     fs_splice move = {1, 0, 0, stay.shrink, INFINITY};
@@ -75,14 +75,14 @@ static int fs_source_node(const fs_tree *tree, const fs_splice *splice, int i) {
     return tree->first[source] + (int)(index * fs_tree_width(tree, source) / width);
 }
 
-static void fs_set_root(fs_solver *s, const double *root) {
+static void fs_set_root(fs_nlp *s, const double *root) {
     fs_point *point = &s->now->point[0];
-    memcpy(point->v + FS_NU, root, sizeof s->root);
+    memcpy(point->v + FS_NU, root, FS_NX * sizeof(double));
     memset(point->lambda, 0, sizeof point->lambda);
     s->drift[0] = INFINITY;
 }
 
-FS_INTERNAL void fs_start_warm(fs_solver *s, const fs_entry *entry, const double *root) {
+FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
     const fs_splice splice = fs_choose_splice(s, entry->horizon, root);
     fs_tree *tree = &s->tree;
     const int old_inner = tree->inner;
@@ -101,35 +101,4 @@ FS_INTERNAL void fs_start_warm(fs_solver *s, const fs_entry *entry, const double
             s->drift[i] = INFINITY;
     }
     fs_set_root(s, root);
-}
-
-/* A target that cannot be reached by feedback is no guide, and the plan then stays at the root. */
-FS_INTERNAL void fs_start_at_target(fs_solver *s, const fs_entry *entry, const double *root) {
-    fs_tree_select(&s->tree, entry);
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const int realisation = s->tree.node[i].realisation;
-        const fs_target *target = &s->target[realisation];
-        fs_point *point = &s->now->point[i];
-        memset(point, 0, sizeof *point);
-        memcpy(point->v + FS_NU, target->has_law ? target->v + FS_NU : root, sizeof s->root);
-        if (target->has_law) {
-            memcpy(point->lambda, target->lambda, sizeof point->lambda);
-            memcpy(point->mu, target->mu, sizeof point->mu);
-        }
-        fs_terminal_law(s, realisation, point->v);
-    }
-    fs_set_root(s, root);
-    fs_invalidate(s);
-}
-
-FS_INTERNAL int fs_start_simulated(fs_solver *s, const fs_entry *entry, const double *root) {
-    fs_start_at_target(s, entry, root);
-    for (int i = 0; i < s->tree.nodes; i++) {
-        memset(s->now->point[i].lambda, 0, sizeof s->now->point[i].lambda);
-        memset(s->now->point[i].mu, 0, sizeof s->now->point[i].mu);
-    }
-    if (!fs_rollout(s, FS_UNDER_LAW, INFINITY))
-        return 0;
-    fs_swap_iterates(s);
-    return 1;
 }

@@ -1,0 +1,92 @@
+/* The filter line search of Wächter and Biegler (2006), with their constants. */
+#include "interior.h"
+
+#define FS_FILTER_MARGIN 1e-5
+#define FS_FILTER_ARMIJO 1e-8
+#define FS_SWITCH_SLOPE 2.3 /* the exponents in the switching condition */
+#define FS_SWITCH_INFEASIBILITY 1.1
+#define FS_CORRECTIONS 4
+#define FS_LEAST_LENGTH 1e-7
+#define FS_FILTER_ROUNDING 1e-15
+
+FS_INLINE double fs_objective(const fs_interior_state *ip, const fs_standing *standing) {
+    return standing->cost + ip->barrier * standing->logs;
+}
+
+/* A full filter forgets its oldest entry. */
+static void fs_filter_add(fs_interior_state *ip) {
+    const double infeasibility = ip->standing.infeasibility;
+    const int at = ip->entries++ % FS_FILTER_SIZE;
+    ip->filter_infeasibility[at] = (1.0 - FS_FILTER_MARGIN) * infeasibility;
+    ip->filter_objective[at] = fs_objective(ip, &ip->standing) - FS_FILTER_ARMIJO * infeasibility;
+}
+
+/* `gain` is the fall of the objective that the step promises. Adds to the filter if it passes for
+ * the sake of feasibility. */
+static int fs_filter_accepts(const fs_nlp *s, fs_interior_state *ip, const fs_standing *trial,
+                             double length, double slope) {
+    const double before = fs_objective(ip, &ip->standing), after = fs_objective(ip, trial);
+    const double infeasibility = ip->standing.infeasibility;
+    const double rounding = FS_FILTER_ROUNDING * (s->tree.horizon + 10.0 * fabs(before));
+    if (!(trial->infeasibility <= ip->most_infeasibility) || !isfinite(after))
+        return 0;
+    for (int k = 0; k < ip->entries && k < FS_FILTER_SIZE; k++)
+        if (trial->infeasibility >= ip->filter_infeasibility[k] + rounding &&
+            after >= ip->filter_objective[k] + rounding)
+            return 0;
+    const int descends = slope < 0.0 && length * pow(-slope, FS_SWITCH_SLOPE) >
+                                            pow(infeasibility, FS_SWITCH_INFEASIBILITY);
+    const int armijo = after <= before + FS_FILTER_ARMIJO * length * slope + rounding;
+    if (descends && (armijo || infeasibility <= ip->least_infeasibility))
+        return armijo;
+    if (trial->infeasibility > (1.0 - FS_FILTER_MARGIN) * infeasibility + rounding &&
+        after > before - FS_FILTER_ARMIJO * infeasibility + rounding)
+        return 0;
+    fs_filter_add(ip);
+    return 1;
+}
+
+/* Solves again with the nonlinearity that the rejected trial has shown, while that helps. */
+static double fs_correct_step(fs_nlp *s, fs_interior_state *ip, double infeasibility) {
+    const double length = ip->longest, slope = ip->slope;
+    for (int k = 0; k < FS_CORRECTIONS && !fs_late(&s->qp.timer); k++) {
+        fs_load_correction(s);
+        if (!fs_newton_direction(s, ip, s->qp.shift))
+            break;
+        const fs_standing trial = fs_try_length(s, ip, ip->longest);
+        if (fs_filter_accepts(s, ip, &trial, length, slope))
+            return ip->longest;
+        if (!(trial.infeasibility < 0.9 * infeasibility))
+            break;
+        infeasibility = trial.infeasibility;
+    }
+    return 0.0;
+}
+
+static double fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
+    double length = ip->longest;
+    fs_standing trial = fs_try_length(s, ip, length);
+    if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
+        return length;
+    if (trial.infeasibility >= ip->standing.infeasibility && isfinite(trial.infeasibility)) {
+        const double corrected = fs_correct_step(s, ip, trial.infeasibility);
+        if (corrected > 0.0)
+            return corrected;
+        fs_load_qp(s);
+        if (!fs_newton_direction(s, ip, s->qp.shift))
+            return 0.0;
+    }
+    while ((length /= 2.0) * fs_max(ip->size, 1.0) >= FS_LEAST_LENGTH && !fs_late(&s->qp.timer)) {
+        trial = fs_try_length(s, ip, length);
+        if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
+            return length;
+    }
+    return 0.0;
+}
+
+FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip) {
+    const double length = fs_acceptable_length(s, ip);
+    if (length > 0.0)
+        fs_accept_length(s, ip, length);
+    return length;
+}

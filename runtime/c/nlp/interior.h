@@ -1,0 +1,58 @@
+/* What the three files of the nonlinear interior point share.
+ *
+ * Each side of a row has a slack under a logarithmic barrier. A soft row also has an excess, which
+ * costs its weight; so has every hard row but the input bounds during restoration. A hard equality
+ * has a multiplier alone. The QP's weights say which rows are elastic. */
+#ifndef FS_INTERIOR_H
+#define FS_INTERIOR_H
+
+#include "nlp.h"
+
+#define FS_FILTER_SIZE 8
+
+/* What the filter compares. Sums are weighted by probability. */
+typedef struct {
+    double infeasibility; /* the 1-norm of the defects and of the rows' equations */
+    double cost;          /* with the excesses' */
+    double logs;          /* the objective is cost + barrier * logs */
+} fs_standing;
+
+typedef struct {
+    double barrier;
+    fs_standing standing; /* of `now` */
+    /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the extremes of
+     * the complementary products. */
+    double residual, least_product, most_product;
+    double pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
+    /* Of the Newton step. */
+    double size, longest, longest_dual, slope;
+    double least_infeasibility, most_infeasibility; /* where the filter's rules change */
+    int entries;
+    double filter_infeasibility[FS_FILTER_SIZE], filter_objective[FS_FILTER_SIZE];
+} fs_interior_state;
+
+/* ---- slacks.c ---- */
+
+/* Gives each side a slack of at least `distance`, or with 0 the centred one, and sets the rows'
+ * multipliers. Needs the values of `now`. */
+FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance);
+
+/* Sets the standing and the residuals from the loaded QP. */
+FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip);
+
+/* Solves for the Newton step of the loaded QP, with the least shift from this one on that gives it
+ * the right inertia. Returns 0 if none does. */
+FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift);
+
+/* Evaluates `trial` at this much of the step. */
+FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, double length);
+
+/* Makes that trial the iterate. */
+FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length);
+
+/* ---- filter.c ---- */
+
+/* Finds and takes a step that the filter accepts. Returns its length, or 0. */
+FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip);
+
+#endif

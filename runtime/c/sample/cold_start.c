@@ -1,0 +1,87 @@
+/* Starting points that need no earlier plan. */
+#include "sample.h"
+
+#define FS_SAME_INPUT 1e-6
+
+/* Puts each node this share of the way from the root to its target, a share that grows by `slope`
+ * over the horizon. */
+static void fs_start_between(fs_nlp *s, double share, double slope, const double *root) {
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_node *node = &s->tree.node[i];
+        const fs_target *target = &s->target[node->realisation];
+        const double along = i == 0 ? 0.0 : share + slope * node->stage / s->tree.horizon;
+        fs_point *point = &s->now->point[i];
+        memset(point, 0, sizeof *point);
+        for (int j = 0; j < FS_NX; j++)
+            point->v[FS_NU + j] = (1.0 - along) * root[j] + along * target->v[FS_NU + j];
+        for (int j = 0; i < s->tree.inner && j < FS_NU; j++)
+            point->v[j] = fs_clamp(share + slope > 0.0 ? target->v[j] : s->last_input[j],
+                                   s->lower[j], s->upper[j]);
+        if (share == 1.0) {
+            memcpy(point->lambda, target->lambda, (i > 0) * sizeof point->lambda);
+            memcpy(point->mu, target->mu, sizeof point->mu);
+        }
+    }
+    fs_invalidate(s);
+}
+
+/* Whether a simulation differs from holding the last input. */
+static int fs_is_distinct(const fs_nlp *s, fs_guide guide) {
+    int distinct = guide == FS_HOLDING;
+    for (int r = 0; r < FS_NR; r++) {
+        const fs_target *target = &s->target[r];
+        distinct |= guide == FS_UNDER_LAW
+                        ? target->has_law
+                        : target->exists &&
+                              fs_distance(FS_NU, target->v, s->last_input) > FS_SAME_INPUT;
+    }
+    return distinct;
+}
+
+FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s) {
+    fs_guide best = FS_HOLDING;
+    double least = INFINITY;
+    for (fs_guide guide = FS_UNDER_LAW; guide <= FS_STEADY && !fs_late(&s->qp.timer); guide++) {
+        if (!fs_is_distinct(s, guide) || !fs_rollout(s, guide, INFINITY))
+            continue;
+        const double merit = s->trial->cost + KNOB(SIMW, 1e1) * s->trial->violation;
+        fs_keep_plan(s, s->trial);
+        if (merit < least) {
+            least = merit;
+            best = guide;
+        }
+    }
+    return best;
+}
+
+FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step) {
+    fs_refresh(s, 0.0);
+    fs_load_qp(s);
+    if (!fs_qp_convexify(&s->qp, 0.0))
+        return 0;
+    fs_riccati_solve(&s->qp);
+    for (int i = 0; i < s->tree.nodes; i++) {
+        memset(s->qp.step[i].lambda, 0, sizeof s->qp.step[i].lambda);
+        memset(s->qp.step[i].mu, 0, sizeof s->qp.step[i].mu);
+    }
+    if (!fs_rollout_step(s, step, INFINITY))
+        return 0;
+    fs_keep_plan(s, s->trial);
+    return 1;
+}
+
+FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root) {
+    const fs_target *target = &s->target[FS_NOMINAL];
+    /* A target that cannot be reached by feedback is no guide. */
+    if ((start == FS_AT_TARGET && !target->has_law) || (start == FS_STRAIGHT && !target->exists))
+        return 0;
+    fs_start_between(s, start == FS_AT_TARGET, start == FS_STRAIGHT, root);
+    if (start < FS_SIMULATED)
+        return 1;
+    if (start == FS_SIMULATED ? !fs_rollout(s, fs_try_simulations(s), INFINITY)
+                              : !fs_stabilised_rollout(s, 1.0))
+        return 0;
+    fs_swap_iterates(s);
+    fs_invalidate(s);
+    return 1;
+}

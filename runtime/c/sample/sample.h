@@ -1,0 +1,94 @@
+/* One controller: its programme, and what each sample leaves for the next. */
+#ifndef FS_SAMPLE_H
+#define FS_SAMPLE_H
+
+#include "../nlp/nlp.h"
+
+typedef FS_PUBLIC(solver) fs_solver;
+
+#define FS_MAX_DELAY 8
+
+struct FS_PUBLIC(solver) {
+    fs_nlp nlp;
+    double limit[FS_NB + FS_NG][2]; /* as given, unscaled */
+    int last_change;      /* the last stage whose parameters differ from those before it */
+    const fs_entry *bank; /* of the selected tree */
+    int fixed_horizon;    /* 0 if it adapts */
+    int next_horizon;     /* 0 while it is still to be worked out from the plan */
+    int warm;             /* `now` is a usable start */
+    int converged;        /* `now` is a solution, and the last solve ended so */
+    int has_root;
+    double root[FS_NX];                      /* of the last sample */
+    double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
+    double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
+    int plan_horizon, plan_age;              /* horizon 0: there is none */
+#if FS_EXTEND
+    fs_incumbent shorter; /* the solution that a longer one is to replace */
+#endif
+};
+
+/* ---- warm_start.c, cold_start.c: each makes `now` a start for this root state ---- */
+
+/* From the last iterate. Selects the entry. */
+FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root);
+
+typedef enum {
+    FS_AT_TARGET,  /* every node on its steady state */
+    FS_AT_ROOT,    /* the measured state and the last input, held */
+    FS_STRAIGHT,   /* a line from the one to the other */
+    FS_SIMULATED,  /* the best of the simple simulations */
+    FS_STABILISED  /* a simulation under the optimal feedback for the model at the root */
+} fs_cold_start;
+
+/* Returns 0 if this plant or state has no such start. */
+FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root);
+
+/* Simulates the last input held, the steady input and the terminal law, and offers each as the
+ * best plan. Returns the best of them. Changes `trial` alone. */
+FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s);
+
+/* Simulates `now` under the feedback that its linearisation gives. */
+FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);
+
+/* ---- search.c ---- */
+
+/* Solves from `now` with the solver of the settings, and with nothing behind it. */
+FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s);
+
+/* Solves from `now` if it is warm, and with other solvers and starts as far as need be. */
+FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root);
+
+/* ---- horizon.c ---- */
+
+/* The shortest entry with at least this horizon, or else the longest. */
+FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon);
+
+/* Whether every leaf of the iterate lies in its region. */
+FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it);
+
+/* Whether the iterate misses its regions so that it should be solved again at a longer horizon. */
+FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it);
+
+/* The horizon for the next sample, from the plan and the factors that were left with it. */
+FS_INTERNAL int fs_next_horizon(fs_solver *s);
+
+/* ---- path.c ---- */
+
+/* Moves the solution in `now` to this root state, and leaves the plan in `trial`. Returns the steps
+ * that it took, or 0 if the path was lost. */
+FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
+
+/* ---- attempts.c ---- */
+
+/* Solves one sample's problem, with longer horizons and other starts if need be. */
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root);
+
+/* ---- safe_input.c ---- */
+
+/* The unscaled input for the input part of v, within its bounds and its change limits. */
+FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u);
+
+/* The input when the search has failed. `root` is the scaled state. */
+FS_INTERNAL void fs_safe_input(fs_solver *s, const double *root, double *u);
+
+#endif
