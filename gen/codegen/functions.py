@@ -108,7 +108,9 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
     hessian = ca.SX(model.nv, model.nv)
     for k in np.flatnonzero(ca.which_depends(rows, model.v, 2, True)) if rows.numel() else ():
         own = ca.hessian(rows[k], model.v)[0]
-        hessian += ca.SX(own.sparsity(), column([ca.if_else(mu[k], mu[k] * each, 0) for each in own.nonzeros()]))
+        hessian += ca.SX(
+            own.sparsity(), column([ca.if_else(mu[k], mu[k] * each, 0) for each in own.nonzeros()])
+        )
     counts.append(add("rows", {"mu": mu}, rows, slopes, hessian))
     code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
     code.sizes["HAS_FINAL"] = int(not model.final.is_zero())

@@ -4,7 +4,8 @@ Every estimate is a ratio of the user's own quantities, so it changes with the u
 variable does. The size of a number counts only where nothing else is known, and to doubt a bound.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import casadi as ca
@@ -18,10 +19,12 @@ from .excursions import Excursions, explore, window
 from .scaling import NO_LIMIT, WIDE, Scaling, bounds_of, change_per_sample
 
 _ROOM = 100  # a state's scale is at most this many times its movement
+_TRAVEL = 30  # and its way to a steady state, which may be one of many, counts up to this many
 _NOISE = 1e-9  # a movement below this share of a value is rounding
 _FINEST = 1e-7  # of a value; a smaller scale would leave its tolerance below rounding
 _LATE_GROWTH = 10  # of a movement after the window, beyond what the linear model explains
 _MOST_POINTS = 30
+_LADDER = 10.0 ** np.arange(-12, 12.1, 0.25)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +53,8 @@ def choose_scaling(
         return np.max([getattr(each, part) for each in linear], axis=0)
 
     def scaling(inputs: Array, movement: Array) -> Scaling:
-        moved = np.maximum(np.r_[inputs, movement, np.zeros(model.nv - own)], travel)
+        moved = np.r_[inputs, movement, np.zeros(model.nv - own)]
+        moved = np.maximum(moved, np.minimum(travel, _TRAVEL * _first_known(moved, np.inf)))
         scale = _bounded_scales(model, target, size, np.where(moved > _NOISE * size, moved, 0))
         scale[:nu] = inputs
         scale = np.where(given > 0, given, scale)
@@ -68,15 +72,16 @@ def choose_scaling(
         most = _LATE_GROWTH * _first_known(np.maximum(seen.early[nu:own], expected), np.inf)
         return seen, _first_known(np.minimum(seen.movement[nu:own], most), expected)
 
-    def input_scales() -> tuple[Array, Array]:
-        inputs, settled = _input_scales(model, anchors, theta, largest("response"), size, travel)
+    def input_scales(visited: Iterable[Array] = ()) -> tuple[Array, Array]:
+        points = [*anchors, *visited]
+        inputs, settled = _input_scales(model, points, theta, largest("response"), size, travel)
         return _first_known(given[:nu], inputs), settled | (given[:nu] > 0)
 
     inputs, settled = input_scales()
     if not settled.all():  # an input may have its effect only once the others have moved the plant
-        points = simulate(inputs, settled)[0].points
-        linear += [linearise(v) for v in _thinned(points, 4)]
-        inputs = input_scales()[0]
+        visited = _thinned(simulate(inputs, settled)[0].points, 4)
+        linear += [linearise(v) for v in visited]
+        inputs = input_scales(visited)[0]
         del linear[len(anchors) :]
     seen, movement = simulate(inputs, np.ones(nu))
     chosen = scaling(inputs, movement)
@@ -206,8 +211,11 @@ def _input_scales(
     changes = np.array([row.name.startswith("change(") for row in model.rows])
     row_spans = np.where(row_spans < NO_LIMIT, row_spans, 0) * np.where(changes, 10, 1)
     most = _finite(np.fmin.reduce(to_cover(spans, row_spans)))
-    need = np.maximum(usual(travel), usual(_linear_lengths(model, target, theta)))
-    affordable = _affordable(model, anchors[-1], theta, response[:own])
+    most = _finite(np.minimum(_first_known(most, np.inf), _allowed_by_rows(model, target, theta)))
+    # An input need not take the plant far beyond where it is linear, but must take it that far.
+    linear = usual(np.max([_linear_lengths(model, v, theta) for v in anchors[:4]], axis=0))
+    need = np.where(linear > 0, np.clip(usual(travel), linear, _TRAVEL * linear), usual(travel))
+    affordable = np.max([_affordable(model, v, theta, response[:own]) for v in anchors[:2]], axis=0)
     need, most = _first_known(need, usual(rooms), affordable, most), _first_known(most, np.inf)
     need = np.minimum(need, most)
 
@@ -217,10 +225,25 @@ def _input_scales(
     return _first_known(span, need, stated * (stated < NO_LIMIT), size[:nu], 1), span > 0
 
 
+def _allowed_by_rows(model: Model, v: Array, theta: Array) -> Array:
+    """The width of the range that the hard rows leave each input, when it alone is moved from v."""
+    rows = [r for r in model.rows if r.on_input and r.variable is None and r.soft is None]
+    rows = [r for r in rows if r.lower < r.upper and not r.name.startswith("change(")]
+    if not rows:
+        return np.full(model.nu, np.inf)
+    function, widths = model.function(ca.vertcat(*(r.expression for r in rows))), np.zeros(model.nu)
+    lower, upper = np.array([(r.lower, r.upper) for r in rows], dtype=float).T[:, :, None]
+    for j, side in itertools.product(range(model.nu), (-1, 1)):
+        values = function(v[:, None] + side * np.eye(model.nv, 1, -j) * _LADDER, theta).full()
+        kept = ((values >= lower) & (values <= upper)).all(axis=0)
+        widths[j] += np.inf if kept[-1] else (kept * _LADDER).max()
+    return _first_known(widths, np.inf)
+
+
 def _linear_lengths(model: Model, v: Array, theta: Array) -> Array:
     """How far each variable can move before the dynamics stop being linear in it; 0 for no end."""
     rate, lengths = change_per_sample(model), np.zeros(model.nv)
-    ladder, function = 10.0 ** np.arange(-12, 12.1, 0.25), model.function(rate)
+    ladder, function = _LADDER, model.function(rate)
     slopes = model.function(ca.jacobian(rate, model.v))(v, theta).full()
     here, many = function(v, theta).full(), function.map(len(ladder))
     # Each variable costs a ladder of evaluations, so a large model is judged by a sample of them.

@@ -7,7 +7,7 @@
  * the step, a simulation under the Riccati gains restores them. */
 #include "interior.h"
 
-#define FS_INTERIOR_LIMIT (int)KNOB(LIMIT, 600)
+#define FS_INTERIOR_LIMIT (int)KNOB(LIMIT, 500)
 #define FS_INSIDE KNOB(INSIDE, 1e-2)        /* the first distance from a bound */
 #define FS_ASYMMETRY 1e-3     /* of the first inputs; Newton's method never leaves a symmetry */
 #define FS_BARRIER_SOLVED KNOB(KAPPA, 10.0) /* barrier parameters: the error at which it is lowered */
@@ -16,8 +16,9 @@
 #define FS_RESTORING_WEIGHT KNOB(RHO, 1e3)
 #define FS_HEAVIER 1e3 /* what the weight is multiplied by, once, before the rows count as infeasible */
 #define FS_BLOCKED_STEP KNOB(BLOCK, 1e-2)
-#define FS_BLOCKED_STEPS KNOB(BLOCKS, 8) /* in a row */
+#define FS_BLOCKED_STEPS KNOB(BLOCKS, 10) /* in a row */
 #define FS_SIMULATIONS 4
+#define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
 
 typedef struct {
     double weight;      /* of the hard rows; infinite until restoration */
@@ -46,15 +47,18 @@ static void fs_restart(fs_nlp *s, fs_interior_state *ip, const fs_course *course
     fs_start_slacks(s, ip->barrier, distance);
     fs_linearise(s, ip);
     ip->entries = 0;
+    ip->closure = 1.0;
     ip->least_infeasibility = 1e-4 * fs_max(1.0, ip->standing.infeasibility);
-    ip->most_infeasibility = KNOB(TMAX, 1e4) * fs_max(1.0, ip->standing.infeasibility);
+    ip->most_infeasibility = KNOB(TMAX, 1e2) * fs_max(1.0, ip->standing.infeasibility);
     s->qp.last_shift = 0.0;
 }
 
-/* The error of the barrier problem. */
-static double fs_barrier_error(const fs_interior_state *ip) {
-    const double off = fs_max(ip->most_product - ip->barrier, ip->barrier - ip->least_product);
-    return fs_max(ip->residual, off);
+/* The residual is relative to the multipliers, which in restoration are as large as the weight. */
+static int fs_barrier_solved(const fs_nlp *s, const fs_interior_state *ip, const fs_course *course) {
+    const double room = FS_BARRIER_SOLVED * ip->barrier;
+    const double unit = course->weight < INFINITY ? KNOB(RUNIT, 10.0) / course->weight : 1.0;
+    return ip->most_product <= ip->barrier + room &&
+           ip->residual <= fs_max(unit * room, s->settings.tolerance);
 }
 
 /* Called when no step is accepted, or only tiny ones. Returns 0 when nothing is left to try. */
@@ -84,13 +88,15 @@ static int fs_restore(fs_nlp *s, fs_interior_state *ip, fs_course *course) {
             double *u = &s->now->point[i].v[j];
             *u = fs_clamp(*u, s->lower[j] + room, s->upper[j] - room);
         }
+    course->damping = 0.0;
     fs_restart(s, ip, course, 0.0);
     return 1;
 }
 
 /* With a solved barrier problem in restoration: whether a violation will outlast the barrier. */
 static int fs_violation_stays(fs_nlp *s, const fs_interior_state *ip, const fs_course *course) {
-    if (course->weight == INFINITY || ip->heaviest < 0.9 * course->weight)
+    if (course->weight == INFINITY || ip->heaviest < 0.9 * course->weight ||
+        ip->size > KNOB(ISIZE, 1e-1) || s->qp.shift > FS_SINGULAR * course->weight)
         return 0;
     fs_measure(s, s->now);
     return s->now->worst > s->settings.tolerance &&
@@ -128,41 +134,50 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, fs_course *
         const double last_barrier = FS_LAST_BARRIER * tolerance * s->qp.lightest;
         if (!isfinite(ip->residual + ip->standing.cost))
             return FS_NAMED(STALLED);
-        while (ip->barrier > last_barrier &&
-               (fs_barrier_error(ip) <= FS_BARRIER_SOLVED * ip->barrier ||
-                (ip->residual <= tolerance && ip->most_product <= FS_BARRIER_SOLVED * ip->barrier)) &&
-               (course->weight == INFINITY || ip->residual <= KNOB(RRES, 1e-1))) {
+        while (ip->barrier > last_barrier && fs_barrier_solved(s, ip, course)) {
             if (fs_violation_stays(s, ip, course)) {
                 if (course->raised)
                     return FS_NAMED(INFEASIBLE);
                 fs_raise_weight(s, ip, course);
                 break;
             }
-            const double fall = fs_clamp(sqrt(ip->barrier), 1e-3, FS_BARRIER_FALL);
+            const double relative = ip->barrier / (course->weight < INFINITY ? course->weight * 1e-3 : 1.0);
+            const double fall = fs_clamp(sqrt(relative), 1e-3, FS_BARRIER_FALL);
             ip->barrier = fs_max(fall * ip->barrier, last_barrier);
             ip->entries = 0;
         }
-        if (!fs_newton_direction(s, ip, course->damping))
-            return FS_NAMED(STALLED);
+        if (!fs_newton_direction(s, ip, course->damping)) {
+            if (!fs_qp_convexify(&s->qp, 0.0) || !fs_restore(s, ip, course))
+                return FS_NAMED(STALLED);
+            continue;
+        }
         s->winding |= s->qp.shift > FS_SINGULAR;
         s->result.residual = fs_max(ip->residual, ip->most_product);
         if (ip->barrier <= last_barrier && ip->residual <= tolerance &&
-            ip->most_product <= FS_BARRIER_SOLVED * ip->barrier && course->damping == 0.0 &&
+            ip->most_product <= FS_BARRIER_SOLVED * ip->barrier &&
             (ip->size <= 10.0 * tolerance || ip->size >= 0.9 * last_size))
             return FS_NAMED(SOLVED);
         last_size = ip->size;
 
-        const double length = fs_filter_search(s, ip);
+        const double size = course->weight < INFINITY ? course->weight : course->cost_size;
+        const double longest = ip->longest, length = fs_filter_search(s, ip);
         TRACE("  ip %3d mu %.1e res %.1e prod %.1e inf %.2e cost %.6g shift %.1e size %.1e a %.1e/%.1e/%.1e w %.0e heavy %.1e\n", s->result.iterations, ip->barrier, ip->residual, ip->most_product, ip->standing.infeasibility, ip->standing.cost*FS_COST_SCALE, s->qp.shift, ip->size, length, ip->longest, ip->longest_dual, course->weight, ip->heaviest);
         s->result.iterations += length > 0.0;
         if (fs_budget_spent(s))
             return FS_NAMED(STOPPED_INFEASIBLE);
         if (length > 0.0) {
-            course->damping = course->damping > 1e-4 ? course->damping / 10.0 : 0.0;
+            if (length < KNOB(DTRIG, 0.2) * longest) {
+                course->damping = fs_clamp(KNOB(DUP, 10.0) * s->qp.shift, KNOB(DMIN, 1e-6), KNOB(DMAX, 10.0) * size);
+                if (ip->standing.infeasibility > ip->least_infeasibility)
+                    ip->closure = fs_max(KNOB(ZMIN, 0.01), KNOB(ZDOWN, 0.25) * ip->closure);
+            } else if (length >= longest) {
+                course->damping = course->damping > 1e-7 ? course->damping / KNOB(DDOWN, 4.0) : 0.0;
+                ip->closure = fs_min(1.0, KNOB(ZUP, 4.0) * ip->closure);
+            }
             fs_linearise(s, ip);
         }
-        course->blocked = length < FS_BLOCKED_STEP ? course->blocked + 1 : 0;
-        if ((length == 0.0 || course->blocked >= FS_BLOCKED_STEPS * (course->weight < INFINITY ? KNOB(RB, 3) : 1)) && !fs_restore(s, ip, course))
+        course->blocked = length < FS_BLOCKED_STEP && ip->standing.infeasibility > ip->least_infeasibility ? course->blocked + 1 : 0;
+        if ((length == 0.0 || s->qp.shift > KNOB(SPIRAL, 1e5) * size || course->blocked >= FS_BLOCKED_STEPS * (course->weight < INFINITY ? KNOB(RB, 3) : 1)) && !fs_restore(s, ip, course))
             return FS_NAMED(STALLED);
     }
     return FS_NAMED(ITERATION_LIMIT);
@@ -198,29 +213,20 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
         course.cost_size = fs_max(course.cost_size, fs_norm(FS_NV, s->qp.node[i].q));
 
     fs_status status = fs_follow_barrier(s, &ip, &course);
-    const double residual = s->result.residual, shift = s->qp.shift;
+    const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip.heaviest);
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);
     fs_measure(s, s->now);
     TRACE(" interior: %s after %d, cost %.7g worst %.1e defect %.1e\n", FS_PUBLIC(status_text)(status), s->result.iterations, s->now->cost * FS_COST_SCALE, s->now->worst, s->now->defect);
     if (status == FS_NAMED(SOLVED) && s->now->worst > s->settings.tolerance)
         status = FS_NAMED(INFEASIBLE);
-    if (status == FS_NAMED(SOLVED) && shift <= FS_SINGULAR && ip.size <= 1e3 * s->settings.tolerance) {
-        /* It stands by itself where the rows are too degenerate for an active set. */
-        fs_leave_interior(s);
-        if (fs_check_integrator(s) == FS_ACCURATE) {
-            fs_offer(s, status);
-            fs_keep_solution(s);
-        }
-    } else if (status == FS_NAMED(INFEASIBLE) || !(residual <= 1e-3)) {
+    if (status == FS_NAMED(INFEASIBLE) || !(residual <= FS_NEARLY_SOLVED)) {
         if (isfinite(residual) && fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
             fs_keep_plan(s, s->trial);
         return fs_fail(s, status);
-    } else {
-        fs_leave_interior(s);
     }
+    const int minimum = s->qp.shift <= flat || fs_riccati_factor(&s->qp, flat);
+    fs_leave_interior(s);
     s->weighed = 0;
-    status = fs_sqp_solve(s, FS_FINISHING);
-    TRACE(" finish: %s after %d, cost %.7g\n", FS_PUBLIC(status_text)(status), s->result.iterations, s->now->cost * FS_COST_SCALE);
-    return status;
+    return status == FS_NAMED(SOLVED) && minimum ? fs_offer(s, status) : fs_sqp_solve(s, FS_BRISK);
 }

@@ -13,7 +13,6 @@ typedef struct fs_nlp fs_nlp;
 
 #define FS_RESOLUTION 1e-10 /* a smaller violation of a row does not count */
 #define FS_MOST_ELASTIC 1e6 /* the highest weight of the hard rows in the SQP */
-#define FS_SINGULAR 1e-6    /* a Hessian that needs no more shift than this is not indefinite */
 
 /* One realisation's terminal ingredients: the cost gradient'dx + dx'P dx, the law u - K dx, and
  * the region dx'shape dx <= 1. */
@@ -279,7 +278,7 @@ FS_INTERNAL void fs_recall_best(fs_nlp *s);
 /* ---- rollout.c ---- */
 
 /* Where a simulation takes its inputs from. The first adds the feedback of the QP's factors. */
-typedef enum { FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING, FS_STEADY } fs_guide;
+typedef enum { FS_ALONG_ITERATE, FS_OPEN_LOOP, FS_UNDER_LAW, FS_HOLDING, FS_STEADY } fs_guide;
 
 /* Simulates the model from the root of `now` into `trial`, with inputs within their limits. Returns
  * whether the hard rows are kept to this tolerance. */
@@ -312,7 +311,7 @@ FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode);
 
-/* With this first barrier parameter. The SQP finishes its work. */
+/* With this first barrier parameter. A solution leaves no factors; the SQP should finish it. */
 FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier);
 
 FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s);

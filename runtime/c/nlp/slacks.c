@@ -246,6 +246,10 @@ static void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
 
 FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift) {
     const double started = fs_now(s);
+    for (int i = 1; ip->closure < 1.0 && i < s->tree.nodes; i++)
+        for (int j = 0; j < FS_NX; j++)
+            s->qp.node[i].b[j] =
+                ip->closure * (s->now->values[i].next[j] - s->now->point[i].v[FS_NU + j]);
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
             double stiffness;

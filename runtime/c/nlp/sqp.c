@@ -10,6 +10,7 @@
 
 #define FS_PATIENT_ITERATIONS 300
 #define FS_BRISK_ITERATIONS 30
+#define FS_FINISHING_ITERATIONS 10
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
 #define FS_SHORT_STEP 0.1
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
@@ -134,7 +135,7 @@ static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_for
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
 static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
     const int brisk = progress->mode <= FS_FINISHING;
-    const fs_qp_effort effort = brisk ? FS_UNLESS_INFEASIBLE : FS_WHATEVER_IT_TAKES;
+    const fs_qp_effort effort = progress->mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY : brisk ? FS_IF_WELL_POSED : FS_WHATEVER_IT_TAKES;
     *status = FS_NAMED(STALLED);
     if (!isfinite(s->now->error))
         return FS_ENDED;
@@ -180,7 +181,7 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
                             .last_size = INFINITY,
                             .confident = 1};
     int left =
-        mode <= FS_FINISHING ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
+        mode == FS_FINISHING ? FS_FINISHING_ITERATIONS : mode == FS_BRISK ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
     fs_pass_outcome outcome = FS_STAYED;
     fs_status status;
     fs_begin_qps(s);

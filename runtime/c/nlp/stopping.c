@@ -2,18 +2,18 @@
 #include "nlp.h"
 
 #define FS_WEAK_MULTIPLIER 1e-9
-#define FS_ROUNDED_RESIDUAL 1e-14
+#define FS_FLAT_RESIDUAL 1e-4 /* tolerances */
 #define FS_INTERIOR_BUDGET 100 /* iterations; in fewer, the interior point may not get anywhere */
 #define FS_RPS_STEEPNESS 1.5  /* their mu */
 #define FS_RPS_PRECISION 1e-6 /* their epsilon */
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
- * unless the residual is down to rounding and the steps have stopped shrinking. */
+ * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley. */
 FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size) {
     const double tolerance = s->settings.tolerance, error = s->now->error;
     return error <= tolerance &&
            (size <= 10.0 * tolerance ||
-            (error <= FS_ROUNDED_RESIDUAL * s->qp.lightest && size >= 0.5 * last_size));
+            (error <= FS_FLAT_RESIDUAL * tolerance * s->qp.lightest && size >= 0.5 * last_size));
 }
 
 FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s) {

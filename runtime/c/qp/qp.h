@@ -23,6 +23,9 @@ typedef struct {
     double lower[FS_NROW], upper[FS_NROW];
 } fs_qp_node;
 
+/* A Hessian that needs no more shift than this is not indefinite. */
+#define FS_SINGULAR 1e-6
+
 /* An interior point need not know of a bound this far away. The active set sees all of them. */
 #define FS_DISTANT 1e4
 
@@ -155,7 +158,7 @@ FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);
 /* How far to go for a QP on which the active set does not settle. */
 typedef enum {
     FS_ACTIVE_SET_ONLY,
-    FS_UNLESS_INFEASIBLE, /* the interior point, unless rows seem out of reach */
+    FS_IF_WELL_POSED, /* the interior point, unless H is indefinite or rows seem out of reach */
     FS_WHATEVER_IT_TAKES
 } fs_qp_effort;
 

@@ -44,7 +44,7 @@ static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *r
         fs_start_warm(s, entry, root);
     if (warm && entry != longest && !solver->fixed_horizon) {
         const fs_status status = fs_solve_directly(s);
-        if ((fs_has_plan(status) && (status != FS_NAMED(SOLVED) || fs_keep_solution(s))) || fs_budget_spent(s))
+        if (fs_has_plan(status) || fs_budget_spent(s))
             return status;
         s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
         entry = longest;

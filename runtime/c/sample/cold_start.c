@@ -2,6 +2,7 @@
 #include "sample.h"
 
 #define FS_SAME_INPUT 1e-6
+#define FS_SWING 0.3
 
 /* Puts each node this share of the way from the root to its target, a share that grows by `slope`
  * over the horizon. */
@@ -70,6 +71,16 @@ FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step) {
     return 1;
 }
 
+/* Each input swings about the last one, at a rate of its own. */
+static int fs_swing(fs_nlp *s, double size) {
+    for (int i = 0; i < s->tree.inner; i++)
+        for (int j = 0; j < FS_NU; j++) {
+            const double phase = (1.0 + 0.618 * j) * s->tree.node[i].stage / s->tree.horizon + 0.3 * j;
+            s->now->point[i].v[j] += size * (4.0 * fabs(phase - (int)phase - 0.5) - 1.0);
+        }
+    return fs_rollout(s, FS_OPEN_LOOP, INFINITY);
+}
+
 FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root) {
     const fs_target *target = &s->target[FS_NOMINAL];
     /* A target that cannot be reached by feedback is no guide. */
@@ -78,8 +89,9 @@ FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root
     fs_start_between(s, start == FS_AT_TARGET, start == FS_STRAIGHT, root);
     if (start < FS_SIMULATED)
         return 1;
-    if (start == FS_SIMULATED ? !fs_rollout(s, fs_try_simulations(s), INFINITY)
-                              : !fs_stabilised_rollout(s, 1.0))
+    if (start == FS_SIMULATED    ? !fs_rollout(s, fs_try_simulations(s), INFINITY)
+        : start == FS_STABILISED ? !fs_stabilised_rollout(s, 1.0)
+                                 : !fs_swing(s, start == FS_SWINGING ? FS_SWING : -FS_SWING))
         return 0;
     fs_swap_iterates(s);
     fs_invalidate(s);

@@ -37,7 +37,9 @@ typedef enum {
     FS_AT_ROOT,    /* the measured state and the last input, held */
     FS_STRAIGHT,   /* a line from the one to the other */
     FS_SIMULATED,  /* the best of the simple simulations */
-    FS_STABILISED  /* a simulation under the optimal feedback for the model at the root */
+    FS_STABILISED, /* a simulation under the optimal feedback for the model at the root */
+    FS_SWINGING,   /* a simulation with the inputs swung to and fro */
+    FS_SWINGING_BACK
 } fs_cold_start;
 
 /* Returns 0 if this plant or state has no such start. */

@@ -4,7 +4,6 @@
  * other minima, the interior point runs from one start after another until two agree. */
 #include "sample.h"
 
-#define FS_COLD_BARRIER KNOB(MU0, 1e-2)
 #define FS_WARM_BARRIER KNOB(MUW, 1e-4)
 #define FS_SAME_MINIMUM 1e-5 /* relative, in the cost */
 
@@ -35,33 +34,23 @@ static fs_status fs_exact_sqp(fs_nlp *s) {
     return fs_sqp_solve(s, fs_affordable_mode(s));
 }
 
-static fs_status fs_interior_cold(fs_nlp *s) {
-    return fs_interior_point_solve(s, FS_COLD_BARRIER);
+static fs_status fs_finishing_sqp(fs_nlp *s) {
+    return fs_sqp_solve(s, FS_FINISHING);
 }
 
-static fs_status fs_interior_warm(fs_nlp *s) {
-    return fs_interior_point_solve(s, FS_WARM_BARRIER);
-}
-
-/* Solves, and again with more substeps while the integrator asks for them. */
-static fs_status fs_solve_accurately(fs_nlp *s, fs_method method) {
+/* Solves, and again with more substeps while the integrator asks for them. Without a method, it
+ * runs the interior point from this barrier parameter. */
+static fs_status fs_solve_accurately(fs_nlp *s, fs_method method, double barrier) {
     s->result.fault = FS_NAMED(FAULT_NONE);
-    fs_status status = method(s);
+    fs_status status = method ? method(s) : fs_interior_point_solve(s, barrier);
     while (status == FS_NAMED(SOLVED)) {
         const fs_accuracy accuracy = fs_check_integrator(s);
         if (accuracy != FS_REFINED)
             return accuracy == FS_ACCURATE ? status : FS_NAMED(INACCURATE);
-        status = fs_sqp_solve(s, fs_affordable_mode(s));
-        if (!fs_has_plan(status) && !fs_budget_spent(s))
-            status = fs_interior_warm(s);
+        status = method ? fs_sqp_solve(s, fs_affordable_mode(s))
+                        : fs_interior_point_solve(s, FS_WARM_BARRIER);
     }
     return status;
-}
-
-FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s) {
-    s->best.kind = FS_NO_PLAN;
-    const int interior = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
-    return fs_solve_accurately(s, interior ? fs_interior_warm : fs_first_solver);
 }
 
 static int fs_insight(fs_status status) {
@@ -71,12 +60,12 @@ static int fs_insight(fs_status status) {
 }
 
 /* Runs one method from `now`. Returns whether the search may go on. */
-static int fs_attempt(fs_nlp *s, fs_method method, fs_tally *tally) {
+static int fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *tally) {
     const int had = s->best.kind == FS_SOLUTION;
     const double before = s->best.cost;
-    const fs_status status = tally->status = fs_solve_accurately(s, method);
+    const fs_status status = tally->status = fs_solve_accurately(s, method, barrier);
     TRACE("attempt: %s after %d, cost %.7g winding %d refinements %d\n", FS_PUBLIC(status_text)(status), s->result.iterations, s->trial->cost * FS_COST_SCALE, s->winding, s->work.integrator.refinements);
-    tally->holds_best = status == FS_NAMED(SOLVED) && fs_keep_solution(s);
+    tally->holds_best = status == FS_NAMED(SOLVED) && fs_keep_solution(s) && method;
     if (s->best.kind == FS_SOLUTION) {
         const double margin = FS_SAME_MINIMUM * (1.0 + fabs(before));
         if (!had || s->best.cost < before - margin)
@@ -105,18 +94,26 @@ static int fs_settled(const fs_nlp *s, const fs_tally *tally) {
 }
 
 static void fs_try_cold_starts(fs_nlp *s, const double *root, fs_tally *tally) {
-    static const fs_cold_start starts[] = {FS_AT_ROOT, FS_SIMULATED, FS_STRAIGHT, FS_STABILISED, FS_AT_TARGET};
+    static const struct {
+        fs_cold_start start;
+        double barrier;
+    } starts[] = {{FS_SIMULATED, 1.0},     {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
+                  {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
     for (size_t k = 0; k < sizeof starts / sizeof *starts && !fs_settled(s, tally); k++) {
-        if (!((int)KNOB(STARTS, 31) >> k & 1))
+        if (!((int)KNOB(STARTS, 255) >> k & 1))
             continue;
         tally->holds_best = 0;
-        if (fs_start_cold(s, starts[k], root) && !fs_attempt(s, fs_interior_cold, tally))
+        if (fs_start_cold(s, starts[k].start, root) && !fs_attempt(s, NULL, KNOB(MU0, 0) ? KNOB(MU0, 0) : tally->infeasible && s->best.kind < FS_FEASIBLE ? KNOB(MUI, 10) : starts[k].barrier, tally))
             return;
     }
 }
 
 /* Leaves the best plan in `trial` and `now`, and returns what is to be said of it. */
 static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
+    if (s->best.kind == FS_SOLUTION && !tally->holds_best && !fs_budget_spent(s)) {
+        fs_recall_best(s);
+        fs_attempt(s, fs_finishing_sqp, 0.0, tally);
+    }
     const fs_status last = tally->status;
     if (tally->holds_best && s->best.kind == FS_SOLUTION)
         return FS_NAMED(SOLVED);
@@ -142,6 +139,14 @@ static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
     return tally->failure;
 }
 
+FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s) {
+    const int interior = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
+    fs_tally tally = {.status = FS_NAMED(STALLED), .failure = FS_NAMED(STALLED)};
+    s->best.kind = FS_NO_PLAN;
+    fs_attempt(s, interior ? NULL : fs_first_solver, FS_WARM_BARRIER, &tally);
+    return fs_conclude_search(s, &tally);
+}
+
 FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
     const int interior = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
     fs_tally tally = {.status = FS_NAMED(STALLED), .failure = FS_NAMED(STALLED)};
@@ -152,12 +157,12 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
     if (!warm && !fs_start_cold(s, FS_AT_TARGET, root))
         fs_start_cold(s, FS_AT_ROOT, root);
     if (!interior && KNOB(SQP, 1))
-        going = fs_attempt(s, fs_first_solver, &tally);
+        going = fs_attempt(s, fs_first_solver, 0.0, &tally);
     if (going && !s->exact && !interior && tally.status == FS_NAMED(ITERATION_LIMIT))
-        going = fs_attempt(s, fs_exact_sqp, &tally);
+        going = fs_attempt(s, fs_exact_sqp, 0.0, &tally);
     if (going && warm && s->best.kind != FS_SOLUTION) {
         s->result.fallback |= interior ? 0 : FS_NAMED(FALLBACK_INTERIOR);
-        going = fs_attempt(s, fs_interior_warm, &tally);
+        going = fs_attempt(s, NULL, FS_WARM_BARRIER, &tally);
     }
     if (going && !(warm && s->best.kind == FS_SOLUTION)) {
         if (!fs_settled(s, &tally)) {
@@ -174,9 +179,9 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
     }
     /* The feasible solver's cost only falls, so it ends no worse than the plan that it is given. */
     if (!FS_ACADOS || 1)
-    if (s->best.kind == FS_FEASIBLE && !fs_budget_spent(s) && (going || tally.status == FS_NAMED(SOLVED))) {
+    if (KNOB(POLISH,1) && s->best.kind == FS_FEASIBLE && !fs_budget_spent(s) && (going || tally.status == FS_NAMED(SOLVED))) {
         fs_recall_best(s);
-        fs_attempt(s, fs_feasible_solve, &tally);
+        fs_attempt(s, fs_feasible_solve, 0.0, &tally);
     }
     return fs_conclude_search(s, &tally);
 }
