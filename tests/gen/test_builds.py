@@ -19,7 +19,8 @@ SMALL = {"horizon": Adaptive(3, 25)}
 
 
 def environment(**more):
-    return os.environ | {"PYTHONPATH": str(ROOT / "tests"), **more}
+    path = [str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(path), **more}
 
 
 def answer(controller):

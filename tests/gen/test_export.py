@@ -108,7 +108,7 @@ def test_two_exports_and_two_threads_in_one_cpp_program(exported, tmp_path):
         f"-DCMAKE_PREFIX_PATH={tmp_path / 'prefix'}",
         f"-DECONOMOU={exported('economou_cstr', 'standalone')}",
     ]
-    build_with_cmake(ROOT / "tests/two_exports", tmp_path / "both", *options)
+    build_with_cmake(ROOT / "tests/gen/two_exports", tmp_path / "both", *options)
     assert run(tmp_path / "both/both") == "same\n"
 
 
