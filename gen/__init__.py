@@ -1,10 +1,9 @@
 """Describes a plant, designs its terminal ingredients, and generates its C solvers."""
 
-from .build import generate
+from .build import design, generate
 from .describe.options import RK4, Adaptive, Ball, Collocation, Gershgorin, LevelSet, Terminal
 from .describe.problem import Problem
 from .exporting import export
-from .offline.design import design
 
 __all__ = [
     "RK4",

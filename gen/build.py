@@ -176,3 +176,16 @@ def _manifest(design: Design, renderer: Renderer) -> dict[str, Any]:
         "settings": vars(choices.settings),
         "design": design.as_dict(),
     }
+
+
+def design(
+    problem: Problem,
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+) -> Design:
+    """Run the offline design that `generate` would, without building anything."""
+    model = build_model(problem)
+    choices = choose(problem, model, horizon, robust_horizon, terminal)
+    return Design(model, choices, problem._statement.translator)

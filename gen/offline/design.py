@@ -10,11 +10,9 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
-from ..describe.assembly import build_model
-from ..describe.build_options import Choices, choose
+from ..describe.build_options import Choices
 from ..describe.model import Model
-from ..describe.options import Adaptive, Terminal
-from ..describe.problem import Problem, RobustHorizon
+from ..describe.options import Adaptive
 from ..describe.symbols import Translator
 from .findings import Check, NoDesign
 from .integration import step_function
@@ -195,16 +193,3 @@ class Design:
             "region": None if target.shape is None else region,
             "gershgorin": weights if regularised else None,
         }
-
-
-def design(
-    problem: Problem,
-    *,
-    horizon: int | Adaptive | None = None,
-    robust_horizon: RobustHorizon | None = None,
-    terminal: Terminal | str | None = None,
-) -> Design:
-    """Run the offline design that `generate` would, without building anything."""
-    model = build_model(problem)
-    choices = choose(problem, model, horizon, robust_horizon, terminal)
-    return Design(model, choices, problem._statement.translator)
