@@ -11,8 +11,9 @@ from typing import Any
 
 from forestep import gen, plants, study
 from forestep.runtime import Controller, Settings
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
-from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import to_vector
 from forestep.study import precision as stopping
 from forestep.study import tables
@@ -111,16 +112,15 @@ def design(args: Namespace) -> Outcome:
 def generate(args: Namespace) -> Outcome:
     problem, _, options = _setup(args)
     controller = gen.generate(problem, out=args.out, **options)
-    data = {
-        key: controller._manifest[key] for key in ("name", "backend", "horizons", "memory_bytes")
-    }
+    manifest = manifest_of(controller)
+    data = {key: getattr(manifest, key) for key in ("name", "backend", "horizons", "memory_bytes")}
     return data | {"folder": str(controller.folder)}, f"The solver is in {controller.folder}", True
 
 
 def solve(args: Namespace) -> Outcome:
     controller, scenario = _controller(args)
     given = {} if scenario.start is None else scenario.start
-    start = to_vector(given, controller.states, "state", controller._manifest["start"])
+    start = to_vector(given, controller.states, "state", manifest_of(controller).start)
     step = controller.step(start)
     data = {"status": step.status, "u0": step.u.tolist(), "objective": step.objective}
     data |= {
@@ -137,8 +137,8 @@ def solve(args: Namespace) -> Outcome:
 
 def simulate(args: Namespace) -> Outcome:
     controller, scenario = _controller(args)
-    if args.fixed and not args.horizon and controller._manifest["adaptive"]:
-        controller.set_horizon(controller._manifest["horizons"][-1])
+    if args.fixed and not args.horizon and manifest_of(controller).adaptive:
+        controller.set_horizon(manifest_of(controller).horizons[-1])
     run = _loop(args, controller, scenario)
     if args.csv:
         run.write_csv(args.csv)
@@ -155,18 +155,18 @@ def compare(args: Namespace) -> Outcome:
     from forestep.study.plots import plot_runs
 
     controller, scenario = _controller(args)
-    if not controller._manifest["adaptive"] or args.fixed:
+    if not manifest_of(controller).adaptive or args.fixed:
         raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
     runs = {}
     for name, horizon in (
-        ("fixed", args.horizon or controller._manifest["horizons"][-1]),
+        ("fixed", args.horizon or manifest_of(controller).horizons[-1]),
         ("adaptive", None),
     ):
         controller.set_horizon(horizon)
         runs[name] = _loop(args, controller, scenario)
         if args.csv:
             runs[name].write_csv(Path(args.csv).with_stem(f"{Path(args.csv).stem}-{name}"))
-    plot = args.plot or f"{controller._manifest['name']}-compare.png"
+    plot = args.plot or f"{manifest_of(controller).name}-compare.png"
     plot_runs(runs, plot)
     data = {name: run.as_dict() for name, run in runs.items()} | {"plot": plot}
     solved = not any(run.failures or run.diverged for run in runs.values())
@@ -179,7 +179,7 @@ def precision(args: Namespace) -> Outcome:
     data = stopping.precision_study(
         controller, scenario, args.threshold, None if delay == study.Delay() else delay
     )
-    plot = args.plot or f"{controller._manifest['name']}-precision.png"
+    plot = args.plot or f"{manifest_of(controller).name}-precision.png"
     stopping.plot_precision(data, plot)
     solved = not any(rule["failures"] for rule in data["rules"])
     return (

@@ -1,9 +1,8 @@
 """Describes a plant, designs its terminal ingredients, and generates its C solvers."""
 
-from .build import design, generate
 from .describe.options import RK4, Adaptive, Ball, Collocation, Gershgorin, LevelSet, Terminal
 from .describe.problem import Problem
-from .exporting import export
+from .pipeline import design, export, generate
 
 __all__ = [
     "RK4",

@@ -2,16 +2,15 @@
 
 import ctypes as ct
 import functools
-import mmap
-import platform
 import weakref
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .errors import BuildError, InputError
+from .manifest import Manifest
+from .memory import Memory
 
 _POINTER, _INT = ct.c_void_p, ct.c_int
 # The arguments after the solver.
@@ -36,55 +35,19 @@ _SIGNATURES: dict[str, list[Any]] = {
 _RETURN_NO_ERROR = ("release", "reset", "skip", "prepare")
 
 
-def _record(doubles: Mapping[str, tuple[int, ...]], integers: str) -> np.dtype[Any]:
-    fields: list[Any] = [(name, "f8", shape) for name, shape in doubles.items()]
-    return np.dtype(fields + [(name, "i4") for name in integers.split()], align=True)
-
-
-@functools.cache
-def has_avx2() -> bool:
-    """Whether this CPU has AVX2 and FMA."""
-    try:
-        return {"avx2", "fma"} <= set(Path("/proc/cpuinfo").read_text().split())
-    except OSError:
-        return False
-
-
-def _open(path: Path) -> ct.CDLL:
-    """Loaded locally: CasADi has libraries with the same symbols."""
-    try:
-        return ct.CDLL(str(path.absolute()), mode=ct.RTLD_LOCAL)
-    except OSError as error:
-        raise BuildError(
-            f"The solver cannot be loaded ({error}). Generate it on this machine."
-        ) from None
-
-
-def memory_needed(path: Path, prefix: str) -> dict[str, int]:
+def memory_needed(library: ct.CDLL, prefix: str) -> dict[str, int]:
     """The bytes that one instance of a freshly built library needs, with vectors and without."""
-    function = _open(path)[f"{prefix}_host_memory_bytes"]
+    function = library[f"{prefix}_host_memory_bytes"]
     function.restype = ct.c_size_t
     return {"memory_bytes": int(function(1)), "scalar_memory_bytes": int(function(0))}
 
 
-def check_cpu(machine: str, needs_avx2: bool) -> None:
-    """Refuse before the first instruction that this CPU lacks."""
-    if machine != platform.machine():
-        raise BuildError(f"The solver was built for {machine}. Generate it again on this machine.")
-    if machine == "x86_64" and needs_avx2 and not has_avx2():
-        raise BuildError(
-            "This CPU lacks AVX2 or FMA, which the solver needs. Generate it on this machine with "
-            "the standalone back end."
-        )
+class Instance:
+    """One solver in memory of its own. The manifest gives the layout of its structs."""
 
-
-class Library:
-    """One solver instance. The record types mirror the structs of the public header."""
-
-    def __init__(self, folder: Path, manifest: Mapping[str, Any]) -> None:
-        check_cpu(manifest["machine"], manifest["avx2"])
-        library, prefix = _open(folder / manifest["library"]), manifest["name"]
-        nu, nd, nx = len(manifest["inputs"]), len(manifest["states"]), manifest["node_states"]
+    def __init__(self, library: ct.CDLL, manifest: Manifest) -> None:
+        self.library, self._records, prefix = library, manifest.records, manifest.name
+        nu, nd = len(manifest.inputs), len(manifest.states)
         self._functions = {name: library[f"{prefix}_{name}"] for name in _SIGNATURES}
         for name, arguments in _SIGNATURES.items():
             self._functions[name].argtypes = [_POINTER, *arguments]
@@ -94,38 +57,19 @@ class Library:
         while (text := status_text(len(self.statuses)).decode()) != "unknown":
             self.statuses.append(text)
 
-        amounts = "objective residual seconds model_seconds qp_seconds fault_amount"
-        self.result_type = _record(
-            {"u": (nu,)} | dict.fromkeys(amounts.split(), ()),
-            "status horizon next_horizon iterations in_region fallback "
-            "fault fault_index fault_stage fault_node",
-        )
-        self.settings_type = _record(
-            dict.fromkeys(["tolerance", "traditional", "rps", "deadline", "delay"], ()),
-            "solver hessian path horizon_update path_steps max_iterations",
-        )
-        self.target_type = _record(
-            {"u": (nu,), "x": (nx,), "multipliers": (nx,)}
-            | {"limit_multipliers": (len(manifest["limits"]),), "gradient": (nx,), "P": (nx, nx)}
-            | {"K": (nu, nx), "region": (nx, nx), "weights": (nu + nd,)},
-            "exists",
-        )
-
-        # Mapped pages cost nothing until they are used, and most of HPIPM's often never are.
-        memory = mmap.mmap(-1, manifest["memory_bytes"], mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-        start = _POINTER(ct.addressof(ct.c_char.from_buffer(memory)))
-        self._solver = _POINTER()
+        self.memory, self._solver = Memory(manifest.memory_bytes), _POINTER()
         if error := library[f"{prefix}_init"](
-            ct.byref(self._solver), start, ct.c_size_t(len(memory))
+            ct.byref(self._solver), self.memory.start, ct.c_size_t(manifest.memory_bytes)
         ):
             raise BuildError(f"The solver could not start: {self._error_text(error).decode()}.")
         weakref.finalize(
-            self, _release, self._functions["release"], self._solver, memory
+            self, _release, self._functions["release"], self._solver, self.memory
         ).atexit = False
         self.call("set_clock", ct.cast(library[f"{prefix}_host_clock"], _POINTER), None)
+        self.memory.mark_fresh()
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
-        size = 1 + nd + self.result_type.itemsize // 8 + manifest["max_nodes"] * (nd + nu)
+        size = 1 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * (nd + nu)
         block = np.zeros(size)
         block[:1].view(np.uintp)[0] = self._solver.value or 0
         self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
@@ -146,15 +90,14 @@ class Library:
         if error and name not in _RETURN_NO_ERROR:
             raise InputError(f"{name} was refused: {self._error_text(error).decode()}.")
 
-    @staticmethod
-    def struct(kind: np.dtype[Any], fields: Mapping[str, Any]) -> Any:
-        """A C struct with these fields, and zero in the others."""
-        record = np.zeros((), kind)
-        for name, value in fields.items():
-            record[name] = value
+    def struct(self, name: str, fields: Mapping[str, Any]) -> Any:
+        """A C struct with these fields. The others are zero."""
+        record = np.zeros((), self._records[name])
+        for field, value in fields.items():
+            record[field] = np.reshape(value, record[field].shape)
         return record
 
 
-def _release(function: Any, solver: ct.c_void_p, memory: mmap.mmap) -> None:
+def _release(function: Any, solver: ct.c_void_p, memory: Memory) -> None:
+    """It takes the memory to keep it alive until then."""
     function(solver)
-    memory.close()

@@ -1,16 +1,19 @@
 """How a built solver runs. Every field can change between samples without a rebuild."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from numbers import Real
 
 from .errors import InputError, check_choice
+from .manifest import Manifest
 from .values import check_count, check_positive
 
-# In the order of the C enumerations.
-SOLVERS = ("sqp", "feasible", "interior")
-HESSIANS = ("exact", "gauss-newton")
-PATHS = ("corrector", "predictor")
-HORIZON_UPDATES = ("sensitivity", "path")
+# The settings that are enumerations, with their values in the order of the C header.
+CHOICES = {
+    "solver": ("sqp", "feasible", "interior"),
+    "hessian": ("exact", "gauss-newton"),
+    "path": ("corrector", "predictor"),
+    "horizon_update": ("sensitivity", "path"),
+}
 MAX_DELAY = 8
 
 
@@ -43,10 +46,8 @@ class Settings:
     delay: float = 0.0
 
     def __post_init__(self) -> None:
-        check_choice("solver", self.solver, SOLVERS)
-        check_choice("hessian", self.hessian, HESSIANS)
-        check_choice("path", self.path, PATHS)
-        check_choice("horizon_update", self.horizon_update, HORIZON_UPDATES)
+        for name, values in CHOICES.items():
+            check_choice(name, getattr(self, name), values)
         check_count(self.path_steps, "path_steps")
         check_positive(self.tolerance, "tolerance")
         if self.max_iterations is not None:
@@ -69,13 +70,23 @@ class Settings:
 
     def as_numbers(self) -> dict[str, float]:
         """The fields as the C struct holds them: choices by index, and 0 for None."""
-        choices = {
-            "solver": SOLVERS,
-            "hessian": HESSIANS,
-            "path": PATHS,
-            "horizon_update": HORIZON_UPDATES,
-        }
         return {
-            name: choices[name].index(value) if name in choices else value or 0
+            name: CHOICES[name].index(value) if name in CHOICES else value or 0
             for name, value in vars(self).items()
         }
+
+
+def numbers_for(manifest: Manifest, settings: Settings) -> dict[str, float]:
+    """The members of a solver's settings struct. What it was built too early for is refused."""
+    if manifest.backend == "acados":
+        settings.check_for_acados()
+    members, numbers = {each.name for each in manifest.structs["settings"]}, settings.as_numbers()
+    for each in fields(settings):
+        name, value = each.name, getattr(settings, each.name)
+        offered = manifest.choices.get(name, [value]) if name in members else [each.default]
+        if value not in offered:
+            raise InputError(
+                f"This solver was built by an earlier forestep, which had no {name}={value!r}. "
+                "Generate it again, or leave that setting as it was."
+            )
+    return {name: number for name, number in numbers.items() if name in members}

@@ -1,6 +1,5 @@
 """What a sample returns."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,53 +7,39 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .manifest import Manifest, names
+from .statuses import STATUSES, WITH_PLAN
 from .values import Array, positions
 
-# The statuses with which the input comes from a plan that was made for this state.
-WITH_PLAN = ("solved", "path_followed", "stopped_feasible", "stopped_infeasible")
-_FALLBACKS = (
-    "restart",
-    "full_solve",
-    "own_sqp",
-    "interior",
-)  # the bits of the C result's `fallback`
-_EXPLANATIONS = {
-    "solved": "Solved.",
-    "path_followed": "Followed the solution path from the prepared state.",
-    "stopped_feasible": "Stopped early, with a plan that obeys the model and the limits.",
-    "stopped_infeasible": "Stopped early, before the plan obeyed the model and the limits.",
-    "infeasible": "No plan was found that keeps the hard limits.",
-    "iteration_limit": "The solver did not converge.",
-    "stalled": "The solver found no step that makes progress.",
-    "not_minimum": "The solver ended on a saddle point.",
-    "model_nan": "The model gave NaN or infinity.",
-    "invalid_state": "The state was refused.",
-    "inaccurate": "The plan goes where the integrator is wrong.",
-}
-_REMEDIES = {
-    "infeasible": "Make that limit soft, widen it, or lengthen the horizon.",
-    "model_nan": "Guard the model there (as with fmax), bound its variables, or add substeps.",
-    "not_minimum": "Add a cost on the inputs or on their change.",
-    "inaccurate": "Give the integrator more substeps, use Collocation(), or leave it to the design.",
-}
-_OTHER_REMEDY = "Check that the state is plausible and the model smooth, or regularise the cost."
+_FALLBACKS = ("restart", "full_solve", "own_sqp", "interior")  # the bits of the C `fallback`
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """The nodes of a controller's tree at its longest horizon, and the types to decode with."""
 
-    manifest: Mapping[str, Any]
-    result_type: np.dtype[Any]
+    manifest: Manifest
     statuses: list[str]
     parent: NDArray[np.int_]
     stage: NDArray[np.int_]
     realisation: NDArray[np.int_]
     probability: Array
 
+    def __post_init__(self) -> None:
+        for shared in (self.parent, self.stage, self.realisation, self.probability):
+            shared.flags.writeable = False  # every plan holds a view
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        columns = (self.parent, self.stage, self.realisation, self.probability)
+        return Layout, (self.manifest, self.statuses, *columns)
+
+    @cached_property
+    def result_type(self) -> np.dtype[Any]:
+        return self.manifest.records["result"]
+
     @cached_property
     def input_count(self) -> int:
-        return len(self.manifest["inputs"])
+        return len(self.manifest.inputs)
 
     @cached_property
     def status_byte(self) -> int:
@@ -62,13 +47,10 @@ class Layout:
         fields: Any = self.result_type.fields
         return int(fields["status"][1])
 
-    def names(self, group: str) -> list[str]:
-        return [each["name"] for each in self.manifest[group]]
-
     def plan(self, horizon: int, values: Array) -> "Plan":
         """From the inputs of the inner nodes, followed by the states of all."""
         inner, nodes = np.searchsorted(self.stage, [horizon, horizon + 1])
-        states, inputs = self.names("states"), self.names("inputs")
+        states, inputs = names(self.manifest.states), names(self.manifest.inputs)
         split = inner * len(inputs)
         x = values[split : split + nodes * len(states)].reshape(nodes, -1)
         return Plan(
@@ -170,20 +152,21 @@ class Step:
     @property
     def message(self) -> str:
         """The status in words; for a failure, where it lies and what to try."""
-        parts = [_EXPLANATIONS[self.status]]
+        explanation, remedy = STATUSES[self.status]
+        parts = [explanation]
         if "full_solve" in self.fallbacks:
             parts.append("The path was not followed, so this is a full solve.")
         if self.status not in WITH_PLAN:
-            parts += [self._fault(), _REMEDIES.get(self.status, _OTHER_REMEDY)]
+            parts += [self._fault(), remedy]
             parts.append("The input is the safe one.")
         return " ".join(part for part in parts if part)
 
     def _fault(self) -> str:
-        fields, layout = self._fields, self._layout
+        fields, manifest = self._fields, self._layout.manifest
         index, amount, limits = (
             fields["fault_index"],
             fields["fault_amount"],
-            layout.names("limits"),
+            names(manifest.limits),
         )
         where = f"at stage {fields['fault_stage']}{self._scenario(fields['fault_node'])}"
         match fields["fault"]:
@@ -193,7 +176,7 @@ class Step:
                 side = "above its max" if amount > 0 else "below its min"
                 return f"{limits[index]!r} is {abs(amount):.4g} {side} {where}."
             case 2:
-                name = (layout.names("states") + layout.names("algebraics"))[index]
+                name = (manifest.states + manifest.algebraics)[index].name
                 return f"It came from the dynamics of {name!r}, or their derivative, {where}."
             case 3:
                 return f"It came from the constraint {limits[index]!r}, or its derivative, {where}."
@@ -202,17 +185,17 @@ class Step:
             case 5:
                 return f"It came from a second derivative {where}."
             case 7:
-                name = layout.names("states")[index]
+                name = manifest.states[index].name
                 return f"It errs in {name!r} by about {amount:.2g} {where}."
         return ""
 
     def _scenario(self, node: int) -> str:
         layout = self._layout
-        if not layout.manifest["uncertain"] or node == 0:
+        if not layout.manifest.uncertain or node == 0:
             return ""
-        values = layout.manifest["realisations"][layout.realisation[node]]
+        values = layout.manifest.realisations[layout.realisation[node]]
         named = ", ".join(
-            f"{n} = {v:g}" for n, v in zip(layout.names("uncertain"), values, strict=True)
+            f"{n} = {v:g}" for n, v in zip(names(layout.manifest.uncertain), values, strict=True)
         )
         path: list[str] = []  # the branches taken
         while node > 0:
@@ -223,3 +206,8 @@ class Step:
 
     def __repr__(self) -> str:
         return f"Step(status={self.status!r}, u={self.u.tolist()}, horizon={self.horizon})"
+
+
+def result_of(step: Step) -> Any:
+    """Every member of the C result, by name. Not public."""
+    return step._fields

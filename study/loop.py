@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from forestep.runtime import Controller, Plan, Step
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.settings import MAX_DELAY
-from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array, check_count
 
 from .advice import integration_warning, noise_warning
@@ -80,7 +81,8 @@ def run_loop(
     noise = np.zeros((plant.steps, plant.nd))
     if seed is not None and plant.noise is not None:
         noise = plant.noise * draws(seed % MODULUS or 1, plant.steps, plant.nd)
-    run, actuator = Run(controller._manifest), _Actuator(plant)
+    ours = isinstance(controller, Controller)
+    run, actuator = Run(manifest_of(controller) if ours else controller.manifest), _Actuator(plant)
     phase, free_from, expected = plant.phases[-1], 0.0, delay.samples
     _enter(controller, phase)
     controller.reset()

@@ -9,12 +9,13 @@ import casadi as ca
 import numpy as np
 
 from forestep.gen import RK4, Collocation
-from forestep.gen.build import Designer
 from forestep.gen.codegen.plant_data import target_fields
+from forestep.gen.codegen.retargeting import Designer
 from forestep.gen.offline.design import Design
 from forestep.gen.offline.integration import step_function
 from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import Controller
+from forestep.runtime.controller import session_of
 from forestep.runtime.errors import InputError, check_choice, unknown
 from forestep.runtime.values import Array, check_finite, to_array, to_vector, updated_table
 
@@ -23,7 +24,7 @@ from .scenario import Scenario
 
 def designer_of(controller: Controller) -> Designer:
     """The design behind a controller."""
-    designer = getattr(controller, "_designer", None)
+    designer = session_of(controller).designer if isinstance(controller, Controller) else None
     if not isinstance(designer, Designer):
         raise InputError(
             "A simulation needs the model. Give it the controller that generate() returned."
@@ -48,7 +49,7 @@ class Plant:
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"Expected a forestep.study.Scenario; got {scenario!r}.")
-        designer = designer_of(controller)
+        designer, session = designer_of(controller), session_of(controller)
         design = designer.design()
         model, names = design.model, controller.states
         self.steps, self.nu, self.nd = scenario.steps, model.nu, model.nd
@@ -59,7 +60,7 @@ class Plant:
             model.cost, ca.vertcat(*(row.expression for row in model.rows))
         )
         self.rows = [row.name for row in model.rows]
-        self.lower, self.upper = np.array([controller._limits[name] for name in self.rows]).T
+        self.lower, self.upper = np.array([session.limits[name] for name in self.rows]).T
         self.row_realisation = np.array(
             [-1 if r.realisation is None else r.realisation for r in model.rows]
         )
@@ -79,7 +80,7 @@ class Plant:
             raise unknown("realisation", max(self.realisations), range(len(model.probabilities)))
 
         self.phases: dict[int, Phase] = {}
-        table = controller._parameters
+        table = session.parameters
         present = {each.name: table[:, i] for i, each in enumerate(model.parameters)}
         for step, change in sorted({-1: present, **scenario.changes}.items()):
             if isinstance(change, str):
@@ -88,9 +89,7 @@ class Plant:
             else:
                 stages = design.choices.horizons[-1] + 1
                 table = updated_table(table, change, [p.name for p in model.parameters], stages)
-            self.phases[step] = self._phase(
-                designer, change, table, controller._manifest["uses_targets"]
-            )
+            self.phases[step] = self._phase(designer, change, table, session.manifest.uses_targets)
         self.start = make_consistent(model, self.start, self.phases[-1].thetas[model.nominal])
 
     def _phase(self, designer: Designer, change: Any, table: Array, retarget: bool) -> Phase:

@@ -5,7 +5,7 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import matplotlib
 import numpy as np
@@ -16,12 +16,25 @@ from matplotlib.figure import Figure
 from forestep.gen.offline.design import Design
 from forestep.runtime import Plan
 from forestep.runtime.errors import InputError, check_choice
-
-from .run import Run, label
+from forestep.runtime.manifest import Manifest
+from forestep.runtime.values import Array
 
 PathLike = str | os.PathLike[str]
 _MOST_STATES = 8
 _MOST_EDGES = 4000
+
+
+class Loop(Protocol):
+    """What is drawn of a closed loop."""
+
+    manifest: Manifest
+    x: list[Array]
+    u: list[Array]
+    horizon: list[int]
+    step_seconds: list[float]
+    feedback_seconds: list[float]
+    messages: dict[int, str]
+    first_plan: Plan | None
 
 
 def check_plot_path(path: PathLike) -> None:
@@ -55,15 +68,15 @@ def panels(
         figure.savefig(path, dpi=110)
 
 
-def plot_runs(runs: Mapping[str, Run], path: PathLike) -> None:
+def plot_runs(runs: Mapping[str, Loop], path: PathLike) -> None:
     """Closed loops of one plant on top of each other, with the first plan of the first."""
     first = next(iter(runs.values()))
-    about, period = first._about, first._about["sample_time"]
-    limits = {row["name"]: row for row in about["limits"]}
-    shown = np.unique(np.linspace(0, len(about["states"]) - 1, _MOST_STATES).round().astype(int))
-    series = [("x", i, about["states"][i]) for i in shown]
-    series += [("u", i, each) for i, each in enumerate(about["inputs"][:_MOST_STATES])]
-    with panels(path, about["name"], len(series) + 2, 2 if len(series) < 5 else 3) as axes:
+    about, period = first.manifest, first.manifest.sample_time
+    limits = {row.name: (row.min, row.max) for row in about.limits}
+    shown = np.unique(np.linspace(0, len(about.states) - 1, _MOST_STATES).round().astype(int))
+    series = [("x", i, about.states[i]) for i in shown]
+    series += [("u", i, each) for i, each in enumerate(about.inputs[:_MOST_STATES])]
+    with panels(path, about.name, len(series) + 2, 2 if len(series) < 5 else 3) as axes:
         for n, (name, run) in enumerate(runs.items()):
             time = period * np.arange(len(run.x))
             style = {"color": f"C{n}", "linestyle": "--" if n else "-", "label": name}
@@ -83,16 +96,16 @@ def plot_runs(runs: Mapping[str, Run], path: PathLike) -> None:
         for axis, (kind, i, variable) in zip(axes, series, strict=False):
             if first.first_plan:
                 _draw_plan(axis, first.first_plan, kind, i, period)
-            axis.set_ylabel(plain(label(variable)))
+            axis.set_ylabel(plain(variable.label))
             low, high = axis.get_ylim()
-            for bound in (limits.get(variable["name"], {}).get(side) for side in ("min", "max")):
+            for bound in limits.get(variable.name, ()):
                 if bound is not None and low <= bound <= high:
                     axis.axhline(bound, color="k", linewidth=0.8, linestyle=":")
         axes[0].legend()
         axes[-2].set(ylabel="horizon", ylim=(0, None))
         axes[-1].set_ylabel("time per sample [ms]")
         for axis in axes:
-            axis.set_xlabel(plain(f"time [{about['time_unit']}]"))
+            axis.set_xlabel(plain(f"time [{about.time_unit}]"))
 
 
 def _draw_plan(axis: Any, plan: Plan, kind: str, i: int, period: float) -> None:

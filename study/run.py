@@ -2,23 +2,18 @@
 
 import csv
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from forestep.runtime import Plan
-from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.manifest import Manifest, names
+from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array
 
 FORMAT = 1
 _PER_STEP = ("horizon", "status", "iterations", "step_seconds", "feedback_seconds", "delay")
-
-
-def label(variable: Mapping[str, str]) -> str:
-    """A name with its unit."""
-    return f"{variable['name']} [{variable['unit']}]" if variable["unit"] else variable["name"]
 
 
 def percentiles(seconds: Any) -> dict[str, float]:
@@ -41,7 +36,7 @@ class Run:
     diverged: the plant's state stopped being finite, which ended the run.
     """
 
-    _about: Mapping[str, Any] = field(repr=False)
+    manifest: Manifest = field(repr=False)
     x: list[Array] = field(default_factory=list)
     u: list[Array] = field(default_factory=list)
     horizon: list[int] = field(default_factory=list)
@@ -73,9 +68,9 @@ class Run:
         """As `forestep simulate --json` prints it."""
         return {
             "format": FORMAT,
-            "name": self._about["name"],
-            "states": [each["name"] for each in self._about["states"]],
-            "inputs": [each["name"] for each in self._about["inputs"]],
+            "name": self.manifest.name,
+            "states": names(self.manifest.states),
+            "inputs": names(self.manifest.inputs),
             "cost": self.cost,
             "ise": np.ravel(self.ise).tolist(),
             "in_time": self.in_time,
@@ -91,20 +86,14 @@ class Run:
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """A row per step, in UTF-8."""
-        about = self._about
-        variables = [
-            f"{kind}.{label(v)}" for kind, g in (("x", "states"), ("u", "inputs")) for v in about[g]
-        ]
+        about = self.manifest
+        variables = [f"x.{v.label}" for v in about.states] + [f"u.{v.label}" for v in about.inputs]
         with open(path, "w", newline="", encoding="utf-8") as file:
             writer = csv.writer(file)
-            writer.writerow(
-                ["step", f"time [{about['time_unit']}]", *variables, *_PER_STEP, "format"]
-            )
+            writer.writerow(["step", f"time [{about.time_unit}]", *variables, *_PER_STEP, "format"])
             for k, (x, u) in enumerate(zip(self.x, self.u, strict=True)):
                 rest = [getattr(self, key)[k] for key in _PER_STEP]
-                writer.writerow(
-                    [k, k * about["sample_time"], *x.tolist(), *u.tolist(), *rest, FORMAT]
-                )
+                writer.writerow([k, k * about.sample_time, *x.tolist(), *u.tolist(), *rest, FORMAT])
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """States, inputs, horizon and time per sample, with the first predicted tree."""

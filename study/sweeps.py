@@ -14,11 +14,11 @@ import numpy as np
 from tqdm import tqdm
 
 from forestep.gen import Adaptive, Ball, LevelSet, Problem, generate
-from forestep.gen.compile.publish import write_files
 from forestep.gen.offline.design import Design
 from forestep.runtime import Controller
+from forestep.runtime.controller import session_of
 from forestep.runtime.errors import InputError
-from forestep.runtime.folder import MANIFEST
+from forestep.runtime.folder import SolverFiles
 from forestep.runtime.values import Array, check_count, check_positive
 
 from .loop import run_loop
@@ -36,7 +36,7 @@ _RUNS_PER_TASK = 4
 class _Task:
     """Carries the solver's files, since a worker may have no disk in common with its caller."""
 
-    files: dict[str, bytes]
+    files: SolverFiles
     plant: Plant
     fixed: int | None
     seed: int
@@ -50,9 +50,9 @@ class _Task:
 
     def __call__(self) -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
-            write_files(Path(folder), self.files)
+            self.files.write(Path(folder))
             controller = Controller.load(folder)
-        controller._designer = self.targets
+        session_of(controller).designer = self.targets
         if self.fixed:
             controller.set_horizon(self.fixed)
         return [self._run(controller, index) for index in self.runs]
@@ -109,10 +109,7 @@ def sweep(
     plant = Plant(base, scenario or Scenario())
     variants, tasks = [], []
     for variant, controller in _variants(problem, base, options, min_horizons, region_factors):
-        files = {
-            n: (controller.folder / n).read_bytes()
-            for n in (*controller._manifest["checksums"], MANIFEST)
-        }
+        files = session_of(controller).files
         own = plant if controller is base else Plant(controller, scenario or Scenario())
         variants.append(variant)
         for first in range(0, runs, _RUNS_PER_TASK):

@@ -53,7 +53,7 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
         if any(run.delay):
             row["in time"] = f"{run.in_time:.1%}"
         rows.append(row)
-        states = [each["name"] for each in run._about["states"]]
+        states = [each.name for each in run.manifest.states]
         if len(states) <= 8 and np.isfinite(run.ise).all():
             notes.append(f"{name}: ISE {named(states, run.ise)}")
         if others := sorted(set(run.status) - {"solved"}):

@@ -15,7 +15,7 @@ import cmake
 from forestep.gen import RK4, Problem
 from forestep.study import Scenario
 from forestep.study.peers.nlp import Ipopt
-from forestep.study.plant import Plant
+from forestep.study.plant import Plant, designer_of
 
 ROOT = Path(__file__).resolve().parent.parent
 BACKENDS = ("hpipm", "standalone", "acados")
@@ -48,7 +48,7 @@ class Reference(Ipopt):
 
     def __init__(self, controller, horizon=None, depth=None, change=None, expand=False):
         self.expand = expand  # slower to set up, faster to solve
-        choices = controller._designer.design().choices
+        choices = designer_of(controller).design().choices
         depth = choices.depths[0] if depth is None else depth
         super().__init__(controller, horizon or choices.horizons[-1], depth, compiled=False)
         self.plant = Plant(controller, Scenario(changes={0: change} if change else {}))

@@ -11,9 +11,7 @@ from dataclasses import dataclass
 
 import casadi as ca
 
-from forestep.runtime.errors import InputError
-
-from ..describe.symbols import not_generable
+from ..describe.operations import BINARY, UNARY
 
 _ARITHMETIC = {
     "ADD": "{0} + {1}",
@@ -25,33 +23,12 @@ _ARITHMETIC = {
     "ASSIGN": "{0}",
 }
 _COSTLY = {"DIV": "{0} / {1}", "INV": "1.0 / {0}", "CONSTPOW": "fs_pow({0}, {1})"}
-_UNARY = (
-    "EXP LOG SQRT SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF LOG1P EXPM1 "
-    "FABS FLOOR CEIL SIGN NOT"
-)
-_BINARY = "POW ATAN2 HYPOT FMOD REMAINDER COPYSIGN FMIN FMAX LT LE EQ NE AND OR IF_ELSE_ZERO"
-_COSTLY |= {name: f"fs_{name.lower()}({{0}})" for name in _UNARY.split()}
-_COSTLY |= {name: f"fs_{name.lower()}({{0}}, {{1}})" for name in _BINARY.split()}
+_COSTLY |= {name: f"fs_{name.lower()}({{0}})" for name in UNARY.split()}
+_COSTLY |= {name: f"fs_{name.lower()}({{0}}, {{1}})" for name in BINARY.split()}
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in (_ARITHMETIC | _COSTLY).items()}
 _CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC}
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
 _LEAST_FACTOR = 1e-100
-
-
-def check_generable(function: ca.Function, what: str) -> None:
-    """Refuse an operation that has no C form, and a NaN among the constants."""
-    for k in range(function.n_instructions()):
-        operation = function.instruction_id(k)
-        if operation == ca.OP_CONST and math.isnan(function.instruction_constant(k)):
-            raise InputError(
-                f"{what} contains NaN. Use CasADi's functions on symbols (ca.exp, not math.exp), "
-                "and check the constants."
-            )
-        if operation not in _FORMS and operation not in (ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT):
-            names = [
-                n[3:].lower() for n in dir(ca) if n[:3] == "OP_" and getattr(ca, n) == operation
-            ]
-            raise not_generable(what, f"the operation {names[0]!r}")
 
 
 def literal(value: float) -> str:

@@ -1,22 +1,13 @@
-"""Finds the acados, HPIPM and BLASFEO that are installed with forestep."""
+"""The bundled libraries, headers and notices that go into a solver folder or an export."""
 
-import importlib.util
 from pathlib import Path
 
-from forestep.runtime.errors import BuildError
-
-
-def home() -> Path:
-    """The folder with lib/, include/, bin/ and acados_template/."""
-    spec = importlib.util.find_spec("forestep._acados")
-    if spec is None or spec.origin is None:
-        raise BuildError("The bundled acados is missing. Install forestep again with pip.")
-    return Path(spec.origin).parent
+from ..codegen.acados.location import acados_home
 
 
 def files(libraries: list[str], headers: bool) -> dict[str, Path]:
     """Path in a solver folder -> source, for these libraries and the notices that go with them."""
-    root = home()
+    root = acados_home()
     paths = [root / "lib" / f"libfs022_{name}.so" for name in libraries]
     paths += [root / "THIRD_PARTY_LICENSES.txt"] * bool(libraries)
     if headers:

@@ -11,11 +11,10 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from forestep.runtime.library import has_avx2
+from forestep.runtime.machine import check_cpu, has_avx2
 
 from ..codegen.render import RUNTIME
-from ..describe.build_options import Choices
-from ..describe.model import Model
+from ..describe.request import Request
 from ..describe.symbols import Translator
 from .toolchain import compiler_identity
 
@@ -46,8 +45,10 @@ def _own_digest() -> str:
     return total.hexdigest()
 
 
-def build_key(model: Model, choices: Choices, translator: Translator) -> str:
-    """Equal keys mean equal solvers."""
+def build_key(request: Request) -> str:
+    """Equal keys mean equal solvers. A build that this machine cannot make has none."""
+    model, choices, translator = request.model, request.choices, request.translator
+    check_cpu(platform.machine(), needs_avx2=choices.backend != "standalone")
     expressions: list[ca.SX] = []
     data = _describe([model, choices], expressions, translator)
     whole = ca.Function("key", [model.v, model.theta], expressions, {"allow_free": True})

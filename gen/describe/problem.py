@@ -279,6 +279,11 @@ class Problem:
         )
 
 
+def statement_of(problem: Problem) -> Statement:
+    """What the problem has been told. Not public."""
+    return problem._statement  # noqa: SLF001 (this module's own)
+
+
 def _is(expression: ca.SX, *operations: str) -> bool:
     return any(expression.is_op(getattr(ca, f"OP_{name}")) for name in operations)
 

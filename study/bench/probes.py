@@ -8,6 +8,7 @@ import numpy as np
 
 from forestep.gen import Problem, generate
 from forestep.runtime import Settings
+from forestep.runtime.controller import manifest_of
 
 from ..loop import run_loop
 from ..plant import Plant
@@ -27,8 +28,8 @@ def scaling(problem: Problem) -> list[dict[str, Any]]:
         steps = []
         for _ in range(7):
             controller.reset()
-            steps.append(controller.step(controller._manifest["start"]))
-        nodes, step = controller._manifest["max_nodes"], steps[0]
+            steps.append(controller.step(manifest_of(controller).start))
+        nodes, step = manifest_of(controller).max_nodes, steps[0]
         seconds = float(np.min([each.seconds for each in steps]))
         rows.append(
             {
@@ -36,7 +37,7 @@ def scaling(problem: Problem) -> list[dict[str, Any]]:
                 "status": step.status,
                 "iterations": step.iterations,
                 "us_per_node_and_iteration": 1e6 * seconds / nodes / max(step.iterations, 1),
-                "bytes_per_node": controller._manifest["memory_bytes"] // nodes,
+                "bytes_per_node": manifest_of(controller).memory_bytes // nodes,
                 "build_seconds": built,
             }
         )

@@ -12,6 +12,8 @@ import numpy as np
 from forestep.gen import generate
 from forestep.gen.describe.options import BACKENDS
 from forestep.runtime import Controller, Step
+from forestep.runtime.controller import manifest_of
+from forestep.runtime.step import result_of
 
 from ..loop import run_loop
 from ..peers.base import CannotPose, Peer
@@ -56,7 +58,7 @@ class Entrant:
     def _watch(self, k: int, x: Any, step: Any) -> None:
         if isinstance(step, Step):
             self.parts.append(
-                tuple(step._fields[k] for k in ("seconds", "model_seconds", "qp_seconds"))
+                tuple(result_of(step)[k] for k in ("seconds", "model_seconds", "qp_seconds"))
             )
 
 
@@ -72,10 +74,10 @@ def _our_entrants(case: Case) -> Iterator[Entrant]:
             others = [
                 generate(case.problem, backend=backend, out=folder, **case.options) for _ in "ab"
             ]
-        branches = fixed._manifest["max_nodes"] > fixed._manifest["horizons"][-1] + 1
-        fixed.set_horizon(fixed._manifest["horizons"][-1])
+        branches = manifest_of(fixed).max_nodes > manifest_of(fixed).horizons[-1] + 1
+        fixed.set_horizon(manifest_of(fixed).horizons[-1])
         yield Entrant(backend, fixed, seconds)
-        if fixed._manifest["adaptive"]:
+        if manifest_of(fixed).adaptive:
             yield Entrant(f"{backend} adaptive", others[0], seconds, exact=False)
         if case.advanced_step:
             yield Entrant(
@@ -195,7 +197,7 @@ def _row(entrant: Entrant, reference: Run) -> dict[str, Any]:
     if not is_ours:
         return row | {"options": entrant.solver.chosen}
     total, model, qp = np.sum(entrant.parts, axis=0)
-    row |= {"memory_bytes": entrant.solver._manifest["memory_bytes"]}
+    row |= {"memory_bytes": manifest_of(entrant.solver).memory_bytes}
     return row | {"model_share": model / total, "qp_share": qp / total}
 
 

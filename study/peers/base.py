@@ -18,6 +18,7 @@ from forestep.gen.compile.toolchain import find_compiler
 from forestep.gen.offline.integration import step_function
 from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import BuildError, Controller, Settings
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array
 
 from ..plant import Phase, designer_of
@@ -54,7 +55,7 @@ class Peer:
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {}
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
-        self._manifest, self.settings = controller._manifest, Settings()
+        self.manifest, self.settings = manifest_of(controller), Settings()
         self.design = design = designer_of(controller).design()
         self.model, self.scaling = model, scaling = design.model, design.scaling
         self.horizon, self.depth = horizon, depth if len(model.probabilities) > 1 else 0

@@ -8,6 +8,7 @@ import numpy as np
 
 from forestep.gen.offline.steady import IPOPT_OPTIONS
 from forestep.runtime import Controller
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array
 
 from .base import TOLERANCES, CannotPose, Peer, compile_derivatives
@@ -123,7 +124,7 @@ class Fatrop(Ipopt):
     def __init__(
         self, controller: Controller, horizon: int, depth: int, compiled: bool = True
     ) -> None:
-        if depth and len(controller._manifest["probabilities"]) > 1:
+        if depth and len(manifest_of(controller).probabilities) > 1:
             raise CannotPose("fatrop solves chains, not trees")
         super().__init__(controller, horizon, depth, compiled)
 

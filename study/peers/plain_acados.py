@@ -10,7 +10,8 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
-from forestep.gen import Collocation, bundled
+from forestep.gen import Collocation
+from forestep.gen.codegen.acados.location import acados_home
 from forestep.gen.codegen.acados.runner import run_template
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
@@ -87,7 +88,7 @@ class Acados(Peer):
         )
         files["acados_solver_peer.inc"] = files.pop("acados_solver_peer.c")
         files["driver.c"] = Path(__file__).with_name("acados_driver.c").read_text(encoding="utf-8")
-        include, lib = bundled.home() / "include", bundled.home() / "lib"
+        include, lib = acados_home() / "include", acados_home() / "lib"
         flags = [f"-I{include / part}" for part in ("", "blasfeo/include", "hpipm/include")]
         files["driver.c"] = (
             f"#define PEER_ITERATES {int(self.SOLVER == 'SQP')}\n{files['driver.c']}"

@@ -10,7 +10,8 @@ import sys
 import pytest
 from support import ROOT, pendulum, run
 
-from forestep.gen import Adaptive, build, generate
+from forestep.gen import Adaptive, generate
+from forestep.gen.codegen import retargeting
 from forestep.gen.compile import publish, toolchain
 from forestep.runtime import BuildError, Controller, InputError
 
@@ -34,7 +35,7 @@ def folder(tmp_path):
 
 def test_nothing_is_designed_or_built_when_nothing_changed(monkeypatch):
     first = generate(pendulum(), **SMALL)
-    monkeypatch.setattr(build, "Design", None)
+    monkeypatch.setattr(retargeting, "Design", None)
     monkeypatch.setattr(toolchain, "build", None)
     assert generate(pendulum(), **SMALL).folder == first.folder
 

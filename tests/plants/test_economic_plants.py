@@ -10,6 +10,7 @@ from support import BACKENDS, Reference, assert_agrees, first_step, horizons
 from forestep.gen import Ball, design, generate
 from forestep.plants import economou_cstr, williams_otto
 from forestep.study import simulate
+from forestep.study.plant import designer_of
 
 REFERENCE = {
     economou_cstr: {
@@ -144,7 +145,7 @@ def test_random_starts_agree_with_ipopt(plant, spread):
 @every_backend
 def test_sensitivity_matches_differences_of_solves(plant, x, on_bound, backend):
     controller = generate(plant.problem, backend=backend)
-    scale = controller._designer.design().scaling.scale[len(controller.inputs) :]
+    scale = designer_of(controller).design().scaling.scale[len(controller.inputs) :]
     move = 1e-5 * scale * np.random.default_rng(1).uniform(-1, 1, len(x))
     ahead, behind = (first_step(controller, x + side * move).plan for side in (1, -1))
     plan = first_step(controller, x).plan

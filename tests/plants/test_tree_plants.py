@@ -10,6 +10,7 @@ from support import TREE_BACKENDS, Reference, assert_agrees, first_step, horizon
 
 from forestep.gen import Ball, Problem, Terminal, design, generate
 from forestep.plants import cooled_cstr, quad_tank, spring_damper
+from forestep.runtime.controller import manifest_of
 from forestep.study import simulate
 
 every_backend = pytest.mark.parametrize("backend", TREE_BACKENDS)
@@ -41,7 +42,7 @@ def loops(controller, scenario, robust):
     """At the longest horizon, and adaptive."""
     controller.set_robust_horizon(robust)
     runs = []
-    for horizon in (controller._manifest["horizons"][-1], None):
+    for horizon in (manifest_of(controller).horizons[-1], None):
         controller.set_horizon(horizon)
         runs.append(simulate(controller, scenario))
         assert set(runs[-1].status) == {"solved"}

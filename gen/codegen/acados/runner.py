@@ -14,7 +14,7 @@ import numpy as np
 
 from forestep.runtime.errors import BuildError
 
-from ...compile import bundled
+from .location import acados_home
 
 
 def run_template(
@@ -25,7 +25,7 @@ def run_template(
     Symbols and expressions are named as in AcadosModel, and fields by their path in AcadosOcp.
     Empty ones are left at their defaults.
     """
-    home = bundled.home()
+    home = acados_home()
     if not os.access(home / "bin/t_renderer", os.X_OK):
         raise BuildError("acados's template renderer is missing. Install forestep again with pip.")
     used = {name: value for name, value in expressions.items() if value.numel()}

@@ -10,11 +10,11 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array, check_finite, to_vector
 
+from .consistency import check_algebraic_timing, check_complete, check_expressions
 from .declarations import Constraint, Statement
 from .model import Model, Row
-from .problem import Problem
+from .problem import Problem, statement_of
 from .symbols import Variable, check_name, column, stack
-from .validation import check_algebraic_timing, check_complete, check_expressions
 
 MAX_REALISATIONS = 1000
 
@@ -23,7 +23,7 @@ def build_model(problem: Problem) -> Model:
     """Check the problem, and raise an InputError for the first thing that is wrong."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a forestep.gen.Problem; got {type(problem).__name__}.")
-    told = problem._statement
+    told = statement_of(problem)
     check_complete(problem, told)
     inputs, states, algebraics = (told.variables[k] for k in ("input", "state", "algebraic"))
     own = inputs + states + algebraics

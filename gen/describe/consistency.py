@@ -8,9 +8,9 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
-from ..codegen.emit import check_generable
 from .declarations import Statement
 from .model import Model
+from .operations import check_generable
 from .options import RK4, Collocation
 from .problem import Problem
 from .symbols import free_symbol, stack, structure
@@ -89,7 +89,10 @@ def check_algebraic_timing(model: Model) -> None:
         return filled * random.uniform(1, 2, filled.shape)
 
     jumps = (
-        np.abs(np.linalg.lstsq(pattern(model.residual, z), pattern(model.residual, u))[0]) > 1e-9
+        np.abs(
+            np.linalg.lstsq(pattern(model.residual, z), pattern(model.residual, u), rcond=None)[0]
+        )
+        > 1e-9
     )
     slope = ca.gradient(model.cost + model.regularisation, u)
     parts = [("The cost", slope)]

@@ -1,6 +1,5 @@
-"""Writes a C project that builds alone, with an example and a self-test."""
+"""The files of a C project that builds alone, with an example and a self-test."""
 
-import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -8,42 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from forestep.runtime import Controller, InputError, Settings
+from forestep.runtime import Controller, InputError
 from forestep.runtime.values import Array, check_finite, to_vector
 
-from .build import build_solver, plan_build
-from .codegen.render import TEMPLATES
-from .compile import bundled
-from .compile.publish import Content, check_destination, publish, write_files
-from .describe.options import Adaptive, Terminal
-from .describe.problem import Problem, RobustHorizon
-from .offline.design import Design
-from .offline.findings import warn_of_failures
+from ..codegen.render import TEMPLATES
+from ..offline.design import Design
+from . import bundled
+from .publish import Content, write_files
+from .solver_folder import build_solver
 
 _SAMPLES = 40
 _DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
 
 
-def export(
-    problem: Problem,
-    out: str | os.PathLike[str],
-    *,
-    horizon: int | Adaptive | None = None,
-    robust_horizon: RobustHorizon | None = None,
-    terminal: Terminal | str | None = None,
-    backend: str = "hpipm",
-    settings: Settings | None = None,
-    start: Any = None,
-) -> Path:
-    """Write the solver's sources to `out`, and return that folder. The options are `generate`'s.
-
-    start: the first state of the self-test's closed loop; by default the declared starts.
-
-    A file in `out` that forestep did not write, or that was edited since, is never overwritten.
-    """
-    model, choices, key = plan_build(problem, horizon, robust_horizon, terminal, backend, settings)
-    folder, design = Path(out), Design(model, choices, problem._statement.translator)
-    check_destination(folder)
+def project_files(design: Design, key: str, start: Any) -> dict[str, Content]:
+    """Path -> content. The solver is built here, to record its self-test from `start`."""
+    model = design.model
     names, declared = [each.name for each in model.states], design.start[model.nu :][: model.nd]
     x = check_finite(
         to_vector({} if start is None else start, names, "state", declared), names, "state"
@@ -62,9 +41,7 @@ def export(
     for template in sorted((TEMPLATES / "export").rglob("*.j2")):
         name = template.relative_to(TEMPLATES / "export").with_suffix("").as_posix()
         files[name] = renderer.render(f"export/{name}", recording=recording, design=design)
-    publish(folder, files, keep_edits=True)
-    warn_of_failures(model.name, design.checks)
-    return folder.absolute()
+    return files
 
 
 def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, Any]]:

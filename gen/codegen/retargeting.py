@@ -1,0 +1,58 @@
+"""Designs the C targets for parameters that are set while a controller runs."""
+
+import functools
+import pickle
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array
+
+from ..describe.request import Request
+from ..offline.design import Design
+from ..offline.targets import Point
+from .plant_data import target_fields
+
+
+class Designer:
+    """Gives a generated controller, and the studies of it, access to its design."""
+
+    def __init__(self, request: Request) -> None:
+        self._request = request
+        self._design: Design | None = None
+        self._point = functools.lru_cache(maxsize=64)(
+            lambda values: self.design().point(np.array(values))
+        )
+
+    def design(self) -> Design:
+        """Made on first use: a cached solver needs it only if its setpoint moves."""
+        if self._design is None:
+            request = self._request
+            self._design = Design(request.model, request.choices, request.translator)
+        return self._design
+
+    def point(self, parameters: Array) -> Point:
+        """The ingredients for these parameters, declared or not."""
+        for point in self.design().points.values():
+            if np.array_equal(point.parameters, parameters):
+                return point
+        return self._point(tuple(parameters))
+
+    def __call__(self, parameters: Array) -> list[dict[str, Any]]:
+        """The C targets for these parameters."""
+        point = self.point(parameters)
+        if refusal := self.design().refusal(point):
+            raise InputError(f"The parameters {parameters.tolist()} were not set. {refusal}")
+        return target_fields(self.design(), point)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Only within one context do expressions keep their symbols in common."""
+        with ca.global_pickle_context():
+            return _unpickle, (pickle.dumps(self._request),)
+
+
+def _unpickle(request: bytes) -> Designer:
+    with ca.global_unpickle_context():
+        return Designer(pickle.loads(request))

@@ -1,0 +1,98 @@
+"""Compiles a design into the files of a solver folder."""
+
+import platform
+import tempfile
+from pathlib import Path
+
+from forestep.runtime.errors import BuildError
+from forestep.runtime.folder import MANIFEST, manifest_text, read_solver
+from forestep.runtime.library import memory_needed
+from forestep.runtime.machine import has_avx2, open_library
+from forestep.runtime.manifest import Limit, Manifest, OperatingPoint, Quantity
+from forestep.runtime.settings import CHOICES
+
+from ..codegen.acados.location import acados_home
+from ..codegen.acados.pose import acados_sources
+from ..codegen.render import Renderer
+from ..codegen.structs import read_structs
+from ..describe.options import Adaptive
+from ..describe.symbols import Variable
+from ..offline.design import Design
+from . import bundled, toolchain
+from .publish import Content, digest, write_files
+
+
+def is_built(folder: Path, key: str) -> bool:
+    """Whether the folder holds this build, undamaged."""
+    try:
+        return read_solver(folder).manifest.key == key
+    except BuildError:
+        return False
+
+
+def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]]:
+    """Compile in a scratch folder. Returns the files of a solver folder, the manifest last."""
+    name, renderer = design.model.name, Renderer(design)
+    files: dict[str, Content] = dict(renderer.sources())
+    if design.choices.backend == "acados":
+        files |= acados_sources(design, renderer.context["sizes"])
+    needed = bundled.files(renderer.context["libraries"], headers=False)
+    # A process cannot load two libraries from one path, so the content is part of the name.
+    library = f"lib{name}-{key}.so"
+    with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
+        root = Path(scratch)
+        write_files(root, files | needed)
+        (root / "third_party").mkdir(exist_ok=True)
+        (root / "third_party/include").symlink_to(acados_home() / "include")
+        toolchain.build(root, root / "binary", {"FORESTEP_HOSTED": "ON"})
+        (root / "binary" / f"lib{name}_solver.so").rename(root / library)
+        renderer.context |= memory_needed(open_library(root / library), name)
+        files |= renderer.header() | needed | {library: (root / library).read_bytes()}
+    checksums = {path: digest(files[path]) for path in files if path.endswith(".so")}
+    manifest = _manifest(design, renderer, key, library, checksums)
+    return renderer, files | {MANIFEST: manifest_text(manifest)}
+
+
+def _manifest(
+    design: Design, renderer: Renderer, key: str, library: str, checksums: dict[str, str]
+) -> Manifest:
+    model, choices = design.model, design.choices
+
+    def listed(variables: tuple[Variable, ...]) -> tuple[Quantity, ...]:
+        return tuple(Quantity(each.name, each.unit) for each in variables)
+
+    def side(bound: float) -> float | None:
+        return float(bound) if abs(bound) < float("inf") else None
+
+    return Manifest(
+        name=model.name,
+        key=key,
+        backend=choices.backend,
+        library=library,
+        checksums=checksums,
+        machine=platform.machine(),
+        avx2=has_avx2(),
+        memory_bytes=renderer.context["memory_bytes"],
+        structs=read_structs(renderer.render("solver.h"), model.name),
+        choices=dict(CHOICES),
+        sample_time=model.sample_time,
+        time_unit=model.time_unit,
+        states=listed(model.states),
+        inputs=listed(model.inputs),
+        algebraics=listed(model.algebraics),
+        parameters=listed(model.parameters),
+        uncertain=listed(model.uncertain),
+        limits=tuple(Limit(r.name, side(r.lower), side(r.upper)) for r in model.rows),
+        start=tuple(design.start[model.nu : model.nu + model.nd].tolist()),
+        realisations=tuple(map(tuple, model.realisations.tolist())),
+        probabilities=tuple(model.probabilities.tolist()),
+        points=tuple(OperatingPoint(n, tuple(v.tolist())) for n, v in model.points.items()),
+        uses_targets=design.uses_targets,
+        adaptive=isinstance(choices.horizon, Adaptive),
+        horizons=tuple(choices.horizons),
+        robust_horizons=choices.robust_horizons,
+        max_nodes=renderer.context["sizes"]["MAX_NODES"],
+        terminal=choices.terminal.mode,
+        settings=vars(choices.settings),
+        design=design.as_dict(),
+    )

@@ -1,0 +1,25 @@
+"""What the first stage hands on: a checked model with the options of its build."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .build_model import build_model
+from .build_options import Choices, choose
+from .model import Model
+from .problem import Problem, statement_of
+from .symbols import Translator
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """`translator` is for the expressions among the options."""
+
+    model: Model
+    choices: Choices
+    translator: Translator
+
+
+def describe(problem: Problem, *options: Any) -> Request:
+    """Check all that is cheap to check. The options are those of `choose`."""
+    model = build_model(problem)
+    return Request(model, choose(problem, model, *options), statement_of(problem).translator)

@@ -1,0 +1,91 @@
+"""The three public ways through the stages: describe, offline, codegen, compile."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from forestep.runtime import BuildError, Controller, Settings
+from forestep.runtime.controller import session_of
+
+from .codegen.retargeting import Designer
+from .compile.cache import build_key
+from .compile.export_project import project_files
+from .compile.publish import check_destination, publish
+from .compile.solver_folder import build_solver, is_built
+from .describe.options import Adaptive, Terminal
+from .describe.problem import Problem, RobustHorizon
+from .describe.request import describe
+from .offline.design import Design
+from .offline.findings import Check, warn_of_failures
+
+
+def design(
+    problem: Problem,
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+) -> Design:
+    """Run the offline design that `generate` would, without building anything."""
+    return Designer(describe(problem, horizon, robust_horizon, terminal)).design()
+
+
+def generate(
+    problem: Problem,
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+    backend: str = "hpipm",
+    settings: Settings | None = None,
+    out: str | os.PathLike[str] | None = None,
+) -> Controller:
+    """Design, generate and build the solvers, unless an equal build exists, and open them.
+
+    horizon: a number, or Adaptive(min, max). By default adaptive, if the plant allows it.
+    robust_horizon: the stages that branch, "full", or a list to switch between; 0 is nominal.
+    terminal: a Terminal, or only its mode.
+    backend: "hpipm", "standalone" or "acados".
+    out: the solver's folder; by default one under ./build, named by its content.
+
+    What is not given is taken from the problem's attribute of the same name.
+    """
+    request = describe(problem, horizon, robust_horizon, terminal, backend, settings)
+    name, key, designer = request.model.name, build_key(request), Designer(request)
+    folder = Path("build", f"{name}-{key}") if out is None else Path(out)
+    if not is_built(folder, key):
+        check_destination(folder)
+        publish(folder, build_solver(designer.design(), key)[1], keep_edits=False)
+    controller = Controller.load(folder)
+    session = session_of(controller)
+    if session.manifest.key != key:
+        raise BuildError(f"Another build replaced {folder} just now. Give each its own folder.")
+    session.designer = designer
+    warn_of_failures(name, [Check(**each) for each in session.manifest.design["checks"]])
+    return controller
+
+
+def export(
+    problem: Problem,
+    out: str | os.PathLike[str],
+    *,
+    horizon: int | Adaptive | None = None,
+    robust_horizon: RobustHorizon | None = None,
+    terminal: Terminal | str | None = None,
+    backend: str = "hpipm",
+    settings: Settings | None = None,
+    start: Any = None,
+) -> Path:
+    """Write the solver's sources to `out`, and return that folder. The options are `generate`'s.
+
+    start: the first state of the self-test's closed loop; by default the declared starts.
+
+    A file in `out` that forestep did not write, or that was edited since, is never overwritten.
+    """
+    request = describe(problem, horizon, robust_horizon, terminal, backend, settings)
+    key, folder = build_key(request), Path(out)
+    check_destination(folder)
+    made = Designer(request).design()
+    publish(folder, project_files(made, key, start), keep_edits=True)
+    warn_of_failures(made.model.name, made.checks)
+    return folder.absolute()

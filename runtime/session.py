@@ -1,0 +1,160 @@
+"""The state of a controller: its C instance, and what Python remembers beside it."""
+
+import ctypes as ct
+import pickle
+import tempfile
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from .errors import InputError
+from .folder import SolverFiles, read_solver
+from .library import Instance
+from .machine import check_cpu, open_library
+from .manifest import Manifest, from_known
+from .settings import Settings, numbers_for
+from .step import Layout
+from .values import Array
+
+# Parameters to the fields of each realisation's C target.
+Designer = Callable[[Array], list[dict[str, Any]]]
+
+
+class Session:
+    """`with session` takes a thread's turn at it.
+
+    A copy shares all attributes but the instance, the lock and `limits`, so the others are
+    replaced and never changed in place.
+    """
+
+    settings: Settings
+    layout: Layout
+    designed_for: Array  # the parameters that the terminal ingredients belong to
+    parameters: Array  # a row per stage
+
+    def __init__(self, files: SolverFiles, library: ct.CDLL) -> None:
+        self.files, self.manifest = files, files.manifest
+        self.instance, self.lock = Instance(library, self.manifest), threading.RLock()
+        self.limits = {
+            row.name: (
+                -np.inf if row.min is None else row.min,
+                np.inf if row.max is None else row.max,
+            )
+            for row in self.manifest.limits
+        }
+        self.has_run = False
+        self._designer: Designer | bytes | None = None
+
+    @classmethod
+    def open(cls, folder: Path) -> Self:
+        files = read_solver(folder)
+        session = cls(files, _load(folder, files.manifest))
+        session.select_tree(0)
+        session.set_settings(from_known(Settings, files.manifest.settings))
+        session.designed_for = np.array(files.manifest.points[0].parameters)
+        session.parameters = session.designed_for[None, :]
+        return session
+
+    def __enter__(self) -> Self:
+        self.lock.acquire()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.lock.release()
+
+    @property
+    def designer(self) -> Designer | None:
+        """None in a loaded solver. It leaves a pickle only now, since it needs CasADi."""
+        designer = self._designer
+        if isinstance(designer, bytes):
+            self._designer = unpacked = pickle.loads(designer)
+            return unpacked
+        return designer
+
+    @designer.setter
+    def designer(self, designer: Designer) -> None:
+        self._designer = designer
+
+    def set_settings(self, settings: Settings) -> None:
+        numbers = numbers_for(self.manifest, settings)
+        self.instance.call("set_settings", self.instance.struct("settings", numbers))
+        self.settings = settings
+
+    def select_point(self, index: int) -> None:
+        self.instance.call("select_point", index)
+        self.designed_for = np.array(self.manifest.points[index].parameters)
+        self.parameters = self.designed_for[None, :]
+
+    def select_tree(self, index: int) -> None:
+        self.instance.call("select_tree", index)
+        nodes = np.zeros(self.manifest.max_nodes, [("parent", "i4"), ("r", "i4"), ("p", "f8")])
+        nodes = nodes[: self.instance.list_nodes(nodes)]
+        parent = nodes["parent"].astype(int)
+        stage, start, end = np.zeros(len(nodes), dtype=int), 0, 1
+        while end < len(nodes):
+            start, end = end, int(np.searchsorted(parent, end))
+            stage[start:end] = stage[start - 1] + 1
+        columns = [parent, stage, nodes["r"].astype(int), nodes["p"].copy()]
+        self.layout = Layout(self.manifest, self.instance.statuses, *columns)
+
+    def retarget(self, parameters: Array) -> None:
+        """Give the solver the terminal ingredients for these parameters."""
+        points = self.manifest.points
+        for index, point in enumerate(points):
+            if np.array_equal(point.parameters, parameters):
+                self.select_point(index)
+                return
+        if self.designer is None:
+            raise InputError(
+                "A loaded solver has terminal ingredients for its declared operating points only "
+                f"({', '.join(point.name for point in points)}). Declare this one, open the solver "
+                "with generate(), or pass retarget=False to keep the present ingredients."
+            )
+        for r, fields in enumerate(self.designer(parameters)):
+            self.instance.call("set_target", r, self.instance.struct("target", fields))
+        self.designed_for = parameters
+
+    def __copy__(self) -> Self:
+        twin = type(self)(self.files, self.instance.library)
+        twin.__setstate__(self._state())
+        return twin
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self.__copy__()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle carries the solver, so it needs no folder."""
+        state = self._state()
+        if callable(state["_designer"]):
+            state["_designer"] = pickle.dumps(state["_designer"])
+        return _from_files, (self.files,), state
+
+    def _state(self) -> dict[str, Any]:
+        with self:
+            state = vars(self) | {"limits": dict(self.limits)}
+            del state["instance"], state["lock"]
+            return state | {"changes": self.instance.memory.changes()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.instance.memory.apply(state.pop("changes"))
+        vars(self).update(state)
+
+
+def _load(folder: Path, manifest: Manifest) -> ct.CDLL:
+    check_cpu(manifest.machine, manifest.avx2)
+    return open_library(folder / manifest.library)
+
+
+_unpacked: dict[str, ct.CDLL] = {}  # by checksum: a process never unloads a library
+
+
+def _from_files(files: SolverFiles) -> Session:
+    checksum = files.manifest.checksums[files.manifest.library]
+    if checksum not in _unpacked:
+        with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
+            files.write(Path(folder))
+            _unpacked[checksum] = _load(Path(folder), files.manifest)
+    return Session(files, _unpacked[checksum])
