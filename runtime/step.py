@@ -172,6 +172,8 @@ class Step:
         match fields["fault"]:
             case 1 if index == len(limits):
                 return f"The plan ends {amount:.4g} radii outside the terminal region {where}."
+            case 1 if not manifest.limits[index].sided:
+                return f"{limits[index]!r} is violated by {abs(amount):.4g} {where}."
             case 1:
                 side = "above its max" if amount > 0 else "below its min"
                 return f"{limits[index]!r} is {abs(amount):.4g} {side} {where}."

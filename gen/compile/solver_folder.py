@@ -82,7 +82,7 @@ def _manifest(
         algebraics=listed(model.algebraics),
         parameters=listed(model.parameters),
         uncertain=listed(model.uncertain),
-        limits=tuple(Limit(r.name, side(r.lower), side(r.upper)) for r in model.rows),
+        limits=tuple(Limit(r.name, side(r.lower), side(r.upper), r.sided) for r in model.rows),
         start=tuple(design.start[model.nu : model.nu + model.nd].tolist()),
         realisations=tuple(map(tuple, model.realisations.tolist())),
         probabilities=tuple(model.probabilities.tolist()),

@@ -130,9 +130,11 @@ def _rows(
         if on_input and ca.depends_on(c.expression, uncertain):
             for r, values in enumerate(realisations):
                 fixed = ca.substitute(c.expression, uncertain, ca.SX(ca.DM(values)))
-                rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, realisation=r))
+                rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, None, r, c.sided))
         else:
-            rows.append(Row(c.name, c.expression, c.lower, c.upper, c.soft, on_input))
+            rows.append(
+                Row(c.name, c.expression, c.lower, c.upper, c.soft, on_input, sided=c.sided)
+            )
     return rows
 
 

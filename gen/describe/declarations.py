@@ -25,6 +25,7 @@ class Constraint:
     upper: float
     soft: float | None
     steady_only: bool
+    sided: bool = True  # False for a comparison of two expressions, kept as their difference
 
 
 @dataclass(eq=False)

@@ -30,6 +30,7 @@ class Row:
     on_input: bool
     variable: int | None = None
     realisation: int | None = None
+    sided: bool = True  # as in Constraint
 
 
 @dataclass(frozen=True, eq=False)

@@ -194,6 +194,7 @@ class Problem:
     ) -> None:
         """Keep an expression between `min` and `max`, or keep a comparison such as `a <= b` true.
 
+        A comparison with a number is a `min` or `max` on its other side.
         `steady_only` restricts the steady state alone, for when the cost leaves it open.
         """
         statement = self._statement
@@ -213,11 +214,12 @@ class Problem:
                     f"Give the constraint {name!r} either as one comparison, such as a <= b, or "
                     "as an expression with min or max."
                 )
-            if min is None and max is None:
-                lower[i], upper[i] = 0 if _is(value, "EQ") else -np.inf, 0
-                value = value.dep(0) - value.dep(1)
-            label = name if size == 1 else f"{name}[{i}]"
-            added.append(Constraint(label, value, lower[i], upper[i], weights[i], steady_only))
+            label, sided = name if size == 1 else f"{name}[{i}]", True
+            if compares:
+                value, lower[i], upper[i], sided = _as_limit(value, label)
+            added.append(
+                Constraint(label, value, lower[i], upper[i], weights[i], steady_only, sided)
+            )
         statement.claim(name)
         statement.constraints += added
 
@@ -286,6 +288,22 @@ def statement_of(problem: Problem) -> Statement:
 
 def _is(expression: ca.SX, *operations: str) -> bool:
     return any(expression.is_op(getattr(ca, f"OP_{name}")) for name in operations)
+
+
+def _as_limit(comparison: ca.SX, name: str) -> tuple[ca.SX, float, float, bool]:
+    """An expression, its bounds, and whether those are the user's own numbers.
+
+    CasADi keeps a >= b as b <= a, so the left side is the smaller however it was written.
+    """
+    small, large, equal = comparison.dep(0), comparison.dep(1), _is(comparison, "EQ")
+    if large.is_constant():
+        value, low, high = small, float(large) if equal else None, float(large)
+    elif small.is_constant():
+        value, low, high = large, float(small), float(small) if equal else None
+    else:
+        return small - large, 0.0 if equal else -np.inf, 0.0, False
+    lower, upper = limits(low, high, 1, name)
+    return value, lower[0], upper[0], True
 
 
 def _probabilities(given: Any, count: int, owner: str) -> Any:
