@@ -19,6 +19,7 @@ from forestep.study import precision as stopping
 from forestep.study import tables
 from forestep.study.advice import noise_warning
 from forestep.study.plant import noise_deviations
+from forestep.study.result_files import check_result_path
 from forestep.study.sweeps import dask_executor, describe_sweep
 
 from .loading import built_in, load
@@ -84,6 +85,17 @@ def _loop(args: Namespace, controller: Controller, scenario: study.Scenario) -> 
     return study.simulate(controller, scenario, delay=_delay(args), **options)
 
 
+def _check_outputs(plot: str | None, *others: str | Path | None) -> None:
+    """Before the work, so that none is lost."""
+    for path in (plot, *others):
+        if path is not None:
+            check_result_path(path)
+    if plot is not None:
+        from forestep.study.plots import check_plot_path
+
+        check_plot_path(plot)
+
+
 def list_(args: Namespace) -> Outcome:
     rows = []
     for name in built_in():
@@ -95,6 +107,7 @@ def list_(args: Namespace) -> Outcome:
 
 
 def design(args: Namespace) -> Outcome:
+    _check_outputs(args.plot)
     problem, scenario, options = _setup(args)
     made = gen.design(
         problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")}
@@ -136,6 +149,7 @@ def solve(args: Namespace) -> Outcome:
 
 
 def simulate(args: Namespace) -> Outcome:
+    _check_outputs(args.plot, args.csv)
     controller, scenario = _controller(args)
     if args.fixed and not args.horizon and manifest_of(controller).adaptive:
         controller.set_horizon(manifest_of(controller).horizons[-1])
@@ -151,10 +165,20 @@ def simulate(args: Namespace) -> Outcome:
     )
 
 
+def _with_ending(path: str | None, ending: str) -> Path | None:
+    if path is None or Path(path).is_dir():  # which the check refuses
+        return None if path is None else Path(path)
+    return Path(path).with_stem(f"{Path(path).stem}-{ending}")
+
+
 def compare(args: Namespace) -> Outcome:
     from forestep.study.plots import plot_runs
 
+    csv = {name: _with_ending(args.csv, name) for name in ("fixed", "adaptive")}
+    _check_outputs(args.plot, *csv.values())
     controller, scenario = _controller(args)
+    plot = args.plot or f"{manifest_of(controller).name}-compare.png"
+    _check_outputs(plot)
     if not manifest_of(controller).adaptive or args.fixed:
         raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
     runs = {}
@@ -164,9 +188,8 @@ def compare(args: Namespace) -> Outcome:
     ):
         controller.set_horizon(horizon)
         runs[name] = _loop(args, controller, scenario)
-        if args.csv:
-            runs[name].write_csv(Path(args.csv).with_stem(f"{Path(args.csv).stem}-{name}"))
-    plot = args.plot or f"{manifest_of(controller).name}-compare.png"
+        if path := csv[name]:
+            runs[name].write_csv(path)
     plot_runs(runs, plot)
     data = {name: run.as_dict() for name, run in runs.items()} | {"plot": plot}
     solved = not any(run.failures or run.diverged for run in runs.values())
@@ -174,12 +197,14 @@ def compare(args: Namespace) -> Outcome:
 
 
 def precision(args: Namespace) -> Outcome:
+    _check_outputs(args.plot)
     controller, scenario = _controller(args)
+    plot = args.plot or f"{manifest_of(controller).name}-precision.png"
+    _check_outputs(plot)
     delay = _delay(args)
     data = stopping.precision_study(
         controller, scenario, args.threshold, None if delay == study.Delay() else delay
     )
-    plot = args.plot or f"{manifest_of(controller).name}-precision.png"
     stopping.plot_precision(data, plot)
     solved = not any(rule["failures"] for rule in data["rules"])
     return (
@@ -209,6 +234,7 @@ def export(args: Namespace) -> Outcome:
 def bench(args: Namespace) -> Outcome:
     from forestep.study.bench import suite
 
+    _check_outputs(args.plot)
     chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
     peers = [name for name in args.peers.split(",") if name]
     data = suite.run_benchmark(

@@ -7,9 +7,7 @@ import math
 import os
 import sys
 import warnings
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from pathlib import Path
 from typing import Any
 
 from forestep.runtime.errors import BuildError, InputError
@@ -43,25 +41,6 @@ def _finite(data: Any) -> Any:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
-def _check_outputs(args: Namespace) -> None:
-    """Before the work, so that none is lost."""
-    for flag in ("plot", "csv"):
-        if (path := getattr(args, flag, None)) is None:
-            continue
-        if (
-            Path(path).is_dir()
-            or not Path(path).parent.is_dir()
-            or not os.access(Path(path).parent, os.W_OK)
-        ):
-            raise InputError(
-                f"--{flag} {path} cannot be written. Name a file in a folder that exists."
-            )
-        if flag == "plot":
-            from forestep.study.plots import check_plot_path
-
-            check_plot_path(path)
-
-
 def main(words: Sequence[str] | None = None) -> int:
     """The exit code: 0 done, 1 a solve failed, 2 wrong input."""
     words = sys.argv[1:] if words is None else words
@@ -76,7 +55,6 @@ def main(words: Sequence[str] | None = None) -> int:
 
             from . import commands
 
-            _check_outputs(args)
             data, text, solved = getattr(
                 commands, "list_" if args.command == "list" else args.command
             )(args)

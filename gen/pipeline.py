@@ -11,7 +11,7 @@ from .codegen.retargeting import Designer
 from .compile.cache import build_key
 from .compile.export_project import project_files
 from .compile.publish import check_destination, publish
-from .compile.solver_folder import build_solver, is_built
+from .compile.solver_folder import build_solver, is_built, publish_solver
 from .describe.options import Adaptive, Terminal
 from .describe.problem import Problem, RobustHorizon
 from .describe.request import describe
@@ -55,7 +55,7 @@ def generate(
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
     if not is_built(folder, key):
         check_destination(folder)
-        publish(folder, build_solver(designer.design(), key)[1], keep_edits=False)
+        publish_solver(folder, build_solver(designer.design(), key)[1])
     controller = Controller.load(folder)
     session = session_of(controller)
     if session.manifest.key != key:
@@ -86,6 +86,6 @@ def export(
     key, folder = build_key(request), Path(out)
     check_destination(folder)
     made = Designer(request).design()
-    publish(folder, project_files(made, key, start), keep_edits=True)
+    publish(folder, project_files(made, key, start))
     warn_of_failures(made.model.name, made.checks)
     return folder.absolute()

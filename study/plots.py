@@ -1,8 +1,8 @@
 """Plots, written to files. Users' names and units are shown as they are, never as maths."""
 
 import contextlib
+import io
 import math
-import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Protocol
@@ -19,7 +19,8 @@ from forestep.runtime.errors import InputError, check_choice
 from forestep.runtime.manifest import Manifest
 from forestep.runtime.values import Array
 
-PathLike = str | os.PathLike[str]
+from .result_files import PathLike, write_result
+
 _MOST_STATES = 8
 _MOST_EDGES = 4000
 
@@ -65,7 +66,9 @@ def panels(
         figure = Figure(figsize=(max(4.2 * columns, 7), height * rows + 0.7), layout="constrained")
         figure.suptitle(title)
         yield [figure.add_subplot(rows, columns, i + 1) for i in range(count)]
-        figure.savefig(path, dpi=110)
+        image = io.BytesIO()
+        figure.savefig(image, format=Path(path).suffix[1:].lower(), dpi=110)
+    write_result(path, image.getvalue())
 
 
 def plot_runs(runs: Mapping[str, Loop], path: PathLike) -> None:

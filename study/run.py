@@ -1,6 +1,7 @@
 """The record of a closed-loop run."""
 
 import csv
+import io
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,6 +12,8 @@ from forestep.runtime import Plan
 from forestep.runtime.manifest import Manifest, names
 from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array
+
+from .result_files import write_result
 
 FORMAT = 1
 _PER_STEP = ("horizon", "status", "iterations", "step_seconds", "feedback_seconds", "delay")
@@ -88,12 +91,13 @@ class Run:
         """A row per step, in UTF-8."""
         about = self.manifest
         variables = [f"x.{v.label}" for v in about.states] + [f"u.{v.label}" for v in about.inputs]
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(["step", f"time [{about.time_unit}]", *variables, *_PER_STEP, "format"])
-            for k, (x, u) in enumerate(zip(self.x, self.u, strict=True)):
-                rest = [getattr(self, key)[k] for key in _PER_STEP]
-                writer.writerow([k, k * about.sample_time, *x.tolist(), *u.tolist(), *rest, FORMAT])
+        text = io.StringIO(newline="")
+        writer = csv.writer(text)
+        writer.writerow(["step", f"time [{about.time_unit}]", *variables, *_PER_STEP, "format"])
+        for k, (x, u) in enumerate(zip(self.x, self.u, strict=True)):
+            rest = [getattr(self, key)[k] for key in _PER_STEP]
+            writer.writerow([k, k * about.sample_time, *x.tolist(), *u.tolist(), *rest, FORMAT])
+        write_result(path, text.getvalue().encode())
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """States, inputs, horizon and time per sample, with the first predicted tree."""

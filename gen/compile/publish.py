@@ -3,9 +3,10 @@
 import contextlib
 import fcntl
 import hashlib
+import itertools
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from forestep.runtime.errors import InputError
@@ -29,7 +30,8 @@ def write_files(folder: Path, files: Mapping[str, Content]) -> None:
     for name, content in files.items():
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.partial")
+        partial = path.with_name(f".{path.name}.forestep-partial")
+        partial.unlink(missing_ok=True)  # left by a run that was killed
         partial.write_bytes(as_bytes(content))
         partial.replace(path)
 
@@ -44,7 +46,8 @@ def check_destination(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def _locked(folder: Path) -> Iterator[None]:
+def locked(folder: Path) -> Iterator[None]:
+    """Other processes wait to write to this folder."""
     handle = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(handle, fcntl.LOCK_EX)
@@ -53,51 +56,75 @@ def _locked(folder: Path) -> Iterator[None]:
         os.close(handle)
 
 
-def _read_ledger(folder: Path) -> dict[str, list[str]]:
-    """Path -> the digests of what forestep has written there."""
+def read_ledger(path: Path) -> dict[str, list[str]]:
+    """Path in the ledger's folder -> the digests of what forestep has written there."""
     try:
-        listed = json.loads((folder / _LEDGER).read_bytes())["files"]
+        listed = json.loads(path.read_bytes())["files"]
         return {
-            n: list(d)
-            for n, d in listed.items()
-            if (folder / n).resolve().is_relative_to(folder.resolve())
+            name: list(digests)
+            for name, digests in listed.items()
+            if (path.parent / name).resolve().is_relative_to(path.parent.resolve())
         }
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return {}
 
 
-def publish(folder: Path, files: Mapping[str, Content], keep_edits: bool) -> None:
+def write_ledger(path: Path, listed: Mapping[str, list[str]]) -> None:
+    text = json.dumps({"format": 1, "files": listed}, indent=1, sort_keys=True)
+    write_files(path.parent, {path.name: text + "\n"})
+
+
+def set_aside(path: Path) -> Path:
+    """Move a file to the first free name such as NAME.1.bak, and return that."""
+    names = (path.with_name(f"{path.name}.{n}.bak") for n in itertools.count(1))
+    return path.rename(next(name for name in names if not os.path.lexists(name)))
+
+
+def publish(folder: Path, files: Mapping[str, Content], repair: Collection[str] = ()) -> None:
     """Make these the files that forestep has in the folder. The last one is written last.
 
-    With `keep_edits`, a file that the user has changed counts as theirs.
+    A file that was changed since counts as the user's: it stays, or stops the whole if it is in
+    the way. Those in `repair` are not for people to edit, so they are set aside as damaged.
     """
     folder.mkdir(parents=True, exist_ok=True)
-    with _locked(folder):
-        before, digests = _read_ledger(folder), {name: digest(each) for name, each in files.items()}
+    with locked(folder):
+        before = read_ledger(folder / _LEDGER)
+        digests = {name: digest(each) for name, each in files.items()}
 
         def is_ours(name: str) -> bool:
             path = folder / name
-            if not path.is_file() or path.is_symlink():
-                return False
             known = [*before.get(name, []), digests.get(name)]
-            return (name in before and not keep_edits) or digest(path) in known
+            return path.is_file() and not path.is_symlink() and digest(path) in known
 
-        for name in files:
-            blocked = any((folder / part).is_file() for part in Path(name).parents)
-            if blocked or (os.path.lexists(folder / name) and not is_ours(name)):
-                raise InputError(
-                    f"{folder / name} is in the way, and forestep did not write it as it is now. "
-                    "Nothing was changed. Move it, or choose another folder."
-                )
-
-        def record(listed: Mapping[str, list[str]]) -> None:
-            text = json.dumps({"format": 1, "files": listed}, indent=1, sort_keys=True)
-            write_files(folder, {_LEDGER: text + "\n"})
+        changed = [name for name in files if os.path.lexists(folder / name) and not is_ours(name)]
+        obstacles = [name for name in changed if name not in repair or name not in before]
+        parents = {part.as_posix() for name in files for part in Path(name).parents}
+        obstacles += [
+            part
+            for part in sorted(parents)
+            if os.path.lexists(folder / part) and not (folder / part).is_dir()
+        ]
+        if obstacles:
+            raise InputError(
+                f"{folder / obstacles[0]} is in the way, and forestep did not write it as it is "
+                "now. Nothing was changed. Move it, or choose another folder."
+            )
+        for name in changed:
+            set_aside(folder / name)
 
         # Old and new are both listed while both may be there, so a killed run can be repeated.
-        record(before | {name: [*before.get(name, []), new] for name, new in digests.items()})
+        both = {name: [*before.get(name, []), new] for name, new in digests.items()}
+        write_ledger(folder / _LEDGER, before | both)
         write_files(folder, files)
         for name in before.keys() - files.keys():
             if is_ours(name):
-                (folder / name).unlink()
-        record({name: [new] for name, new in digests.items()})
+                _remove(folder, name)
+        write_ledger(folder / _LEDGER, {name: [new] for name, new in digests.items()})
+
+
+def _remove(folder: Path, name: str) -> None:
+    """A file, and the folders that it leaves empty."""
+    (folder / name).unlink()
+    with contextlib.suppress(OSError):
+        for parent in Path(name).parents[:-1]:
+            (folder / parent).rmdir()

@@ -19,7 +19,7 @@ from ..describe.options import Adaptive
 from ..describe.symbols import Variable
 from ..offline.design import Design
 from . import bundled, toolchain
-from .publish import Content, digest, write_files
+from .publish import Content, digest, publish, write_files
 
 
 def is_built(folder: Path, key: str) -> bool:
@@ -51,6 +51,11 @@ def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]
     checksums = {path: digest(files[path]) for path in files if path.endswith(".so")}
     manifest = _manifest(design, renderer, key, library, checksums)
     return renderer, files | {MANIFEST: manifest_text(manifest)}
+
+
+def publish_solver(folder: Path, files: dict[str, Content]) -> None:
+    """Generating again is the remedy for a damaged manifest or library, so those give way."""
+    publish(folder, files, [name for name in files if name == MANIFEST or name.endswith(".so")])
 
 
 def _manifest(

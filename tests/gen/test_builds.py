@@ -120,14 +120,14 @@ def test_a_damaged_folder_is_refused(folder, damage, words):
 
 
 def test_a_foreign_file_is_never_overwritten(tmp_path):
-    publish.publish(tmp_path, {"a": "1", "b/c": "2"}, keep_edits=True)
+    publish.publish(tmp_path, {"a": "1", "b/c": "2"})
     (tmp_path / "a").write_text("edited")
     (tmp_path / "d").write_text("mine")
     for name in ("a", "d", "d/e"):
         with pytest.raises(InputError, match="in the way"):
-            publish.publish(tmp_path, {"b/c": "3", name: "4"}, keep_edits=True)
+            publish.publish(tmp_path, {"b/c": "3", name: "4"})
     assert (tmp_path / "b/c").read_text() == "2"
-    publish.publish(tmp_path, {"f": "5"}, keep_edits=True)
+    publish.publish(tmp_path, {"f": "5"})
     assert [(tmp_path / name).exists() for name in ("a", "b/c", "d", "f")] == [
         True,
         False,
