@@ -10,9 +10,29 @@
 #define FS_CPU_FITS 1
 #endif
 
+/* The solver relies on seeing NaN and infinity, and the model on its stated order of operations. */
+#if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__) ||           \
+    defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || defined(_M_FP_FAST)
+#error "Fast or finite maths removes the solver's guards. Add -fno-fast-math after the other flags."
+#endif
+typedef char fs_constants_must_be_double_precision[sizeof 0.1 == sizeof(double) ? 1 : -1];
+
+/* For the flags that define no macro, such as clang's -fno-honor-nans. */
+static int fs_maths_is_strict(void) {
+    static const volatile double given[] = {NAN, INFINITY, 1e20, 49.0};
+    const double nan = given[0], infinity = given[1], large = given[2], divided = given[3];
+    return nan != nan && isnan(nan) && isinf(infinity) && !isfinite(infinity) &&
+           !fs_all_finite(1, &nan) && !fs_all_finite(1, &infinity) &&
+           (divided + large) - large == 0.0 && divided / 49.0 == 1.0;
+}
+
+static fs_error fs_init_if_strict(fs_solver **solver, void *memory, size_t bytes) {
+    return fs_maths_is_strict() ? fs_init(solver, memory, bytes) : FS_NAMED(UNSAFE_MATH);
+}
+
 FS_ANY_CPU fs_error FS_PUBLIC(init)(fs_solver **solver, void *memory, size_t bytes) {
     /* Called through a pointer, so that none of it is inlined ahead of the check. */
-    fs_error (*volatile init)(fs_solver **, void *, size_t) = fs_init;
+    fs_error (*volatile init)(fs_solver **, void *, size_t) = fs_init_if_strict;
     if (!solver || !memory)
         return FS_NAMED(BAD_ARGUMENT);
     *solver = NULL;
@@ -37,6 +57,9 @@ FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
     case FS_NAMED(NO_SOLUTION):
         return "there is no regular solution to start from; call it straight after a solved step, "
                "with the sensitivity horizon update";
+    case FS_NAMED(UNSAFE_MATH):
+        return "the solver was compiled with fast or finite maths, which removes its guards; add "
+               "-fno-fast-math after the other flags";
     }
     return "unknown error";
 }
