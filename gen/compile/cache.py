@@ -4,44 +4,58 @@ import dataclasses
 import functools
 import hashlib
 import platform
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy
 
 from forestep.runtime.machine import check_cpu, has_avx2
 
+from ..codegen.acados.location import acados_home
 from ..codegen.render import RUNTIME
 from ..describe.request import Request
 from ..describe.symbols import Translator
+from .publish import digest
 from .toolchain import compiler_identity
 
 
 def _describe(value: Any, expressions: list[ca.SX], translator: Translator) -> Any:
-    """Plain data with every digit kept. Expressions are set aside, to be hashed together."""
+    """Python's own types, whose repr keeps every digit. Expressions are set aside in the list."""
+
+    def described(each: Any) -> Any:
+        return _describe(each, expressions, translator)
+
+    if value is None or isinstance(value, str | int):
+        return str(value) if isinstance(value, str) else value
     if isinstance(value, ca.SX | ca.MX):
         expressions.append(translator.to_sx(value, "An option"))
-        return value.shape
+        return "expression", value.shape
     if dataclasses.is_dataclass(value):
         fields = {each.name: getattr(value, each.name) for each in dataclasses.fields(value)}
-        return type(value).__name__, _describe(fields, expressions, translator)
-    if isinstance(value, Mapping):
-        value = list(value.items())
-    if isinstance(value, list | tuple):
-        return [_describe(each, expressions, translator) for each in value]
-    return np.asarray(value).tolist() if hasattr(value, "__array__") else value
+        return type(value).__name__, described(fields)
+    if hasattr(value, "items"):  # a mapping, or a labelled series or table
+        return "mapping", [described(pair) for pair in value.items()]
+    if isinstance(value, np.generic) or hasattr(value, "__array__"):
+        array = np.asanyarray(value)
+        if array.dtype.kind == "f":
+            return array.astype(float).tolist()
+        return described(array.tolist())
+    if isinstance(value, Sequence):
+        return [described(each) for each in value]
+    return float(value) if hasattr(value, "__float__") else repr(value)
 
 
 @functools.cache
 def _own_digest() -> str:
-    """Of the generator and the runtime."""
+    """Of the generator, the runtime and the bundled libraries."""
     total = hashlib.sha256()
-    for root in (Path(__file__).parents[1], RUNTIME.parent):
+    for root in (Path(__file__).parents[1], RUNTIME.parent, acados_home() / "lib"):
         for path in sorted(root.rglob("*")):
             if path.is_file() and "__pycache__" not in path.parts:
-                total.update(path.name.encode() + path.read_bytes())
+                total.update(f"{path.relative_to(root)}:{digest(path)}".encode())
     return total.hexdigest()
 
 
@@ -53,5 +67,6 @@ def build_key(request: Request) -> str:
     data = _describe([model, choices], expressions, translator)
     whole = ca.Function("key", [model.v, model.theta], expressions, {"allow_free": True})
     machine = [platform.machine(), has_avx2(), compiler_identity()]
-    text = repr([data, whole.serialize(), ca.__version__, _own_digest(), machine])
+    versions = [module.__version__ for module in (ca, np, scipy)]
+    text = repr([data, whole.serialize(), versions, _own_digest(), machine])
     return hashlib.sha256(text.encode()).hexdigest()[:20]

@@ -1,6 +1,7 @@
 """Runs CMake and the C compiler."""
 
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -11,6 +12,12 @@ import ninja
 
 import cmake
 from forestep.runtime.errors import BuildError
+
+# The environment variables that CMake, gcc, clang, the linker and their usual wrappers read.
+_READ_BY_TOOLS = re.compile(
+    r"(C|CPP|AS|LD)FLAGS|(CMAKE|GCC|CLANG|CCC|NIX|COLLECT)_\w+|CPATH|SDKROOT|GNUTARGET|LDEMULATION"
+    r"|(C_INCLUDE|LIBRARY|COMPILER|LD_RUN|LD_LIBRARY)_PATH|SOURCE_DATE_EPOCH"
+)
 
 
 def find_compiler() -> list[str]:
@@ -24,10 +31,16 @@ def find_compiler() -> list[str]:
 
 
 def compiler_identity() -> list[object]:
-    """What decides the machine code, other than the sources."""
+    """What decides the machine code, other than the sources: the tools, the variables that they
+    read, and the files that those name, such as a toolchain file or `-include x.h`."""
     command = find_compiler()
-    binary = Path(command[0]).resolve()
-    return [str(binary), binary.stat().st_mtime_ns, command[1:], os.environ.get("CFLAGS", "")]
+    variables = sorted(item for item in os.environ.items() if _READ_BY_TOOLS.fullmatch(item[0]))
+    tools = [shutil.which(word) for word in (*command, "as", "ld")]
+    words = [*command[1:], *(value for _, value in variables)]
+    words += [part for word in words for part in re.split(r"""[\s,=@:;"']+|-include""", word)]
+    files = [Path(each).resolve() for each in (*tools, *words) if each and os.path.isfile(each)]
+    stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in files]
+    return [command[1:], variables, stamps, cmake.__version__]
 
 
 def build(source: Path, binary: Path, definitions: Mapping[str, object]) -> None:
