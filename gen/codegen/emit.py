@@ -7,11 +7,12 @@ those that are constant over a sample, and costly ones from the forward pass.
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 
 from ..describe.operations import BINARY, UNARY
+from .rounding import exact_operations
 
 _ARITHMETIC = {
     "ADD": "{0} + {1}",
@@ -26,8 +27,13 @@ _COSTLY = {"DIV": "{0} / {1}", "INV": "1.0 / {0}", "CONSTPOW": "fs_pow({0}, {1})
 _COSTLY |= {name: f"fs_{name.lower()}({{0}})" for name in UNARY.split()}
 _COSTLY |= {name: f"fs_{name.lower()}({{0}}, {{1}})" for name in BINARY.split()}
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in (_ARITHMETIC | _COSTLY).items()}
+_EXACT = {"MUL": "fs_rounded({0} * {1})", "SQ": "fs_rounded({0} * {0})"}
+_EXACT |= {name: f"fs_exact_{name.lower()}({{0}})" for name in ("EXP", "LOG", "SIN", "COS")}
+_EXACT |= dict.fromkeys(("POW", "CONSTPOW"), "fs_exact_pow({0}, {1})")
+_EXACT_FORMS = _FORMS | {getattr(ca, f"OP_{name}"): form for name, form in _EXACT.items()}
 _CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC}
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
+_COMMUTE = (ca.OP_ADD, ca.OP_MUL)
 _LEAST_FACTOR = 1e-100
 
 
@@ -44,30 +50,65 @@ class _Node:
     operands: tuple[int, ...] = ()
     text: str = ""  # of a constant or an input
     value: float | None = None
+    exact: bool = False  # it must round as CasADi's does
+
+
+def _constant(value: float) -> _Node:
+    return _Node(ca.OP_CONST, text=f"fs_splat({literal(value)})", value=value)
+
+
+def _read(
+    inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]
+) -> tuple[list[_Node], dict[str, list[int]]]:
+    """CasADi's operations as they are, each distinct one once, and the nodes of each output."""
+    function = ca.Function("graph", list(inputs.values()), list(outputs.values()))
+    results = {name: [0] * value.nnz() for name, value in outputs.items()}
+    input_names, output_names = list(inputs), list(outputs)
+    index: dict[_Node, int] = {}
+    register: dict[int, int] = {}
+    for k in range(function.n_instructions()):
+        operation = function.instruction_id(k)
+        reads, writes = function.instruction_input(k), function.instruction_output(k)
+        if operation == ca.OP_OUTPUT:
+            results[output_names[writes[0]]][writes[1]] = register[reads[0]]
+            continue
+        if operation == ca.OP_INPUT:
+            node = _Node(operation, text=f"{input_names[reads[0]]}[{reads[1]}]")
+        elif operation == ca.OP_CONST:
+            node = _constant(function.instruction_constant(k))
+        else:
+            operands = [register[i] for i in reads]
+            node = _Node(operation, tuple(sorted(operands) if operation in _COMMUTE else operands))
+        register[writes[0]] = index.setdefault(node, len(index))
+    return list(index), results
+
+
+def _depending_on(nodes: Sequence[_Node], inputs: Iterable[str]) -> set[int]:
+    found, names = set[int](), set(inputs)
+    for i, node in enumerate(nodes):
+        if node.text.partition("[")[0] in names or found.intersection(node.operands):
+            found.add(i)
+    return found
 
 
 class Graph:
     """The operations behind named outputs, each distinct one once, in an order of evaluation."""
 
     def __init__(self, inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> None:
-        function = ca.Function("graph", list(inputs.values()), list(outputs.values()))
+        given, results = _read(inputs, outputs)
+        exact = exact_operations(given, _depending_on(given, inputs.keys() - {"theta"}))
         self._index: dict[_Node, int] = {}
         self._nodes: list[_Node] = []
-        self.outputs = {name: [0] * value.nnz() for name, value in outputs.items()}
-        input_names, output_names = list(inputs), list(outputs)
-        register: dict[int, int] = {}
-        for k in range(function.n_instructions()):
-            operation = function.instruction_id(k)
-            reads, writes = function.instruction_input(k), function.instruction_output(k)
-            if operation == ca.OP_OUTPUT:
-                self.outputs[output_names[writes[0]]][writes[1]] = register[reads[0]]
-            elif operation == ca.OP_INPUT:
-                text = f"{input_names[reads[0]]}[{reads[1]}]"
-                register[writes[0]] = self._add(_Node(operation, text=text))
-            elif operation == ca.OP_CONST:
-                register[writes[0]] = self._constant(function.instruction_constant(k))
+        moved: list[int] = []
+        for i, node in enumerate(given):
+            operands = [moved[j] for j in node.operands]
+            if not operands:
+                moved.append(self._add(node))
+            elif i in exact:
+                moved.append(self._add(replace(node, operands=tuple(operands), exact=True)))
             else:
-                register[writes[0]] = self._apply(operation, [register[i] for i in reads])
+                moved.append(self._apply(node.operation, operands))
+        self.outputs = {name: [moved[i] for i in nodes] for name, nodes in results.items()}
 
     def _add(self, node: _Node) -> int:
         if node not in self._index:
@@ -75,17 +116,16 @@ class Graph:
             self._nodes.append(node)
         return self._index[node]
 
-    def _constant(self, value: float) -> int:
-        return self._add(_Node(ca.OP_CONST, text=f"fs_splat({literal(value)})", value=value))
-
     def _apply(self, operation: int, operands: list[int]) -> int:
         if operation == ca.OP_DIV:  # derivatives divide by one value many times
             divisor = self._nodes[operands[1]].value
             operation = ca.OP_MUL
             operands[1] = (
-                self._constant(1 / divisor) if divisor else self._apply(ca.OP_INV, operands[1:])
+                self._add(_constant(1 / divisor))
+                if divisor
+                else self._apply(ca.OP_INV, operands[1:])
             )
-        if operation in (ca.OP_ADD, ca.OP_MUL):
+        if operation in _COMMUTE:
             operands.sort()
         node = _Node(operation, tuple(operands))
         if (outer := self._as_multiple(node)) and (
@@ -93,7 +133,7 @@ class Graph:
         ):  # scaling and units stack constant factors, and a compiler may not merge them
             factor = outer[0] * inner[0]
             if _LEAST_FACTOR < abs(factor) < 1 / _LEAST_FACTOR:
-                return self._apply(ca.OP_MUL, [self._constant(factor), inner[1]])
+                return self._apply(ca.OP_MUL, [self._add(_constant(factor)), inner[1]])
         return self._add(node)
 
     def _as_multiple(self, node: _Node) -> tuple[float, int] | None:
@@ -116,12 +156,9 @@ class Graph:
 
     def independent_of(self, inputs: Sequence[str]) -> list[int]:
         """The values that do not depend on these inputs, and that the rest reads."""
-        varying: set[int] = set()
+        varying = _depending_on(self._nodes, inputs)
         read = {i for nodes in self.outputs.values() for i in nodes}
-        for i, node in enumerate(self._nodes):
-            if node.text.partition("[")[0] in inputs or varying.intersection(node.operands):
-                varying.add(i)
-                read.update(node.operands)
+        read.update(j for i in varying for j in self._nodes[i].operands)
         return sorted(i for i in read - varying if self._nodes[i].operation != ca.OP_CONST)
 
     def costly(self, nodes: Iterable[int]) -> list[int]:
@@ -151,7 +188,8 @@ class Graph:
         for i in self.needed(stores, known):
             node = self._nodes[i]
             text = known.get(i) or node.text
-            text = text or _FORMS[node.operation].format(*(f"t{j}" for j in node.operands))
+            forms = _EXACT_FORMS if node.exact else _FORMS
+            text = text or forms[node.operation].format(*(f"t{j}" for j in node.operands))
             lines.append(f"const fs_lane t{i} = {text};")
             lines += [f"{place} = t{i};" for place in stores.get(i, [])]
         signature = [f"const fs_lane *restrict {each}" for each in arguments]
