@@ -5,7 +5,7 @@ from numbers import Real
 
 from .errors import InputError, check_choice
 from .manifest import Manifest
-from .values import check_count, check_positive
+from .values import check_count, check_positive, make_plain
 
 # The settings that are enumerations, with their values in the order of the C header.
 CHOICES = {
@@ -46,6 +46,7 @@ class Settings:
     delay: float = 0.0
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for name, values in CHOICES.items():
             check_choice(name, getattr(self, name), values)
         check_count(self.path_steps, "path_steps")

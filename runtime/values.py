@@ -92,6 +92,23 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
     return check_finite(np.ascontiguousarray(table), names, "parameter")
 
 
+def plain(value: Any) -> Any:
+    """With NumPy's scalars replaced by Python's, also within lists, tuples and dicts."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if type(value) is dict:
+        return {plain(key): plain(each) for key, each in value.items()}
+    return float(value) if isinstance(value, Real) and not isinstance(value, int) else value
+
+
+def make_plain(options: Any) -> None:
+    """Apply `plain` to the fields of a frozen dataclass, from its `__post_init__`."""
+    for name, value in vars(options).items():
+        object.__setattr__(options, name, plain(value))
+
+
 def check_count(value: object, what: str, least: int = 1) -> None:
     """Refuse anything but a whole number from `least` that fits a C int."""
     if (

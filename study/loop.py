@@ -13,7 +13,7 @@ from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.settings import MAX_DELAY
 from forestep.runtime.statuses import WITH_PLAN
-from forestep.runtime.values import Array, check_count
+from forestep.runtime.values import Array, check_count, plain
 
 from .advice import integration_warning, noise_warning
 from .noise import MODULUS, draws
@@ -40,6 +40,7 @@ def simulate(
     advanced_step: use prepare() and feedback() in place of step().
     """
     plant = Plant(controller, scenario or Scenario())
+    seed, noise = plain(seed), plain(noise)
     check_count(seed, "seed")
     if not isinstance(delay, Delay | None):
         raise InputError(f"delay must be a forestep.study.Delay, as in Delay(samples={delay!r}).")

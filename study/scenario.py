@@ -6,7 +6,7 @@ from typing import Any
 
 from forestep.runtime.errors import InputError
 from forestep.runtime.settings import MAX_DELAY
-from forestep.runtime.values import check_count, check_positive
+from forestep.runtime.values import check_count, check_positive, make_plain
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +31,7 @@ class Scenario:
     plant: Any = "model"
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_count(self.steps, "steps")
         for events in (self.changes, self.pulses):
             if not isinstance(events, Mapping):
@@ -60,6 +61,7 @@ class Delay:
     compensate: bool = False
 
     def __post_init__(self) -> None:
+        make_plain(self)
         for name in ("samples", "per_iteration", "slowdown"):
             if getattr(self, name) != 0:
                 check_positive(getattr(self, name), f"The delay's {name}, unless it is 0,")

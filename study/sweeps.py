@@ -19,7 +19,7 @@ from forestep.runtime import Controller
 from forestep.runtime.controller import session_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.folder import SolverFiles
-from forestep.runtime.values import Array, check_count, check_positive
+from forestep.runtime.values import Array, check_count, check_positive, plain
 
 from .loop import run_loop
 from .noise import MODULUS
@@ -99,6 +99,8 @@ def sweep(
     executor: any concurrent.futures executor; by default, local processes.
     options: passed to `generate`.
     """
+    runs, spread, seed = plain((runs, spread, seed))
+    min_horizons, region_factors = plain((list(min_horizons), list(region_factors)))
     check_count(runs, "runs")
     check_count(seed, "seed", least=0)
     if spread != 0:

@@ -8,7 +8,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
-from forestep.runtime.values import Array, check_finite, to_vector
+from forestep.runtime.values import Array, check_finite, check_positive, plain, to_vector
 
 from .consistency import check_algebraic_timing, check_complete, check_expressions
 from .declarations import Constraint, Statement
@@ -24,6 +24,7 @@ def build_model(problem: Problem) -> Model:
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a forestep.gen.Problem; got {type(problem).__name__}.")
     told = statement_of(problem)
+    check_positive(plain(problem.sample_time), "sample_time")
     check_complete(problem, told)
     inputs, states, algebraics = (told.variables[k] for k in ("input", "state", "algebraic"))
     own = inputs + states + algebraics
@@ -59,7 +60,7 @@ def build_model(problem: Problem) -> Model:
 
     model = Model(
         name=check_name(problem.name, "problem"),
-        sample_time=problem.sample_time,
+        sample_time=float(problem.sample_time),
         time_unit=str(problem.time_unit),
         integrator=problem.integrator,
         inputs=tuple(inputs),

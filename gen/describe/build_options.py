@@ -4,9 +4,11 @@ import math
 from dataclasses import dataclass, replace
 from numbers import Integral
 
+import numpy as np
+
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError, check_choice
-from forestep.runtime.values import check_count
+from forestep.runtime.values import check_count, plain
 
 from .model import Model
 from .options import BACKENDS, Adaptive, Terminal
@@ -60,7 +62,7 @@ def choose(
 ) -> Choices:
     """Merge and check the options. Nothing costly has happened yet when this refuses them."""
     check_choice("backend", backend, BACKENDS)
-    horizon = problem.horizon if horizon is None else horizon
+    horizon = plain(problem.horizon if horizon is None else horizon)
     if not isinstance(horizon, Adaptive | None):
         check_count(horizon, "horizon, unless it is Adaptive(min, max),")
         horizon = int(horizon)
@@ -86,6 +88,7 @@ def choose(
 def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | str, ...]:
     if given is None:
         return (1 if len(model.probabilities) > 1 else 0,)
+    given = given.tolist() if isinstance(given, np.ndarray) else given
     listed = list(given) if isinstance(given, list | tuple | range) else [given]
     for each in listed or [None]:
         if each != "full":

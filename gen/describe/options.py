@@ -5,7 +5,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from forestep.runtime.errors import InputError, check_choice
-from forestep.runtime.values import check_count, check_positive
+from forestep.runtime.values import check_count, check_positive, make_plain
 
 BACKENDS = ("hpipm", "standalone", "acados")
 TERMINAL_MODES = ("free", "hard", "soft", "extend")
@@ -23,6 +23,7 @@ class Adaptive:
     spacing: int = 1
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_count(self.min, "Adaptive.min")
         check_count(self.max, "Adaptive.max", least=self.min)
         check_count(self.spacing, "Adaptive.spacing")
@@ -35,6 +36,7 @@ class RK4:
     substeps: int | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         if self.substeps is not None:
             check_count(self.substeps, "substeps")
 
@@ -48,6 +50,7 @@ class Collocation:
     substeps: int | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_choice("collocation scheme", self.scheme, ("radau", "legendre"))
         check_count(self.points, "points")
         if self.points > 5:
@@ -75,6 +78,7 @@ class Ball:
     fit_range: tuple[float, float] = (1e-4, 1e-2)
 
     def __post_init__(self) -> None:
+        make_plain(self)
         low, high = self.fit_range
         check_positive(low, "The lower end of fit_range")
         check_positive(high - low, "The width of fit_range")
@@ -85,6 +89,9 @@ class LevelSet:
     """The terminal region dx' P dx <= level. Without a level, sampling sizes it."""
 
     level: Any = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
 
 
 @dataclass(frozen=True)
@@ -115,6 +122,7 @@ class Terminal:
     penalty: float | None = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_choice("terminal mode", self.mode, TERMINAL_MODES)
         if not isinstance(self.region, Ball | LevelSet):
             raise InputError(f"region must be Ball(...) or LevelSet(...); got {self.region!r}.")
@@ -135,4 +143,5 @@ class Gershgorin:
     balances: Any = None
 
     def __post_init__(self) -> None:
+        make_plain(self)
         check_positive(self.margin, "margin")

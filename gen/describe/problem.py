@@ -8,7 +8,7 @@ import numpy as np
 
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError
-from forestep.runtime.values import check_count, check_positive, to_array
+from forestep.runtime.values import check_count, check_positive, plain, to_array
 
 from .declarations import Constraint, Statement
 from .options import Adaptive, Gershgorin, Integrator, Terminal
@@ -51,7 +51,7 @@ class Problem:
         terminal: Terminal | str | None = None,
         settings: Settings | None = None,
     ) -> None:
-        check_positive(sample_time, "sample_time")
+        check_positive(plain(sample_time), "sample_time")
         self.name = check_name(name, "problem")
         self.sample_time = float(sample_time)
         self.time_unit = time_unit
@@ -251,7 +251,7 @@ class Problem:
         start: Any = None,
         **positives: Any,
     ) -> Any:
-        given = name if isinstance(name, ca.SX | ca.MX) else None
+        given, size = name if isinstance(name, ca.SX | ca.MX) else None, plain(size)
         if given is not None:
             if (
                 not given.is_symbolic()

@@ -99,7 +99,7 @@ def optional(value: Any, size: int, what: str, positive: bool = True) -> list[fl
     """`size` finite numbers, or as many None."""
     if value is None:
         return [None] * size
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         raise InputError(f"{what} must be a number, not {value}.")
     array = spread(value, size, what)
     if not np.isfinite(array).all() or (positive and (array <= 0).any()):
