@@ -82,6 +82,8 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
     table = old[np.minimum(np.arange(stages), len(old) - 1)]
     for name, value in values.items():
         where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
+        if len(where) > 1 and rows.shape == (len(where), 1):  # a column, as CasADi gives vectors
+            rows = rows.T
         rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
         if rows.ndim != 2 or rows.shape[1] != len(where) or not len(rows):
             raise InputError(

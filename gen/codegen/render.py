@@ -12,6 +12,7 @@ import jinja2
 import numpy as np
 
 from forestep import runtime
+from forestep.runtime.statuses import STATUSES
 
 from ..offline.design import Design
 from . import emit
@@ -108,6 +109,7 @@ class Renderer:
                     _constants("TREE", ((str(r), "") for r in choices.robust_horizons)),
                 ),
             ],
+            "advice": {name: " ".join(parts).strip() for name, parts in STATUSES.items()},
             "machine": platform.machine(),
             "memory_bytes": 0,  # these two are known once the library is built
             "scalar_memory_bytes": 0,

@@ -10,6 +10,7 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
+from ..describe.casadi_turn import casadi_turn
 from ..describe.request import Request
 from ..offline.design import Design
 from ..offline.targets import Point
@@ -26,6 +27,7 @@ class Designer:
             lambda values: self.design().point(np.array(values))
         )
 
+    @casadi_turn()
     def design(self) -> Design:
         """Made on first use: a cached solver needs it only if its setpoint moves."""
         if self._design is None:
@@ -33,6 +35,7 @@ class Designer:
             self._design = Design(request.model, request.choices, request.translator)
         return self._design
 
+    @casadi_turn()
     def point(self, parameters: Array) -> Point:
         """The ingredients for these parameters, declared or not."""
         for point in self.design().points.values():
@@ -49,10 +52,10 @@ class Designer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Only within one context do expressions keep their symbols in common."""
-        with ca.global_pickle_context():
+        with casadi_turn(), ca.global_pickle_context():
             return _unpickle, (pickle.dumps(self._request),)
 
 
 def _unpickle(request: bytes) -> Designer:
-    with ca.global_unpickle_context():
+    with casadi_turn(), ca.global_unpickle_context():
         return Designer(pickle.loads(request))

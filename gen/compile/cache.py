@@ -16,6 +16,7 @@ from forestep.runtime.machine import check_cpu, has_avx2
 
 from ..codegen.acados.location import acados_home
 from ..codegen.render import RUNTIME
+from ..describe.casadi_turn import casadi_turn
 from ..describe.request import Request
 from ..describe.symbols import Translator
 from .publish import digest
@@ -59,6 +60,7 @@ def _own_digest() -> str:
     return total.hexdigest()
 
 
+@casadi_turn()
 def build_key(request: Request) -> str:
     """Equal keys mean equal solvers. A build that this machine cannot make has none."""
     model, choices, translator = request.model, request.choices, request.translator

@@ -15,6 +15,7 @@ from ..codegen.acados.location import acados_home
 from ..codegen.acados.pose import acados_sources
 from ..codegen.render import Renderer
 from ..codegen.structs import read_structs
+from ..describe.casadi_turn import casadi_turn
 from ..describe.options import Adaptive
 from ..describe.symbols import Variable
 from ..offline.design import Design
@@ -32,10 +33,11 @@ def is_built(folder: Path, key: str) -> bool:
 
 def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]]:
     """Compile in a scratch folder. Returns the files of a solver folder, the manifest last."""
-    name, renderer = design.model.name, Renderer(design)
-    files: dict[str, Content] = dict(renderer.sources())
-    if design.choices.backend == "acados":
-        files |= acados_sources(design, renderer.context["sizes"])
+    with casadi_turn():
+        name, renderer = design.model.name, Renderer(design)
+        files: dict[str, Content] = dict(renderer.sources())
+        if design.choices.backend == "acados":
+            files |= acados_sources(design, renderer.context["sizes"])
     needed = bundled.files(renderer.context["libraries"], headers=False)
     # A process cannot load two libraries from one path, so the content is part of the name.
     library = f"lib{name}-{key}.so"

@@ -10,7 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
 from .options import Gershgorin
-from .symbols import Translator, Variable, not_generable, stack, symbol_name
+from .symbols import Translator, Variable, not_generable, opaque_part, stack, symbol_name
 
 KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
 
@@ -147,5 +147,7 @@ class Statement:
         try:
             result = function.expand().call([stack(group) for group in chosen])[0]
         except RuntimeError:
-            raise not_generable(what, f"the function {function.name()!r}") from None
+            raise not_generable(
+                what, opaque_part(function) or f"the function {function.name()!r}"
+            ) from None
         return ca.densify(ca.vec(result))

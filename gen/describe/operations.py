@@ -6,7 +6,7 @@ import casadi as ca
 
 from forestep.runtime.errors import InputError
 
-from .symbols import not_generable
+from .symbols import not_generable, opaque_part
 
 # By CasADi's names. The runtime has a function of the same name for each of the last two kinds.
 ARITHMETIC = "ADD SUB MUL DIV INV NEG SQ TWICE ASSIGN CONSTPOW"
@@ -38,4 +38,4 @@ def check_generable(function: ca.Function, what: str) -> None:
             names = [
                 n[3:].lower() for n in dir(ca) if n[:3] == "OP_" and getattr(ca, n) == operation
             ]
-            raise not_generable(what, f"the operation {names[0]!r}")
+            raise not_generable(what, opaque_part(function) or f"the operation {names[0]!r}")

@@ -5,6 +5,7 @@ from typing import Any
 
 from .build_model import build_model
 from .build_options import Choices, choose
+from .casadi_turn import casadi_turn
 from .model import Model
 from .problem import Problem, statement_of
 from .symbols import Translator
@@ -19,6 +20,7 @@ class Request:
     translator: Translator
 
 
+@casadi_turn()
 def describe(problem: Problem, *options: Any) -> Request:
     """Check all that is cheap to check. The options are those of `choose`."""
     model = build_model(problem)

@@ -139,7 +139,9 @@ class Translator:
         try:
             return ca.SX(function.expand().call(self._sx)[0])
         except RuntimeError:
-            raise not_generable(what, "a part that has no scalar form") from None
+            raise not_generable(
+                what, opaque_part(function) or "a part that has no scalar form"
+            ) from None
 
 
 def free_symbol(what: str, name: str) -> InputError:
@@ -148,6 +150,14 @@ def free_symbol(what: str, name: str) -> InputError:
         f"{what} uses the free symbol {name!r}, which this problem did not declare. Declare it "
         "as a state, input or parameter, or replace it by a number."
     )
+
+
+def opaque_part(function: ca.Function) -> str | None:
+    """Names the first function within this one that is not made of CasADi's operations."""
+    for inner in (function, *function.find_functions()):
+        if not inner.is_a("SXFunction") and not inner.is_a("MXFunction"):
+            return f"the function {inner.name()!r}"
+    return None
 
 
 def not_generable(what: str, part: str) -> InputError:

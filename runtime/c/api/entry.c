@@ -91,3 +91,8 @@ FS_ANY_CPU const char *FS_PUBLIC(status_text)(fs_status status) {
     }
     return "unknown";
 }
+
+FS_ANY_CPU const char *FS_PUBLIC(status_advice)(fs_status status) {
+    const size_t count = sizeof fs_advice / sizeof fs_advice[0];
+    return (size_t)status < count ? fs_advice[status] : "This is not a status.";
+}
