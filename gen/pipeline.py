@@ -17,6 +17,7 @@ from .describe.problem import Problem, RobustHorizon
 from .describe.request import describe
 from .offline.design import Design
 from .offline.findings import Check, warn_of_failures
+from .progress import Progress
 
 
 def design(
@@ -27,7 +28,9 @@ def design(
     terminal: Terminal | str | None = None,
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
-    return Designer(describe(problem, horizon, robust_horizon, terminal)).design()
+    request = describe(problem, horizon, robust_horizon, terminal)
+    with Progress(request.model):
+        return Designer(request).design()
 
 
 def generate(
@@ -55,7 +58,8 @@ def generate(
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
     if not is_built(folder, key):
         check_destination(folder)
-        publish_solver(folder, build_solver(designer.design(), key)[1])
+        with Progress(request.model) as progress:
+            publish_solver(folder, build_solver(designer.design(), key, progress.stage)[1])
     controller = Controller.load(folder)
     session = session_of(controller)
     if session.manifest.key != key:
@@ -85,7 +89,8 @@ def export(
     request = describe(problem, horizon, robust_horizon, terminal, backend, settings)
     key, folder = build_key(request), Path(out)
     check_destination(folder)
-    made = Designer(request).design()
-    publish(folder, project_files(made, key, start))
+    with Progress(request.model) as progress:
+        made = Designer(request).design()
+        publish(folder, project_files(made, key, start, progress.stage))
     warn_of_failures(made.model.name, made.checks)
     return folder.absolute()

@@ -49,7 +49,7 @@ class Settings:
         make_plain(self)
         for name, values in CHOICES.items():
             check_choice(name, getattr(self, name), values)
-        check_count(self.path_steps, "path_steps")
+        check_count(self.path_steps, "path_steps", size="path steps")
         check_positive(self.tolerance, "tolerance")
         if self.max_iterations is not None:
             check_count(self.max_iterations, "max_iterations")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, unknown
+from .sizes import check_size
 
 Array = NDArray[np.float64]
 
@@ -111,14 +112,14 @@ def make_plain(options: Any) -> None:
         object.__setattr__(options, name, plain(value))
 
 
-def check_count(value: object, what: str, least: int = 1) -> None:
-    """Refuse anything but a whole number from `least` that fits a C int."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) < 2**31
-    ):
+def check_count(value: object, what: str, least: int = 1, size: str | None = None) -> None:
+    """Refuse anything but a whole number from `least` that fits a C int and the limit on `size`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}; got {value!r}.")
+    if size:
+        check_size(size, int(value))
+    if int(value) >= 2**31:
+        raise InputError(f"{what} must be a whole number below {2**31:,}; got {value!r}.")
 
 
 def check_positive(value: object, what: str) -> None:

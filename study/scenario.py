@@ -32,7 +32,7 @@ class Scenario:
 
     def __post_init__(self) -> None:
         make_plain(self)
-        check_count(self.steps, "steps")
+        check_count(self.steps, "steps", size="steps in a closed loop")
         for events in (self.changes, self.pulses):
             if not isinstance(events, Mapping):
                 raise InputError(f"Give changes and pulses as dicts by step; got {events!r}.")

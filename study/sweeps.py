@@ -101,7 +101,7 @@ def sweep(
     """
     runs, spread, seed = plain((runs, spread, seed))
     min_horizons, region_factors = plain((list(min_horizons), list(region_factors)))
-    check_count(runs, "runs")
+    check_count(runs, "runs", size="runs or repeats")
     check_count(seed, "seed", least=0)
     if spread != 0:
         check_positive(spread, "spread")

@@ -1,6 +1,7 @@
 """The files of a C project that builds alone, with an example and a self-test."""
 
 import tempfile
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -20,14 +21,17 @@ _SAMPLES = 40
 _DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
 
 
-def project_files(design: Design, key: str, start: Any) -> dict[str, Content]:
+def project_files(
+    design: Design, key: str, start: Any, say: Callable[[str], None]
+) -> dict[str, Content]:
     """Path -> content. The solver is built here, to record its self-test from `start`."""
     model = design.model
     names, declared = [each.name for each in model.states], design.start[model.nu :][: model.nd]
     x = check_finite(
         to_vector({} if start is None else start, names, "state", declared), names, "state"
     )
-    renderer, built = build_solver(design, key)
+    renderer, built = build_solver(design, key, say)
+    say("recording the self-test")
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
         write_files(Path(scratch), built)
         recording = _record(Controller.load(scratch), design, x)

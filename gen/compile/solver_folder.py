@@ -2,6 +2,7 @@
 
 import platform
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from forestep.runtime.errors import BuildError
@@ -31,8 +32,11 @@ def is_built(folder: Path, key: str) -> bool:
         return False
 
 
-def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]]:
+def build_solver(
+    design: Design, key: str, say: Callable[[str], None]
+) -> tuple[Renderer, dict[str, Content]]:
     """Compile in a scratch folder. Returns the files of a solver folder, the manifest last."""
+    say("generating C")
     with casadi_turn():
         name, renderer = design.model.name, Renderer(design)
         files: dict[str, Content] = dict(renderer.sources())
@@ -41,6 +45,7 @@ def build_solver(design: Design, key: str) -> tuple[Renderer, dict[str, Content]
     needed = bundled.files(renderer.context["libraries"], headers=False)
     # A process cannot load two libraries from one path, so the content is part of the name.
     library = f"lib{name}-{key}.so"
+    say("compiling")
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
         root = Path(scratch)
         write_files(root, files | needed)

@@ -8,6 +8,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, check_finite, check_positive, plain, to_vector
 
 from .consistency import check_algebraic_timing, check_complete, check_expressions
@@ -15,8 +16,6 @@ from .declarations import Constraint, Statement
 from .model import Model, Row
 from .problem import Problem, statement_of
 from .symbols import Variable, check_name, column, stack
-
-MAX_REALISATIONS = 1000
 
 
 def build_model(problem: Problem) -> Model:
@@ -107,11 +106,7 @@ def _realisations(told: Statement) -> tuple[Array, Array]:
             )
         axes.append(list(zip(*axis, strict=True)))
     count = math.prod(map(len, axes))
-    if count > MAX_REALISATIONS:
-        raise InputError(
-            f"The uncertain parameters give {count:,} realisations, and the limit is "
-            f"{MAX_REALISATIONS:,}. List the combinations that matter with realisations()."
-        )
+    check_size("realisations", count)
     grid = np.array([each[::-1] for each in itertools.product(*axes[::-1])])
     grid = grid.reshape(count, len(names), 2)
     return grid[:, :, 0], grid[:, :, 1].prod(axis=1)
@@ -129,6 +124,7 @@ def _rows(
     for c in constraints:
         on_input = ca.depends_on(c.expression, inputs)
         if on_input and ca.depends_on(c.expression, uncertain):
+            check_size("constraints", len(rows) + len(realisations))
             for r, values in enumerate(realisations):
                 fixed = ca.substitute(c.expression, uncertain, ca.SX(ca.DM(values)))
                 rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, None, r, c.sided))

@@ -1,6 +1,5 @@
 """The options of one build: the caller's, else the problem's, else the defaults."""
 
-import math
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -8,14 +7,14 @@ import numpy as np
 
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError, check_choice
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
 from .model import Model
 from .options import BACKENDS, Adaptive, Terminal
 from .problem import Problem, RobustHorizon
 
-MAX_NODES = 250_000
-MAX_HORIZON = 5_000
+_ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
 _EXTEND_FACTOR = 4  # how far "extend" may lengthen a fixed horizon
 
 
@@ -64,10 +63,10 @@ def choose(
     check_choice("backend", backend, BACKENDS)
     horizon = plain(problem.horizon if horizon is None else horizon)
     if not isinstance(horizon, Adaptive | None):
-        check_count(horizon, "horizon, unless it is Adaptive(min, max),")
+        check_count(
+            horizon, "horizon, unless it is Adaptive(min, max),", size="stages in the horizon"
+        )
         horizon = int(horizon)
-    if (horizon.max if isinstance(horizon, Adaptive) else horizon or 0) > MAX_HORIZON:
-        raise InputError(f"The horizon is limited to {MAX_HORIZON:,}. Use a longer sample time.")
 
     merged = Terminal()
     for given in (problem.terminal, terminal):
@@ -81,7 +80,7 @@ def choose(
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
     choices = Choices(horizon, _robust_horizons(model, robust), merged, backend, settings)
-    _check_trees(model, choices)
+    _check_sizes(model, choices)
     return choices
 
 
@@ -89,14 +88,15 @@ def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | s
     if given is None:
         return (1 if len(model.probabilities) > 1 else 0,)
     given = given.tolist() if isinstance(given, np.ndarray) else given
-    listed = list(given) if isinstance(given, list | tuple | range) else [given]
+    listed = given if isinstance(given, list | tuple | range) else [given]
+    check_size("robust horizons", len(listed))
     for each in listed or [None]:
         if each != "full":
             check_count(each, 'robust_horizon, unless it is "full",', least=0)
     return tuple(dict.fromkeys(int(r) if isinstance(r, Integral) else "full" for r in listed))
 
 
-def _check_trees(model: Model, choices: Choices) -> None:
+def _check_sizes(model: Model, choices: Choices) -> None:
     branches, longest, depth = len(model.probabilities), choices.horizons[-1], max(choices.depths)
     if choices.backend == "acados" and branches > 1 and depth > 0:
         raise InputError(
@@ -104,10 +104,20 @@ def _check_trees(model: Model, choices: Choices) -> None:
             "end, or robust horizon 0 for the nominal problem."
         )
     nodes = node_count(branches, depth, longest)
-    if nodes > MAX_NODES:
-        size = f"{nodes:,}" if nodes < 10**15 else f"about 1e{math.log10(nodes):.0f}"
+    try:
+        check_size("nodes in the tree", nodes)
+    except InputError as error:
         raise InputError(
-            f"{branches} realisations with robust horizon {depth} and horizon {longest} give a "
-            f"tree of {size} nodes, and the limit is {MAX_NODES:,}. Lower the robust horizon, the "
-            "horizon or the number of realisations."
-        )
+            f"There are {branches} realisations, robust horizon {depth} and horizon {longest}. "
+            f"{error}"
+        ) from None
+    # Roughly: a node holds three matrices of its size and one of its rows, and the integrator
+    # the sensitivities at each stage of each substep, four nodes wide.
+    per_node = 8 * (3 * model.nv + len(model.rows)) * model.nv
+    copies = nodes
+    if choices.backend == "acados":  # which has an instance of its own for each horizon
+        per_node, copies = per_node + _ACADOS_STAGE, nodes + sum(choices.horizons)
+    substeps = (model.integrator and model.integrator.substeps) or 1
+    check_size("megabytes of memory", (copies * per_node + 128 * substeps * model.nv**2) // 10**6)
+    targets = len(model.points) * branches
+    check_size("numbers in the terminal ingredients", targets * 2 * model.nx * model.nv)

@@ -7,12 +7,15 @@ from typing import Any
 import casadi as ca
 
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array
 
 from .options import Gershgorin
 from .symbols import Translator, Variable, not_generable, opaque_part, stack, symbol_name
 
 KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
+_COUNTED_AS = dict.fromkeys(KINDS[:3], "states, inputs and algebraic variables")
+_COUNTED_AS |= {"parameter": "parameters", "uncertain": "uncertain parameters"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +57,12 @@ class Statement:
         if name in self.names:
             raise InputError(f"The name {name!r} is declared twice. Rename one of the two.")
         self.names.add(name)
+
+    def check_room(self, kind: str, count: int) -> None:
+        """Refuse this many more variables if they are too many, before any is made."""
+        what = _COUNTED_AS[kind]
+        present = sum(len(self.variables[k]) for k in KINDS if _COUNTED_AS[k] == what)
+        check_size(what, present + count)
 
     def before(self, variable: Variable) -> ca.SX:
         """The symbol for an input's previous value."""

@@ -5,6 +5,7 @@ import math
 import casadi as ca
 
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 
 from .symbols import not_generable, opaque_part
 
@@ -27,6 +28,7 @@ _GENERABLE = codes(f"CONST INPUT OUTPUT {ARITHMETIC} {UNARY} {BINARY}")
 
 def check_generable(function: ca.Function, what: str) -> None:
     """Refuse an operation that has no C form, and a NaN among the constants."""
+    check_size("operations in one expression", function.n_instructions())
     for k in range(function.n_instructions()):
         operation = function.instruction_id(k)
         if operation == ca.OP_CONST and math.isnan(function.instruction_constant(k)):

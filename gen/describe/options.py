@@ -25,7 +25,7 @@ class Adaptive:
     def __post_init__(self) -> None:
         make_plain(self)
         check_count(self.min, "Adaptive.min")
-        check_count(self.max, "Adaptive.max", least=self.min)
+        check_count(self.max, "Adaptive.max", least=self.min, size="stages in the horizon")
         check_count(self.spacing, "Adaptive.spacing")
 
 
@@ -38,7 +38,7 @@ class RK4:
     def __post_init__(self) -> None:
         make_plain(self)
         if self.substeps is not None:
-            check_count(self.substeps, "substeps")
+            check_count(self.substeps, "substeps", size="substeps")
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class Collocation:
         if self.points > 5:
             raise InputError(f"Collocation takes 1 to 5 points; got {self.points}. Add substeps.")
         if self.substeps is not None:
-            check_count(self.substeps, "substeps")
+            check_count(self.substeps, "substeps", size="substeps")
 
 
 Integrator = RK4 | Collocation

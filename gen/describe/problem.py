@@ -8,6 +8,7 @@ import numpy as np
 
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
 from .declarations import Constraint, Statement
@@ -141,6 +142,7 @@ class Problem:
         """List the combinations of the uncertain parameters, each a dict by name or a list."""
         if not len(combinations):
             raise InputError("realisations needs at least one combination.")
+        check_size("realisations", len(combinations))
         weights = _probabilities(probabilities, len(combinations), "the realisations")
         self._statement.combinations = (list(combinations), weights)
 
@@ -148,6 +150,7 @@ class Problem:
         """Name a set of parameter values. It is designed offline and can be selected from C."""
         if check_name(name, "operating point").upper() in map(str.upper, self._statement.points):
             raise InputError(f"The operating point {name!r} is declared twice. Rename one.")
+        check_size("operating points", len(self._statement.points) + 1)
         self._statement.points[name] = dict(values)
 
     def ode(self, state: Any, rate: Any) -> None:
@@ -203,6 +206,7 @@ class Problem:
             expression, f"The constraint {check_name(name, 'constraint')}"
         )
         size = values.numel()
+        check_size("constraints", len(statement.constraints) + size)
         lower, upper = limits(min, max, size, name)
         weights = optional(soft, size, f"soft of {name!r}")
         added = []
@@ -263,6 +267,7 @@ class Problem:
         check_name(name, kind)
         if size is not None:
             check_count(size, f"The size of {name!r}")
+        self._statement.check_room(kind, size or 1)
         names = [name] if size is None else [f"{name}[{i}]" for i in range(size)]
         count = len(names)
         symbol = given if isinstance(given, ca.SX) else column([ca.SX.sym(each) for each in names])

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, to_array
 
 NO_BOUND = 1e19  # as in IPOPT, a bound beyond this is none
@@ -59,6 +60,7 @@ def check_name(name: object, kind: str) -> str:
             f"The {kind} name {name!r} cannot be used in C. Start with a letter and use only "
             "ASCII letters, digits and underscores."
         )
+    check_size("characters in a name", len(name))
     if kind == "problem" and re.match(r"fs(_|$)", name, re.IGNORECASE):
         raise InputError(
             f"The problem name {name!r} has the runtime's own C prefix. Choose another."

@@ -29,7 +29,7 @@ def run_benchmark(
     say: Callable[[str], None],
 ) -> dict[str, Any]:
     """JSON data for (problem, scenario, whether built in). `steps` shortens the loops."""
-    check_count(repeats, "repeats")
+    check_count(repeats, "repeats", size="runs or repeats")
     for peer in peers:
         check_choice("peer", peer, PEERS)
     cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
