@@ -1,5 +1,7 @@
 """The largest sizes that are accepted. Each is well above real use, and is refused at once."""
 
+import math
+
 from .errors import InputError
 
 # What is counted -> the limit, and what to do about it.
@@ -14,7 +16,7 @@ LIMITS = {
     "robust horizons": (100, "List those that will be used."),
     "substeps": (10_000, "Use Collocation() for a stiff model, or shorten the sample time."),
     "stages in the horizon": (5_000, "Use a longer sample time."),
-    "nodes in the tree": (
+    "nodes": (
         250_000,
         "Lower the robust horizon, the horizon or the number of realisations.",
     ),
@@ -34,5 +36,5 @@ def check_size(what: str, count: int) -> None:
     """Refuse a count that is beyond its limit."""
     limit, remedy = LIMITS[what]
     if count > limit:
-        size = f"{count:,}" if count < 10**15 else f"about 1e{int(0.30103 * count.bit_length())}"
+        size = f"{count:,}" if count < 10**15 else f"about 1e{math.log10(count):.0f}"
         raise InputError(f"That makes {size} {what}, and the limit is {limit:,}. {remedy}")

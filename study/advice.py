@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from forestep.gen import Adaptive
+from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.offline.design import Design
 from forestep.gen.offline.integration import step_function
 from forestep.gen.offline.substeps import TOLERABLE, accurate_step, describe
@@ -37,6 +38,7 @@ def noise_warning(design: Design, noise: Array | None) -> str | None:
     return None
 
 
+@casadi_turn()
 def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan]) -> str | None:
     """A warning if the plans of these steps go where the integrator is wrong.
 

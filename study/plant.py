@@ -1,7 +1,6 @@
 """The simulated plant of a closed loop, with its scenario worked out in numbers."""
 
 import contextlib
-import io
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 from forestep.gen import RK4, Collocation
 from forestep.gen.codegen.plant_data import target_fields
 from forestep.gen.codegen.retargeting import Designer
+from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.offline.design import Design
 from forestep.gen.offline.integration import step_function
 from forestep.gen.offline.scaling import make_consistent
@@ -46,6 +46,7 @@ class Phase:
 class Plant:
     """Holds numbers and CasADi functions only, so it can be sent to another process."""
 
+    @casadi_turn()
     def __init__(self, controller: Controller, scenario: Scenario) -> None:
         if not isinstance(scenario, Scenario):
             raise InputError(f"Expected a forestep.study.Scenario; got {scenario!r}.")
@@ -117,7 +118,7 @@ class Plant:
 
     def advance(self, v: Array, theta: Array, share: float) -> Array:
         """v after this share of a sample; NaN if the integrator gives up."""
-        with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+        with contextlib.suppress(RuntimeError), casadi_turn():
             return np.r_[v[: self.nu], self._step(v, theta, share).full().ravel()]
         return np.full(len(v), np.nan)
 

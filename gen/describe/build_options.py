@@ -105,19 +105,19 @@ def _check_sizes(model: Model, choices: Choices) -> None:
         )
     nodes = node_count(branches, depth, longest)
     try:
-        check_size("nodes in the tree", nodes)
+        check_size("nodes", nodes)
     except InputError as error:
         raise InputError(
             f"There are {branches} realisations, robust horizon {depth} and horizon {longest}. "
             f"{error}"
         ) from None
     # Roughly: a node holds three matrices of its size and one of its rows, and the integrator
-    # the sensitivities at each stage of each substep, four nodes wide.
+    # three vectors at each stage of each substep, four nodes wide.
     per_node = 8 * (3 * model.nv + len(model.rows)) * model.nv
     copies = nodes
     if choices.backend == "acados":  # which has an instance of its own for each horizon
         per_node, copies = per_node + _ACADOS_STAGE, nodes + sum(choices.horizons)
     substeps = (model.integrator and model.integrator.substeps) or 1
-    check_size("megabytes of memory", (copies * per_node + 128 * substeps * model.nv**2) // 10**6)
+    check_size("megabytes of memory", (copies * per_node + 400 * substeps * model.nv) // 10**6)
     targets = len(model.points) * branches
     check_size("numbers in the terminal ingredients", targets * 2 * model.nx * model.nv)

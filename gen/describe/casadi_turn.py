@@ -1,12 +1,17 @@
 """Runs CasADi for one thread at a time, and keeps its remarks from the user."""
 
 import contextlib
+import os
 import sys
 import threading
 from collections.abc import Iterator
 from typing import Any, TextIO
 
 _TURN = threading.RLock()
+# A child would wait for ever for a turn that another thread had when it was forked.
+os.register_at_fork(
+    before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release
+)
 
 
 class _Muted:

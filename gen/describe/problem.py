@@ -302,9 +302,9 @@ def _as_limit(comparison: ca.SX, name: str) -> tuple[ca.SX, float, float, bool]:
     """
     small, large, equal = comparison.dep(0), comparison.dep(1), _is(comparison, "EQ")
     if large.is_constant():
-        value, low, high = small, float(large) if equal else None, float(large)
+        value, low, high = small, float(large) if equal else -np.inf, float(large)
     elif small.is_constant():
-        value, low, high = large, float(small), float(small) if equal else None
+        value, low, high = large, float(small), float(small) if equal else np.inf
     else:
         return small - large, 0.0 if equal else -np.inf, 0.0, False
     lower, upper = limits(low, high, 1, name)
