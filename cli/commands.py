@@ -55,6 +55,9 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
 def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
     """Settings and a horizon that the plant's own bank holds need no build of their own."""
     problem, scenario, options = _setup(args)
+    if args.command in ("compare", "precision"):  # which always plot
+        args.plot = args.plot or f"{problem.name}-{args.command}.png"
+        _check_outputs(args.plot)
     settings, bank = options.pop("settings"), problem.horizon
     in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(
         bank.min, bank.max + 1, bank.spacing
@@ -175,10 +178,9 @@ def compare(args: Namespace) -> Outcome:
     from forestep.study.plots import plot_runs
 
     csv = {name: _with_ending(args.csv, name) for name in ("fixed", "adaptive")}
-    _check_outputs(args.plot, *csv.values())
+    _check_outputs(None, *csv.values())
     controller, scenario = _controller(args)
-    plot = args.plot or f"{manifest_of(controller).name}-compare.png"
-    _check_outputs(plot)
+    plot = args.plot
     if not manifest_of(controller).adaptive or args.fixed:
         raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
     runs = {}
@@ -197,11 +199,8 @@ def compare(args: Namespace) -> Outcome:
 
 
 def precision(args: Namespace) -> Outcome:
-    _check_outputs(args.plot)
     controller, scenario = _controller(args)
-    plot = args.plot or f"{manifest_of(controller).name}-precision.png"
-    _check_outputs(plot)
-    delay = _delay(args)
+    plot, delay = args.plot, _delay(args)
     data = stopping.precision_study(
         controller, scenario, args.threshold, None if delay == study.Delay() else delay
     )

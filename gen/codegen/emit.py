@@ -83,6 +83,16 @@ def _read(
     return list(index), results
 
 
+def _scales_exactly(node: _Node, nodes: Sequence[_Node]) -> bool:
+    """Whether it is an input times a power of two, which no form of it can round."""
+    operands = [nodes[i] for i in node.operands]
+    return (
+        node.operation == ca.OP_MUL
+        and any(each.operation == ca.OP_INPUT for each in operands)
+        and any(each.value and abs(math.frexp(each.value)[0]) == 0.5 for each in operands)
+    )
+
+
 def _depending_on(nodes: Sequence[_Node], inputs: Iterable[str]) -> set[int]:
     found, names = set[int](), set(inputs)
     for i, node in enumerate(nodes):
@@ -104,7 +114,7 @@ class Graph:
             operands = [moved[j] for j in node.operands]
             if not operands:
                 moved.append(self._add(node))
-            elif i in exact:
+            elif i in exact and not _scales_exactly(node, given):
                 moved.append(self._add(replace(node, operands=tuple(operands), exact=True)))
             else:
                 moved.append(self._apply(node.operation, operands))

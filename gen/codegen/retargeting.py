@@ -1,15 +1,14 @@
 """Designs the C targets for parameters that are set while a controller runs."""
 
 import functools
-import pickle
 from typing import Any
 
-import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
+from ..describe import pickling
 from ..describe.casadi_turn import casadi_turn
 from ..describe.request import Request
 from ..offline.design import Design
@@ -51,11 +50,8 @@ class Designer:
         return target_fields(self.design(), point)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Only within one context do expressions keep their symbols in common."""
-        with casadi_turn(), ca.global_pickle_context():
-            return _unpickle, (pickle.dumps(self._request),)
+        return _unpickle, (pickling.dumps(self._request),)
 
 
 def _unpickle(request: bytes) -> Designer:
-    with casadi_turn(), ca.global_unpickle_context():
-        return Designer(pickle.loads(request))
+    return Designer(pickling.loads(request))

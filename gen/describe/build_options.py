@@ -90,6 +90,7 @@ def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | s
     given = given.tolist() if isinstance(given, np.ndarray) else given
     listed = given if isinstance(given, list | tuple | range) else [given]
     check_size("robust horizons", len(listed))
+    listed = plain(list(listed))
     for each in listed or [None]:
         if each != "full":
             check_count(each, 'robust_horizon, unless it is "full",', least=0)
