@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from support import ROOT
+from support import ROOT, UNOPTIMISED
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -17,5 +17,5 @@ def shared_builds():
 @pytest.fixture
 def unoptimised(monkeypatch):
     """Compiles several times sooner, for tests that build a solver and hardly run it."""
-    monkeypatch.setenv("CMAKE_BUILD_TYPE", "None")
-    monkeypatch.setenv("CFLAGS", "-O0")
+    for name, value in UNOPTIMISED.items():
+        monkeypatch.setenv(name, value)

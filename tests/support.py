@@ -3,6 +3,7 @@
 import itertools
 import json
 import runpy
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from pathlib import Path
 import casadi as ca
 import ninja
 import numpy as np
+import pytest
 
 import cmake
 from forestep.gen import RK4, Problem
@@ -20,7 +22,13 @@ from forestep.study.plant import Plant, designer_of
 ROOT = Path(__file__).resolve().parent.parent
 BACKENDS = ("hpipm", "standalone", "acados")
 TREE_BACKENDS = ("hpipm", "standalone")
+UNOPTIMISED = {"CMAKE_BUILD_TYPE": "None", "CFLAGS": "-O0"}
 CMAKE, CTEST = (Path(cmake.CMAKE_BIN_DIR, name) for name in ("cmake", "ctest"))
+
+
+def needs(*programs):
+    missing = [name for name in programs if not shutil.which(name)]
+    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
 
 
 def example(name):
@@ -116,10 +124,10 @@ def horizons(text):
     return list(itertools.chain.from_iterable([int(n)] * int(count) for n, count in pairs))
 
 
-def run(*command, **options):
+def run(*command, stderr=True, **options):
     done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
-    return done.stdout + done.stderr
+    return done.stdout + done.stderr * stderr
 
 
 def build_with_cmake(source, binary, *options, **more):

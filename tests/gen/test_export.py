@@ -3,10 +3,9 @@
 import os
 import platform
 import re
-import shutil
 
 import pytest
-from support import BACKENDS, CMAKE, CTEST, ROOT, build_with_cmake, pendulum, run
+from support import BACKENDS, CMAKE, CTEST, ROOT, build_with_cmake, needs, pendulum, run
 
 from forestep.gen import export
 from forestep.plants import cooled_cstr, economou_cstr
@@ -16,11 +15,6 @@ PLANTS = {"economou_cstr": economou_cstr.problem, "cooled_cstr": cooled_cstr.pro
 NO_PYTHON = {"PATH": "/usr/bin:/bin"}
 HOST_FLAGS = os.environ | {"CFLAGS": "-march=native", "LDFLAGS": "-march=native"}
 ARM_LIBRARIES = next(ROOT.glob("build/aarch64/**/acados/install"), None)
-
-
-def needs(*programs):
-    missing = [name for name in programs if not shutil.which(name)]
-    return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
 
 
 @pytest.fixture(scope="module")
