@@ -119,6 +119,22 @@ def test_a_damaged_folder_is_refused(folder, damage, words):
         Controller.load(folder)
 
 
+def test_generating_again_repairs_a_damaged_folder_and_keeps_what_was_there(folder):
+    expected, library = answer(Controller.load(folder)), next(folder.glob("*.so"))
+    for path in (library, folder / "solver.json"):
+        path.unlink()  # the library is loaded
+        path.write_text("damaged")
+    assert answer(generate(pendulum(), out=folder, **SMALL)) == expected
+    assert [path.read_text() for path in folder.glob("*.1.bak")] == ["damaged"] * 2
+
+
+def test_generate_never_loses_an_edit(folder):
+    (folder / "src/model.h").write_text("mine")
+    with pytest.raises(InputError, match=r"model.h is in the way"):
+        generate(pendulum(), horizon=3, out=folder)
+    assert (folder / "src/model.h").read_text() == "mine"
+
+
 def test_a_foreign_file_is_never_overwritten(tmp_path):
     publish.publish(tmp_path, {"a": "1", "b/c": "2"})
     (tmp_path / "a").write_text("edited")

@@ -32,6 +32,15 @@ def lookup_table():
     return p
 
 
+def nested_solver():
+    p, y = Problem("plant", sample_time=0.1), ca.MX.sym("y")
+    x, u = p.state(ca.MX.sym("x")), p.input(ca.MX.sym("u"))
+    pump = ca.integrator("pump_model", "cvodes", {"x": y, "ode": -y}, 0, 1)
+    p.next(x, ca.Function("wrapper", [x, u], [pump(x0=x)["xf"] + u]))
+    p.minimize(x**2)
+    return p
+
+
 def without(part):
     p, x, u = parts()
     p.minimize(x**2) if part == "equation" else p.ode(x, u)
@@ -86,7 +95,9 @@ MISTAKES = [
     (lambda: with_dynamics(lambda p, x, u: [u, u]), "2 elements for 1 states"),
     (lambda: with_dynamics(lambda p, x, u: u + p.algebraic("z")), "1 algebraic variables and 0"),
     (lambda: with_dynamics(lambda p, x, u: u * p.uncertain("w")), "'w' has no values"),
-    (lookup_table, "C cannot be generated"),
+    (lookup_table, "the function 'table', so C cannot be generated"),
+    (nested_solver, "the function 'pump_model', so C cannot"),
+    (lambda: parts()[0].state("y", soft=np.True_), "must be a number, not True"),
     (lambda: parts()[0].state("y", min=2, max=1), "bounds of 'y' are crossed"),
     (lambda: parts()[0].state("y", min=math.nan), "is NaN"),
     (lambda: parts()[0].state("y", size=3, max=[1, 2]), "Give one, or 3"),
@@ -121,6 +132,15 @@ def test_a_mistake_gets_one_message_before_any_file_is_written(
     with pytest.raises(InputError, match=words):
         generate(make())
     assert not list(tmp_path.iterdir())
+    assert capfd.readouterr() == ("", "")
+
+
+def test_casadis_warnings_do_not_reach_the_user(capfd):
+    p, x, u = parts()
+    p.next(x, 0.5 * x + u)
+    p.constrain([x == 0, u == 0], steady_only=True)  # more equations than unknowns
+    p.minimize(x**2 + u**2)
+    design(p, horizon=5)
     assert capfd.readouterr() == ("", "")
 
 

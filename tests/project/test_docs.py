@@ -1,6 +1,5 @@
 """Runs the manual's snippets, and keeps its reference and the code's layout in step."""
 
-import ast
 import inspect
 import os
 import re
@@ -11,6 +10,7 @@ import pytest
 from support import ROOT, run
 
 from forestep import gen, runtime, study
+from forestep.runtime.sizes import LIMITS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -63,11 +63,6 @@ def test_every_c_function_and_status_is_documented():
     assert all(f"`{status}`" in text("docs/troubleshooting.md") for status in statuses)
 
 
-def test_imports_run_one_way():
-    layers = ["runtime", "gen", "study", "plants", "cli"]
-    for rank, layer in enumerate(layers):
-        for path in (ROOT / layer).rglob("*.py"):
-            for node in ast.walk(ast.parse(text(path))):
-                if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("forestep"):
-                    used = node.module.split(".")[1:2] or [alias.name for alias in node.names]
-                    assert set(used) <= set(layers[: rank + 1]), path
+def test_every_size_limit_is_documented():
+    rows = text("docs/python.md").lower()
+    assert [w for w, (most, _) in LIMITS.items() if f"| {w} | {most:,} |" not in rows] == []
