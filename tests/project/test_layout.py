@@ -70,6 +70,7 @@ def test_c_includes_run_one_way(sources):
         for path, text in sources.items()
     }
     assert {layer(path) for path in uses} == set(range(len(C)))
+    assert set().union(*uses.values()) - uses.keys() == set(), "included from outside the layers"
     assert [(a, b) for a in uses for b in uses[a] if layer(b) > layer(a)] == []
     graphlib.TopologicalSorter(uses).prepare()
 
