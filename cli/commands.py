@@ -11,13 +11,15 @@ from typing import Any
 
 from forestep import gen, plants, study
 from forestep.runtime import Controller, Settings
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
-from forestep.runtime.step import WITH_PLAN
+from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import to_vector
 from forestep.study import precision as stopping
 from forestep.study import tables
 from forestep.study.advice import noise_warning
 from forestep.study.plant import noise_deviations
+from forestep.study.result_files import check_result_path
 from forestep.study.sweeps import dask_executor, describe_sweep
 
 from .loading import built_in, load
@@ -53,6 +55,9 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
 def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
     """Settings and a horizon that the plant's own bank holds need no build of their own."""
     problem, scenario, options = _setup(args)
+    if args.command in ("compare", "precision"):  # which always plot
+        args.plot = args.plot or f"{problem.name}-{args.command}.png"
+        _check_outputs(args.plot)
     settings, bank = options.pop("settings"), problem.horizon
     in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(
         bank.min, bank.max + 1, bank.spacing
@@ -83,6 +88,17 @@ def _loop(args: Namespace, controller: Controller, scenario: study.Scenario) -> 
     return study.simulate(controller, scenario, delay=_delay(args), **options)
 
 
+def _check_outputs(plot: str | None, *others: str | Path | None) -> None:
+    """Before the work, so that none is lost."""
+    for path in (plot, *others):
+        if path is not None:
+            check_result_path(path)
+    if plot is not None:
+        from forestep.study.plots import check_plot_path
+
+        check_plot_path(plot)
+
+
 def list_(args: Namespace) -> Outcome:
     rows = []
     for name in built_in():
@@ -94,6 +110,7 @@ def list_(args: Namespace) -> Outcome:
 
 
 def design(args: Namespace) -> Outcome:
+    _check_outputs(args.plot)
     problem, scenario, options = _setup(args)
     made = gen.design(
         problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")}
@@ -111,16 +128,15 @@ def design(args: Namespace) -> Outcome:
 def generate(args: Namespace) -> Outcome:
     problem, _, options = _setup(args)
     controller = gen.generate(problem, out=args.out, **options)
-    data = {
-        key: controller._manifest[key] for key in ("name", "backend", "horizons", "memory_bytes")
-    }
+    manifest = manifest_of(controller)
+    data = {key: getattr(manifest, key) for key in ("name", "backend", "horizons", "memory_bytes")}
     return data | {"folder": str(controller.folder)}, f"The solver is in {controller.folder}", True
 
 
 def solve(args: Namespace) -> Outcome:
     controller, scenario = _controller(args)
     given = {} if scenario.start is None else scenario.start
-    start = to_vector(given, controller.states, "state", controller._manifest["start"])
+    start = to_vector(given, controller.states, "state", manifest_of(controller).start)
     step = controller.step(start)
     data = {"status": step.status, "u0": step.u.tolist(), "objective": step.objective}
     data |= {
@@ -136,9 +152,10 @@ def solve(args: Namespace) -> Outcome:
 
 
 def simulate(args: Namespace) -> Outcome:
+    _check_outputs(args.plot, args.csv)
     controller, scenario = _controller(args)
-    if args.fixed and not args.horizon and controller._manifest["adaptive"]:
-        controller.set_horizon(controller._manifest["horizons"][-1])
+    if args.fixed and not args.horizon and manifest_of(controller).adaptive:
+        controller.set_horizon(manifest_of(controller).horizons[-1])
     run = _loop(args, controller, scenario)
     if args.csv:
         run.write_csv(args.csv)
@@ -151,22 +168,30 @@ def simulate(args: Namespace) -> Outcome:
     )
 
 
+def _with_ending(path: str | None, ending: str) -> Path | None:
+    if path is None or Path(path).is_dir():  # which the check refuses
+        return None if path is None else Path(path)
+    return Path(path).with_stem(f"{Path(path).stem}-{ending}")
+
+
 def compare(args: Namespace) -> Outcome:
     from forestep.study.plots import plot_runs
 
+    csv = {name: _with_ending(args.csv, name) for name in ("fixed", "adaptive")}
+    _check_outputs(None, *csv.values())
     controller, scenario = _controller(args)
-    if not controller._manifest["adaptive"] or args.fixed:
+    plot = args.plot
+    if not manifest_of(controller).adaptive or args.fixed:
         raise InputError("The horizon is fixed, so there is nothing to compare. Use simulate.")
     runs = {}
     for name, horizon in (
-        ("fixed", args.horizon or controller._manifest["horizons"][-1]),
+        ("fixed", args.horizon or manifest_of(controller).horizons[-1]),
         ("adaptive", None),
     ):
         controller.set_horizon(horizon)
         runs[name] = _loop(args, controller, scenario)
-        if args.csv:
-            runs[name].write_csv(Path(args.csv).with_stem(f"{Path(args.csv).stem}-{name}"))
-    plot = args.plot or f"{controller._manifest['name']}-compare.png"
+        if path := csv[name]:
+            runs[name].write_csv(path)
     plot_runs(runs, plot)
     data = {name: run.as_dict() for name, run in runs.items()} | {"plot": plot}
     solved = not any(run.failures or run.diverged for run in runs.values())
@@ -175,11 +200,10 @@ def compare(args: Namespace) -> Outcome:
 
 def precision(args: Namespace) -> Outcome:
     controller, scenario = _controller(args)
-    delay = _delay(args)
+    plot, delay = args.plot, _delay(args)
     data = stopping.precision_study(
         controller, scenario, args.threshold, None if delay == study.Delay() else delay
     )
-    plot = args.plot or f"{controller._manifest['name']}-precision.png"
     stopping.plot_precision(data, plot)
     solved = not any(rule["failures"] for rule in data["rules"])
     return (
@@ -209,6 +233,7 @@ def export(args: Namespace) -> Outcome:
 def bench(args: Namespace) -> Outcome:
     from forestep.study.bench import suite
 
+    _check_outputs(args.plot)
     chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
     peers = [name for name in args.peers.split(",") if name]
     data = suite.run_benchmark(

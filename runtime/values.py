@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .errors import InputError, unknown
+from .sizes import check_size
 
 Array = NDArray[np.float64]
 
@@ -82,6 +83,8 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
     table = old[np.minimum(np.arange(stages), len(old) - 1)]
     for name, value in values.items():
         where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
+        if len(where) > 1 and rows.shape == (len(where), 1):  # a column, as CasADi gives vectors
+            rows = rows.T
         rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
         if rows.ndim != 2 or rows.shape[1] != len(where) or not len(rows):
             raise InputError(
@@ -92,14 +95,31 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
     return check_finite(np.ascontiguousarray(table), names, "parameter")
 
 
-def check_count(value: object, what: str, least: int = 1) -> None:
-    """Refuse anything but a whole number from `least` that fits a C int."""
-    if (
-        isinstance(value, bool)
-        or not isinstance(value, Integral)
-        or not least <= int(value) < 2**31
-    ):
+def plain(value: Any) -> Any:
+    """With NumPy's scalars replaced by Python's, also within lists, tuples and dicts."""
+    if isinstance(value, np.generic | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if type(value) in (list, tuple):
+        return type(value)(map(plain, value))
+    if type(value) is dict:
+        return {plain(key): plain(each) for key, each in value.items()}
+    return float(value) if isinstance(value, Real) and not isinstance(value, int) else value
+
+
+def make_plain(options: Any) -> None:
+    """Apply `plain` to the fields of a frozen dataclass, from its `__post_init__`."""
+    for name, value in vars(options).items():
+        object.__setattr__(options, name, plain(value))
+
+
+def check_count(value: object, what: str, least: int = 1, size: str | None = None) -> None:
+    """Refuse anything but a whole number from `least` that fits a C int and the limit on `size`."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{what} must be a whole number of at least {least}; got {value!r}.")
+    if size:
+        check_size(size, int(value))
+    if int(value) >= 2**31:
+        raise InputError(f"{what} must be a whole number below {2**31:,}; got {value!r}.")
 
 
 def check_positive(value: object, what: str) -> None:

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from forestep.runtime import Controller, Plan, Step
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.settings import MAX_DELAY
-from forestep.runtime.step import WITH_PLAN
-from forestep.runtime.values import Array, check_count
+from forestep.runtime.statuses import WITH_PLAN
+from forestep.runtime.values import Array, check_count, plain
 
 from .advice import integration_warning, noise_warning
 from .noise import MODULUS, draws
@@ -39,6 +40,7 @@ def simulate(
     advanced_step: use prepare() and feedback() in place of step().
     """
     plant = Plant(controller, scenario or Scenario())
+    seed, noise = plain(seed), plain(noise)
     check_count(seed, "seed")
     if not isinstance(delay, Delay | None):
         raise InputError(f"delay must be a forestep.study.Delay, as in Delay(samples={delay!r}).")
@@ -80,7 +82,8 @@ def run_loop(
     noise = np.zeros((plant.steps, plant.nd))
     if seed is not None and plant.noise is not None:
         noise = plant.noise * draws(seed % MODULUS or 1, plant.steps, plant.nd)
-    run, actuator = Run(controller._manifest), _Actuator(plant)
+    ours = isinstance(controller, Controller)
+    run, actuator = Run(manifest_of(controller) if ours else controller.manifest), _Actuator(plant)
     phase, free_from, expected = plant.phases[-1], 0.0, delay.samples
     _enter(controller, phase)
     controller.reset()

@@ -8,7 +8,8 @@ import numpy as np
 
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError
-from forestep.runtime.values import check_count, check_positive, to_array
+from forestep.runtime.sizes import check_size
+from forestep.runtime.values import check_count, check_positive, plain, to_array
 
 from .declarations import Constraint, Statement
 from .options import Adaptive, Gershgorin, Integrator, Terminal
@@ -51,7 +52,7 @@ class Problem:
         terminal: Terminal | str | None = None,
         settings: Settings | None = None,
     ) -> None:
-        check_positive(sample_time, "sample_time")
+        check_positive(plain(sample_time), "sample_time")
         self.name = check_name(name, "problem")
         self.sample_time = float(sample_time)
         self.time_unit = time_unit
@@ -141,6 +142,7 @@ class Problem:
         """List the combinations of the uncertain parameters, each a dict by name or a list."""
         if not len(combinations):
             raise InputError("realisations needs at least one combination.")
+        check_size("realisations", len(combinations))
         weights = _probabilities(probabilities, len(combinations), "the realisations")
         self._statement.combinations = (list(combinations), weights)
 
@@ -148,6 +150,7 @@ class Problem:
         """Name a set of parameter values. It is designed offline and can be selected from C."""
         if check_name(name, "operating point").upper() in map(str.upper, self._statement.points):
             raise InputError(f"The operating point {name!r} is declared twice. Rename one.")
+        check_size("operating points", len(self._statement.points) + 1)
         self._statement.points[name] = dict(values)
 
     def ode(self, state: Any, rate: Any) -> None:
@@ -194,6 +197,7 @@ class Problem:
     ) -> None:
         """Keep an expression between `min` and `max`, or keep a comparison such as `a <= b` true.
 
+        A comparison with a number is a `min` or `max` on its other side.
         `steady_only` restricts the steady state alone, for when the cost leaves it open.
         """
         statement = self._statement
@@ -202,6 +206,7 @@ class Problem:
             expression, f"The constraint {check_name(name, 'constraint')}"
         )
         size = values.numel()
+        check_size("constraints", len(statement.constraints) + size)
         lower, upper = limits(min, max, size, name)
         weights = optional(soft, size, f"soft of {name!r}")
         added = []
@@ -213,11 +218,12 @@ class Problem:
                     f"Give the constraint {name!r} either as one comparison, such as a <= b, or "
                     "as an expression with min or max."
                 )
-            if min is None and max is None:
-                lower[i], upper[i] = 0 if _is(value, "EQ") else -np.inf, 0
-                value = value.dep(0) - value.dep(1)
-            label = name if size == 1 else f"{name}[{i}]"
-            added.append(Constraint(label, value, lower[i], upper[i], weights[i], steady_only))
+            label, sided = name if size == 1 else f"{name}[{i}]", True
+            if compares:
+                value, lower[i], upper[i], sided = _as_limit(value, label)
+            added.append(
+                Constraint(label, value, lower[i], upper[i], weights[i], steady_only, sided)
+            )
         statement.claim(name)
         statement.constraints += added
 
@@ -249,7 +255,7 @@ class Problem:
         start: Any = None,
         **positives: Any,
     ) -> Any:
-        given = name if isinstance(name, ca.SX | ca.MX) else None
+        given, size = name if isinstance(name, ca.SX | ca.MX) else None, plain(size)
         if given is not None:
             if (
                 not given.is_symbolic()
@@ -261,6 +267,7 @@ class Problem:
         check_name(name, kind)
         if size is not None:
             check_count(size, f"The size of {name!r}")
+        self._statement.check_room(kind, size or 1)
         names = [name] if size is None else [f"{name}[{i}]" for i in range(size)]
         count = len(names)
         symbol = given if isinstance(given, ca.SX) else column([ca.SX.sym(each) for each in names])
@@ -279,8 +286,29 @@ class Problem:
         )
 
 
+def statement_of(problem: Problem) -> Statement:
+    """What the problem has been told. Not public."""
+    return problem._statement  # noqa: SLF001 (this module's own)
+
+
 def _is(expression: ca.SX, *operations: str) -> bool:
     return any(expression.is_op(getattr(ca, f"OP_{name}")) for name in operations)
+
+
+def _as_limit(comparison: ca.SX, name: str) -> tuple[ca.SX, float, float, bool]:
+    """An expression, its bounds, and whether those are the user's own numbers.
+
+    CasADi keeps a >= b as b <= a, so the left side is the smaller however it was written.
+    """
+    small, large, equal = comparison.dep(0), comparison.dep(1), _is(comparison, "EQ")
+    if large.is_constant():
+        value, low, high = small, float(large) if equal else -np.inf, float(large)
+    elif small.is_constant():
+        value, low, high = large, float(small), float(small) if equal else np.inf
+    else:
+        return small - large, 0.0 if equal else -np.inf, 0.0, False
+    lower, upper = limits(low, high, 1, name)
+    return value, lower[0], upper[0], True
 
 
 def _probabilities(given: Any, count: int, owner: str) -> Any:

@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, to_array
 
 NO_BOUND = 1e19  # as in IPOPT, a bound beyond this is none
@@ -59,6 +60,7 @@ def check_name(name: object, kind: str) -> str:
             f"The {kind} name {name!r} cannot be used in C. Start with a letter and use only "
             "ASCII letters, digits and underscores."
         )
+    check_size("characters in a name", len(name))
     if kind == "problem" and re.match(r"fs(_|$)", name, re.IGNORECASE):
         raise InputError(
             f"The problem name {name!r} has the runtime's own C prefix. Choose another."
@@ -99,7 +101,7 @@ def optional(value: Any, size: int, what: str, positive: bool = True) -> list[fl
     """`size` finite numbers, or as many None."""
     if value is None:
         return [None] * size
-    if isinstance(value, bool):
+    if isinstance(value, bool | np.bool_):
         raise InputError(f"{what} must be a number, not {value}.")
     array = spread(value, size, what)
     if not np.isfinite(array).all() or (positive and (array <= 0).any()):
@@ -139,7 +141,9 @@ class Translator:
         try:
             return ca.SX(function.expand().call(self._sx)[0])
         except RuntimeError:
-            raise not_generable(what, "a part that has no scalar form") from None
+            raise not_generable(
+                what, opaque_part(function) or "a part that has no scalar form"
+            ) from None
 
 
 def free_symbol(what: str, name: str) -> InputError:
@@ -148,6 +152,14 @@ def free_symbol(what: str, name: str) -> InputError:
         f"{what} uses the free symbol {name!r}, which this problem did not declare. Declare it "
         "as a state, input or parameter, or replace it by a number."
     )
+
+
+def opaque_part(function: ca.Function) -> str | None:
+    """Names the first function within this one that is not made of CasADi's operations."""
+    for inner in (function, *function.find_functions()):
+        if not inner.is_a("SXFunction") and not inner.is_a("MXFunction"):
+            return f"the function {inner.name()!r}"
+    return None
 
 
 def not_generable(what: str, part: str) -> InputError:

@@ -8,22 +8,22 @@ import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
-from forestep.runtime.values import Array, check_finite, to_vector
+from forestep.runtime.sizes import check_size
+from forestep.runtime.values import Array, check_finite, check_positive, plain, to_vector
 
+from .consistency import check_algebraic_timing, check_complete, check_expressions
 from .declarations import Constraint, Statement
 from .model import Model, Row
-from .problem import Problem
+from .problem import Problem, statement_of
 from .symbols import Variable, check_name, column, stack
-from .validation import check_algebraic_timing, check_complete, check_expressions
-
-MAX_REALISATIONS = 1000
 
 
 def build_model(problem: Problem) -> Model:
     """Check the problem, and raise an InputError for the first thing that is wrong."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a forestep.gen.Problem; got {type(problem).__name__}.")
-    told = problem._statement
+    told = statement_of(problem)
+    check_positive(plain(problem.sample_time), "sample_time")
     check_complete(problem, told)
     inputs, states, algebraics = (told.variables[k] for k in ("input", "state", "algebraic"))
     own = inputs + states + algebraics
@@ -59,7 +59,7 @@ def build_model(problem: Problem) -> Model:
 
     model = Model(
         name=check_name(problem.name, "problem"),
-        sample_time=problem.sample_time,
+        sample_time=float(problem.sample_time),
         time_unit=str(problem.time_unit),
         integrator=problem.integrator,
         inputs=tuple(inputs),
@@ -106,11 +106,7 @@ def _realisations(told: Statement) -> tuple[Array, Array]:
             )
         axes.append(list(zip(*axis, strict=True)))
     count = math.prod(map(len, axes))
-    if count > MAX_REALISATIONS:
-        raise InputError(
-            f"The uncertain parameters give {count:,} realisations, and the limit is "
-            f"{MAX_REALISATIONS:,}. List the combinations that matter with realisations()."
-        )
+    check_size("realisations", count)
     grid = np.array([each[::-1] for each in itertools.product(*axes[::-1])])
     grid = grid.reshape(count, len(names), 2)
     return grid[:, :, 0], grid[:, :, 1].prod(axis=1)
@@ -128,11 +124,14 @@ def _rows(
     for c in constraints:
         on_input = ca.depends_on(c.expression, inputs)
         if on_input and ca.depends_on(c.expression, uncertain):
+            check_size("constraints", len(rows) + len(realisations))
             for r, values in enumerate(realisations):
                 fixed = ca.substitute(c.expression, uncertain, ca.SX(ca.DM(values)))
-                rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, realisation=r))
+                rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, None, r, c.sided))
         else:
-            rows.append(Row(c.name, c.expression, c.lower, c.upper, c.soft, on_input))
+            rows.append(
+                Row(c.name, c.expression, c.lower, c.upper, c.soft, on_input, sided=c.sided)
+            )
     return rows
 
 

@@ -10,7 +10,8 @@ import sys
 import pytest
 from support import ROOT, pendulum, run
 
-from forestep.gen import Adaptive, build, generate
+from forestep.gen import Adaptive, generate
+from forestep.gen.codegen import retargeting
 from forestep.gen.compile import publish, toolchain
 from forestep.runtime import BuildError, Controller, InputError
 
@@ -19,7 +20,8 @@ SMALL = {"horizon": Adaptive(3, 25)}
 
 
 def environment(**more):
-    return os.environ | {"PYTHONPATH": str(ROOT / "tests"), **more}
+    path = [str(ROOT / "tests"), *filter(None, [os.environ.get("PYTHONPATH")])]
+    return os.environ | {"PYTHONPATH": os.pathsep.join(path), **more}
 
 
 def answer(controller):
@@ -33,7 +35,7 @@ def folder(tmp_path):
 
 def test_nothing_is_designed_or_built_when_nothing_changed(monkeypatch):
     first = generate(pendulum(), **SMALL)
-    monkeypatch.setattr(build, "Design", None)
+    monkeypatch.setattr(retargeting, "Design", None)
     monkeypatch.setattr(toolchain, "build", None)
     assert generate(pendulum(), **SMALL).folder == first.folder
 
@@ -117,15 +119,31 @@ def test_a_damaged_folder_is_refused(folder, damage, words):
         Controller.load(folder)
 
 
+def test_generating_again_repairs_a_damaged_folder_and_keeps_what_was_there(folder):
+    expected, library = answer(Controller.load(folder)), next(folder.glob("*.so"))
+    for path in (library, folder / "solver.json"):
+        path.unlink()  # the library is loaded
+        path.write_text("damaged")
+    assert answer(generate(pendulum(), out=folder, **SMALL)) == expected
+    assert [path.read_text() for path in folder.glob("*.1.bak")] == ["damaged"] * 2
+
+
+def test_generate_never_loses_an_edit(folder):
+    (folder / "src/model.h").write_text("mine")
+    with pytest.raises(InputError, match=r"model.h is in the way"):
+        generate(pendulum(), horizon=3, out=folder)
+    assert (folder / "src/model.h").read_text() == "mine"
+
+
 def test_a_foreign_file_is_never_overwritten(tmp_path):
-    publish.publish(tmp_path, {"a": "1", "b/c": "2"}, keep_edits=True)
+    publish.publish(tmp_path, {"a": "1", "b/c": "2"})
     (tmp_path / "a").write_text("edited")
     (tmp_path / "d").write_text("mine")
     for name in ("a", "d", "d/e"):
         with pytest.raises(InputError, match="in the way"):
-            publish.publish(tmp_path, {"b/c": "3", name: "4"}, keep_edits=True)
+            publish.publish(tmp_path, {"b/c": "3", name: "4"})
     assert (tmp_path / "b/c").read_text() == "2"
-    publish.publish(tmp_path, {"f": "5"}, keep_edits=True)
+    publish.publish(tmp_path, {"f": "5"})
     assert [(tmp_path / name).exists() for name in ("a", "b/c", "d", "f")] == [
         True,
         False,
