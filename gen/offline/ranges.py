@@ -7,6 +7,7 @@ variable does. The size of a number counts only where nothing else is known, and
 import itertools
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,7 +17,7 @@ from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from .excursions import Excursions, explore, window
-from .scaling import NO_LIMIT, WIDE, Scaling, bounds_of, change_per_sample
+from .scaling import NO_LIMIT, WIDE, Scaling, bounds_of, change_per_sample, exact_at_jumps
 
 _ROOM = 100  # a state's scale is at most this many times its movement
 _TRAVEL = 30  # and its way to a steady state, which may be one of many, counts up to this many
@@ -72,7 +73,7 @@ def choose_scaling(
         most = _LATE_GROWTH * _first_known(np.maximum(seen.early[nu:own], expected), np.inf)
         return seen, _first_known(np.minimum(seen.movement[nu:own], most), expected)
 
-    def input_scales(visited: Iterable[Array] = ()) -> tuple[Array, Array]:
+    def input_scales(visited: Iterable[Array] = ()) -> tuple[Array, Any]:
         points = [*anchors, *visited]
         inputs, settled = _input_scales(model, points, theta, largest("response"), size, travel)
         return _first_known(given[:nu], inputs), settled | (given[:nu] > 0)
@@ -85,6 +86,7 @@ def choose_scaling(
         del linear[len(anchors) :]
     seen, movement = simulate(inputs, np.ones(nu))
     chosen = scaling(inputs, movement)
+    chosen = exact_at_jumps(model, chosen)
     return replace(chosen, rows=_row_scales(model, chosen.scale, target, theta, seen)), seen
 
 
@@ -185,7 +187,7 @@ def _bounded_scales(model: Model, centre: Array, size: Array, movement: Array) -
 
 def _input_scales(
     model: Model, anchors: list[Array], theta: Array, response: Array, size: Array, travel: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Any]:
     """An input's range, unless that is far more than the plant can use; then what it can use.
 
     Also returns which of them are ranges.

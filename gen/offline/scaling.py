@@ -1,6 +1,6 @@
 """The solver's scaled variables, and a first point at which the model is defined."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import casadi as ca
 import numpy as np
@@ -10,9 +10,11 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
 from ..describe.model import Model
+from ..describe.operations import codes
 
 NO_LIMIT = 1e9  # people write this and more for "none", so such a bound is the last guide to size
 WIDE = 1e3  # a bound this many times further than anything else suggests may be no real one
+_JUMPS = codes("FLOOR CEIL SIGN FMOD REMAINDER COPYSIGN LT LE EQ NE")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +45,32 @@ def change_per_sample(model: Model) -> ca.SX:
     x = model.v[model.nu : model.nu + model.nd]
     rate = model.dynamics - x if model.discrete else model.sample_time * model.dynamics
     return ca.vertcat(rate, model.residual)
+
+
+def exact_at_jumps(model: Model, scaling: Scaling) -> Scaling:
+    """The same, but free of rounding in the variables that a floor or a comparison can see.
+
+    Their scales become powers of two. The others are not rounded, so that the solver meets the
+    same problem in any units.
+    """
+    parts = [model.dynamics, model.residual, model.cost, model.regularisation, model.final]
+    function = model.function(*parts, *(row.expression for row in model.rows))
+    nodes = function.instructions_sx()
+    jumps = [k for k in range(function.n_instructions()) if function.instruction_id(k) in _JUMPS]
+    if not jumps:
+        return scaling
+    seen = {each.element_hash() for each in ca.symvar(nodes[jumps])}
+    exact = np.array([each.element_hash() in seen for each in model.v.nonzeros()])
+    inputs, again = list(model.remembered), slice(model.nv - len(model.remembered), None)
+    exact[inputs] = exact[again] = exact[inputs] | exact[again]
+    scale = 2.0 ** np.round(np.log2(scaling.scale))
+    # A value within a factor of two of the offset is moved by it without rounding.
+    offset = np.round(scaling.offset / scale) * scale * (np.abs(scaling.offset) > 4 * scale)
+    return replace(
+        scaling,
+        offset=np.where(exact, offset, scaling.offset),
+        scale=np.where(exact, scale, scaling.scale),
+    )
 
 
 def bounds_of(model: Model) -> tuple[Array, Array]:

@@ -21,8 +21,8 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     const double amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
                               given->delay};
     for (int k = 0; k < 5; k++)
-        if ((k < 4 && (choices[k] < 0 || choices[k] > (k == 0 ? FS_NAMED(SOLVER_INTERIOR) : 1))) || !isfinite(amounts[k]) ||
-            amounts[k] < 0.0)
+        if ((k < 4 && (choices[k] < 0 || choices[k] > (k == 0 ? FS_NAMED(SOLVER_INTERIOR) : 1))) ||
+            !isfinite(amounts[k]) || amounts[k] < 0.0)
             return FS_NAMED(BAD_ARGUMENT);
     if (given->tolerance == 0.0 || given->rps > 1.0 || given->delay > FS_MAX_DELAY ||
         given->max_iterations < 0 || given->path_steps < 1)
@@ -86,7 +86,8 @@ fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper)
     } while (++row < FS_NB + FS_NG && fs_row_realisation[row] > 0);
     for (int i = 0; i < s->nlp.tree.nodes; i++)
         for (int j = 0; j < FS_NU; j++)
-            s->nlp.now->point[i].v[j] = fs_clamp(s->nlp.now->point[i].v[j], s->nlp.lower[j], s->nlp.upper[j]);
+            s->nlp.now->point[i].v[j] =
+                fs_clamp(s->nlp.now->point[i].v[j], s->nlp.lower[j], s->nlp.upper[j]);
     fs_invalidate(&s->nlp);
     return FS_NAMED(OK);
 }
@@ -110,11 +111,12 @@ static void fs_scale_region_row(fs_solver *s) {
         return;
     s->nlp.lower[FS_REGION_ROW] = -INFINITY;
     s->nlp.upper[FS_REGION_ROW] = s->nlp.region_scale;
-    s->nlp.qp.resolution[FS_REGION_ROW] = fs_clamp(1e-6 * s->nlp.region_scale, 1e-14, FS_RESOLUTION);
+    s->nlp.qp.resolution[FS_REGION_ROW] =
+        fs_clamp(1e-6 * s->nlp.region_scale, 1e-14, FS_RESOLUTION);
     if (FS_REGION_SOFT)
         s->nlp.soft[FS_REGION_ROW] = FS_REGION_PENALTY > 0.0
-                                     ? FS_REGION_PENALTY / FS_COST_SCALE / s->nlp.region_scale
-                                     : FS_DEFAULT_REGION_PENALTY;
+                                         ? FS_REGION_PENALTY / FS_COST_SCALE / s->nlp.region_scale
+                                         : FS_DEFAULT_REGION_PENALTY;
 }
 
 static int fs_target_is_finite(const FS_PUBLIC(target) * t) {

@@ -171,8 +171,8 @@ static void fs_write_plan(const fs_solver *s, int moved, double *x, double *u) {
     for (int i = 0; i < s->nlp.tree.first[s->plan_horizon + 1]; i++) {
         double v[FS_NS];
         for (int j = 0; j < FS_NS; j++)
-            v[j] =
-                fs_offset[j] + fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
+            v[j] = fs_offset[j] +
+                   fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
         for (int j = 0; !moved && j < FS_NU; j++)
             v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
         if (x)
@@ -194,7 +194,8 @@ fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, do
     if (!state || !fs_all_finite(FS_ND, state))
         return FS_NAMED(BAD_ARGUMENT);
     /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
-    if (!s->warm || !s->converged || s->next_horizon == 0 || s->plan_horizon != s->nlp.tree.horizon ||
+    if (!s->warm || !s->converged || s->next_horizon == 0 ||
+        s->plan_horizon != s->nlp.tree.horizon ||
         fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
         return FS_NAMED(NO_SOLUTION);
     fs_root_state(s, state, 0.0, root);

@@ -225,8 +225,7 @@ static int fs_acados_read_stage(fs_nlp *s, const FS_NLP(solver_capsule) * c, int
 /* Returns 1 if acados converged or spent the budget, with its iterate in `trial`. */
 static int fs_acados_iterate(fs_nlp *s) {
     fs_acados *acados = &s->acados;
-    const fs_acados_instance *instance =
-        acados->instance;
+    const fs_acados_instance *instance = acados->instance;
     for (int k = 0; fs_bank[k].horizon != s->tree.horizon; k++)
         instance++;
     for (int stage = 0; stage <= s->tree.horizon; stage++)

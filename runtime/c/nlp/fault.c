@@ -55,7 +55,7 @@ FS_INTERNAL int fs_find_nan(fs_nlp *s) {
             if ((j = fs_first_nan(FS_NX, s->now->values[child].next, 1)) >= 0 ||
                 (j = fs_first_nan(FS_NX, s->qp.node[child].J[0], FS_NS)) >= 0)
                 return fs_note_fault(s, FS_NAMED(FAULT_DYNAMICS), child, stage,
- fs_first_nan_rate(s, child, j), NAN);
+                                     fs_first_nan_rate(s, child, j), NAN);
         }
         if ((j = fs_first_nan(FS_NG, values->row, 1)) >= 0 ||
             (j = fs_first_nan(FS_NG, node->C[0], FS_NV)) >= 0)

@@ -69,7 +69,7 @@ static double fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
     if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
         return length;
     if (trial.infeasibility >= ip->standing.infeasibility && isfinite(trial.infeasibility) &&
- ip->closure == 1.0) {
+        ip->closure == 1.0) {
         const double corrected = fs_correct_step(s, ip, trial.infeasibility);
         if (corrected > 0.0)
             return corrected;

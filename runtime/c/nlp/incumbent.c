@@ -1,7 +1,8 @@
-/* Keeps the best plan that any solver or simulation has seen, so that none is lost to a worse one. */
+/* Keeps the best plan that any solver or simulation has seen, so that none is lost to a worse one.
+ */
 #include "nlp.h"
 
-#define FS_STRICT 1e-2     /* of the tolerance: what a plan may violate and still rival a solution */
+#define FS_STRICT 1e-2 /* of the tolerance: what a plan may violate and still rival a solution */
 #define FS_COST_MARGIN 10. /* tolerances: costs this close are equal, and the solution is kept */
 
 static double fs_cost_margin(const fs_nlp *s, double cost) {
@@ -25,10 +26,9 @@ FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it) {
         if (best->kind == FS_NO_PLAN ||
             (best->kind == FS_VIOLATING && it->violation < best->violation))
             fs_store_best(s, it, FS_VIOLATING);
-    } else if (best->kind == FS_SOLUTION
-                   ? it->cost < best->cost - fs_cost_margin(s, best->cost) &&
-                         fs_integrates_well(s, it->point)
-                   : best->kind != FS_FEASIBLE || it->cost < best->cost) {
+    } else if (best->kind == FS_SOLUTION ? it->cost < best->cost - fs_cost_margin(s, best->cost) &&
+                                               fs_integrates_well(s, it->point)
+                                         : best->kind != FS_FEASIBLE || it->cost < best->cost) {
         fs_store_best(s, it, FS_FEASIBLE);
     }
 }

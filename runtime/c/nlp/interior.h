@@ -24,7 +24,7 @@ typedef struct {
      * the complementary products. */
     double residual, least_product, most_product;
     double pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
-    double closure; /* the share of the defects that a full step is to close */
+    double closure;         /* the share of the defects that a full step is to close */
     /* Of the Newton step. */
     double size, longest, longest_dual, slope;
     double least_infeasibility, most_infeasibility; /* where the filter's rules change */

@@ -55,10 +55,10 @@ typedef struct {
 } fs_forecast;
 
 typedef enum {
-    FS_BRISK,          /* gives up as soon as it does poorly, for the interior point to take over */
-    FS_FINISHING,      /* the same, from where the interior point has ended */
-    FS_PATIENT,        /* goes on while it can, since the budget leaves no room for that */
-    FS_UNTIL_FEASIBLE  /* as patient, until a simulation of the iterate keeps the hard rows */
+    FS_BRISK,         /* gives up as soon as it does poorly, for the interior point to take over */
+    FS_FINISHING,     /* the same, from where the interior point has ended */
+    FS_PATIENT,       /* goes on while it can, since the budget leaves no room for that */
+    FS_UNTIL_FEASIBLE /* as patient, until a simulation of the iterate keeps the hard rows */
 } fs_sqp_mode;
 
 /* Inputs and results of the model functions, for FS_LANES nodes. */

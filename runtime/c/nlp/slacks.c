@@ -5,9 +5,10 @@
 
 #define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
 #define FS_SIDE_COMPLIANCE 1e-11
-#define FS_RELAXATION 1e-9 /* every bound but an input's gives this much, so that there is an inside */
-#define FS_CENTRAL 1e10    /* how far a complementary product may stray from the barrier parameter */
-#define FS_PULL 1e-4 /* times the barrier parameter: keeps a one-sided row from running away */
+#define FS_RELAXATION                                                                              \
+    1e-9                /* every bound but an input's gives this much, so that there is an inside */
+#define FS_CENTRAL 1e10 /* how far a complementary product may stray from the barrier parameter */
+#define FS_PULL 1e-4    /* times the barrier parameter: keeps a one-sided row from running away */
 
 FS_INLINE int fs_is_equality(const fs_nlp *s, int i, int row) {
     return s->upper[row] - s->lower[row] <= FS_RELAXATION && isinf(s->qp.weight[row]) &&
@@ -288,11 +289,12 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double
                 b.push += ip->longest_dual * step.push;
                 b.rest += ip->longest_dual * step.rest;
                 if (row >= FS_NB)
-                    b.slack = fs_max(b.slack, b.excess - fs_beyond(row, upper, value,
-                                                                   s->lower[row], s->upper[row]));
+                    b.slack = fs_max(b.slack, b.excess - fs_beyond(row, upper, value, s->lower[row],
+                                                                   s->upper[row]));
                 if (b.excess == 0.0)
-                    b.push = fs_clamp(b.push * b.slack, barrier / FS_CENTRAL, barrier * FS_CENTRAL) /
-                             b.slack;
+                    b.push =
+                        fs_clamp(b.push * b.slack, barrier / FS_CENTRAL, barrier * FS_CENTRAL) /
+                        b.slack;
                 fs_barrier_write(&s->qp.barrier[i][row][upper], &b);
                 mu += upper ? b.push : -b.push;
             }

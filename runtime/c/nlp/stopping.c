@@ -2,13 +2,14 @@
 #include "nlp.h"
 
 #define FS_WEAK_MULTIPLIER 1e-9
-#define FS_FLAT_RESIDUAL 1e-4 /* tolerances */
+#define FS_FLAT_RESIDUAL 1e-4  /* tolerances */
 #define FS_INTERIOR_BUDGET 100 /* iterations; in fewer, the interior point may not get anywhere */
-#define FS_RPS_STEEPNESS 1.5  /* their mu */
-#define FS_RPS_PRECISION 1e-6 /* their epsilon */
+#define FS_RPS_STEEPNESS 1.5   /* their mu */
+#define FS_RPS_PRECISION 1e-6  /* their epsilon */
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
- * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley. */
+ * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
+ */
 FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size) {
     const double tolerance = s->settings.tolerance, error = s->now->error;
     return error <= tolerance &&
@@ -24,7 +25,8 @@ FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++)
             if (qp->step[i].side[row] != FS_FREE &&
-                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER * qp->lightest && s->lower[row] < s->upper[row]) {
+                fabs(qp->step[i].mu[row]) <= FS_WEAK_MULTIPLIER * qp->lightest &&
+                s->lower[row] < s->upper[row]) {
                 fs_riccati_stiffen(&qp->factor[i], row, 0.0);
                 weak = 1;
             }

@@ -56,7 +56,7 @@ typedef struct {
     const fs_tree *tree;
     double root[FS_NX];
     double weight[FS_NROW];
-    double elastic; /* the weight of the rows that stand for constraints */
+    double elastic;             /* the weight of the rows that stand for constraints */
     double resolution[FS_NROW]; /* a smaller violation does not count */
     double stiffness;           /* of a held row */
     double shift, last_shift;   /* times `unit`, added to H's diagonal; the last one needed */
@@ -146,8 +146,8 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
 
 /* ---- interior_point.c and hpipm.c ---- */
 
-/* Each solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
- * shows it convex. Returns 1 on success. */
+/* Each solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows,
+ * which shows it convex. Returns 1 on success. */
 FS_INTERNAL int fs_interior_solve(fs_qp *qp);
 #if FS_HPIPM
 FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);

@@ -1,11 +1,13 @@
-/* One sample's solve: the chosen horizon from the last plan, then the longest if that will not do. */
+/* One sample's solve: the chosen horizon from the last plan, then the longest if that will not do.
+ */
 #include <float.h>
 
 #include "sample.h"
 
 #define FS_ROOT_ULPS 4.0
 
-/* Whether the model's slopes at this root are finite, with the inputs a little inside their bounds. */
+/* Whether the model's slopes at this root are finite, with the inputs a little inside their bounds.
+ */
 static int fs_root_is_regular(fs_nlp *s, const double *root) {
     fs_start_cold(s, FS_AT_ROOT, root);
     fs_push_inside(s, 1e-2);

@@ -31,10 +31,10 @@ static int fs_is_distinct(const fs_nlp *s, fs_guide guide) {
     int distinct = guide == FS_HOLDING;
     for (int r = 0; r < FS_NR; r++) {
         const fs_target *target = &s->target[r];
-        distinct |= guide == FS_UNDER_LAW
-                        ? target->has_law
-                        : target->exists &&
-                              fs_distance(FS_NU, target->v, s->last_input) > FS_SAME_INPUT;
+        distinct |=
+            guide == FS_UNDER_LAW
+                ? target->has_law
+                : target->exists && fs_distance(FS_NU, target->v, s->last_input) > FS_SAME_INPUT;
     }
     return distinct;
 }
@@ -75,7 +75,8 @@ FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step) {
 static int fs_swing(fs_nlp *s, double size) {
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
-            const double phase = (1.0 + 0.618 * j) * s->tree.node[i].stage / s->tree.horizon + 0.3 * j;
+            const double phase =
+                (1.0 + 0.618 * j) * s->tree.node[i].stage / s->tree.horizon + 0.3 * j;
             s->now->point[i].v[j] += size * (4.0 * fabs(phase - (int)phase - 0.5) - 1.0);
         }
     return fs_rollout(s, FS_OPEN_LOOP, INFINITY);

@@ -17,7 +17,8 @@ static int fs_inside(const fs_solver *s, int i, const double *x) {
     const int branches = fs_tree_children(&s->nlp.tree, i) > 1;
     for (int r = 0; r < FS_NR; r++)
         if ((branches || r == s->nlp.tree.node[i].realisation) &&
-            !(s->nlp.target[r].has_region && fs_region_form(&s->nlp.target[r], x) <= FS_REGION_EDGE))
+            !(s->nlp.target[r].has_region &&
+              fs_region_form(&s->nlp.target[r], x) <= FS_REGION_EDGE))
             return 0;
     return 1;
 }
