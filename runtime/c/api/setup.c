@@ -211,6 +211,7 @@ fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisa
 void FS_PUBLIC(reset)(fs_solver *s) {
     s->warm = s->has_root = s->plan_horizon = s->plan_age = 0;
     s->nlp.work.integrator.refinements = 0;
+    memset(&s->nlp.lookout, 0, sizeof s->nlp.lookout);
     FS_PUBLIC(set_previous_input)(s, fs_start);
     fs_longest_next(s);
 }

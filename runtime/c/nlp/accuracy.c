@@ -85,7 +85,8 @@ FS_INTERNAL fs_accuracy fs_check_integrator(fs_nlp *s) {
     const fs_integration_error worst = fs_worst_edge(s, s->now->point, 0);
     if (worst.size > FS_REFINE_ABOVE && s->work.integrator.refinements < FS_REFINEMENTS) {
         s->work.integrator.refinements++;
-        s->best.kind = FS_NO_PLAN; /* it obeys another model */
+        if (s->best.kind != FS_SOLUTION) /* which has passed this check */
+            s->best.kind = FS_NO_PLAN;
         fs_invalidate(s);
         return FS_REFINED;
     }

@@ -158,14 +158,17 @@ FS_INTERNAL double fs_region_form(const fs_target *target, const double *x) {
 }
 
 /* The region is posed as a norm, not its square: then every linearisation is a plane that touches
- * the region, however small the region is and however far away the leaf. */
+ * the region, however small the region is and however far away the leaf. A barrier draws
+ * the leaf to the norm's tip, so for the interior point it is rounded off inside the region. */
 static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target) {
     const double mu = job->it->point[i].mu[FS_REGION_ROW], scale = job->s->region_scale;
     fs_values *values = &job->it->values[i];
     fs_qp_node *node = &job->s->qp.node[i];
     double dx[FS_NX], normal[FS_NX];
     const double form = fs_form(target, target->shape, job->it->point[i].v + FS_NU, dx, normal);
-    const double norm = sqrt(fs_max(form, 0.0)), inverse = norm > 1e-12 ? 1.0 / norm : 0.0;
+    const int rounded = job->s->interior && form < 1.0;
+    const double norm = rounded ? (1.0 + form) / 2.0 : sqrt(fs_max(form, 0.0));
+    const double inverse = rounded ? 1.0 : norm > 1e-12 ? 1.0 / norm : 0.0;
     values->row[FS_SOME(FS_NC) - 1] = scale * norm;
     for (int j = 0; j < FS_NX; j++)
         normal[j] *= inverse;
@@ -177,7 +180,7 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     for (int j = 0; j < FS_NX; j++) {
         node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
         for (int k = 0; k < FS_NX; k++)
-            node->H[FS_NU + j][FS_NU + k] += bend * (target->shape[j][k] - normal[j] * normal[k]);
+            node->H[FS_NU + j][FS_NU + k] += bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
     }
 }
 

@@ -68,6 +68,39 @@ FS_INTERNAL int fs_find_nan(fs_nlp *s) {
     return 0;
 }
 
+/* The hard rows' multipliers give a weighted sum of their violations. If no input can bring that
+ * sum much nearer zero, to first order, then no plan nearby keeps the rows. Uses the QP's d. */
+FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
+    double sum = 0.0, gain = 0.0;
+    for (int i = s->tree.nodes - 1; i >= 0; i--) {
+        const fs_qp_node *node = &s->qp.node[i];
+        const double probability = s->tree.node[i].probability;
+        double *slope = s->qp.step[i].d, mu[FS_NROW];
+        for (int row = 0; row < FS_NROW; row++) {
+            mu[row] = row < FS_NU || s->soft[row] > 0.0 ? 0.0 : s->now->point[i].mu[row];
+            const double room = mu[row] > 0.0 ? node->upper[row] : node->lower[row];
+            mu[row] = isfinite(room) ? mu[row] : 0.0;
+            sum -= mu[row] == 0.0 ? 0.0 : probability * mu[row] * room;
+        }
+        memset(slope, 0, sizeof s->qp.step[i].d);
+        fs_qp_add_rows(node, 1.0, mu, slope);
+        for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
+            const int child = s->tree.node[i].first_child + k;
+            for (int j = 0; j < FS_NX; j++) {
+                const double along = s->tree.node[child].share * s->qp.step[child].d[FS_NU + j];
+                sum += probability * along * s->qp.node[child].b[j];
+                fs_add(FS_NS, along, s->qp.node[child].J[j], slope);
+            }
+        }
+        for (int j = 0; i < s->tree.inner && j < FS_NU; j++) {
+            const double room = slope[j] > 0.0 ? -node->lower[j] : node->upper[j];
+            gain += probability * fabs(slope[j]) * fs_min(room, FS_DISTANT);
+        }
+    }
+    TRACE("  reach sum %g gain %g\n", sum, gain);
+    return gain < KNOB(PROOF, 0.5) * sum;
+}
+
 /* Notes the hard row that `now` violates most. */
 static void fs_find_violation(fs_nlp *s) {
     double worst = 0.0;

@@ -8,8 +8,8 @@
 #define FS_PERTURBATIONS 8
 #define FS_FIRST_RADIUS 0.25
 #define FS_LEAST_RADIUS 1e-10
-#define FS_NEAR_START 0.05
 #define FS_COST_NOISE 1e-12
+#define FS_SHORTENINGS 8 /* of a step that is refused */
 
 static void fs_adopt(fs_nlp *s) {
     fs_swap_iterates(s);
@@ -17,29 +17,28 @@ static void fs_adopt(fs_nlp *s) {
     s->result.residual = NAN; /* a simulation has no gradient */
 }
 
-/* Whether the simulation in `trial` has stayed near the start that it followed. */
-static int fs_stayed_near(const fs_nlp *s) {
-    for (int i = 0; i < s->tree.nodes; i++)
-        if (!(fs_distance(FS_NV, s->trial->point[i].v, s->now->point[i].v) <= FS_NEAR_START))
-            return 0;
-    return 1;
-}
-
-/* Puts a feasible simulation into `trial`: that of the start under its own gains if it stays near,
- * or else the cheapest of that, the terminal law and the last input held. Far from its target the
- * law may overshoot wildly. */
-static int fs_start_feasible(fs_nlp *s, double tolerance) {
-    const fs_guide guides[] = {FS_ALONG_ITERATE, FS_UNDER_LAW, FS_HOLDING};
-    double least = INFINITY;
-    int best = -1;
-    for (int k = !fs_factor_iterate(s, FS_NEAR_START); k < 3; k++)
-        if (fs_rollout(s, guides[k], tolerance) && s->trial->cost < least) {
-            if (guides[k] == FS_ALONG_ITERATE && fs_stayed_near(s))
-                return 1;
-            least = s->trial->cost;
-            best = k;
-        }
-    return best >= 0 && fs_rollout(s, guides[best], tolerance);
+/* Finds the first iterate: a simulation that keeps the hard rows, which it leaves in `trial`.
+ *
+ * A warm start nearly is one. From any other start, simulations of an unstable plant land where
+ * the cost is far from quadratic, and steps from there are tiny. So the ordinary SQP first brings
+ * the start near its own simulation, and the best simulation on the way is kept for an early stop. */
+static fs_status fs_start_feasible(fs_nlp *s) {
+    const double tolerance = FS_STRICT * s->settings.tolerance;
+    if (fs_factor_iterate(s, FS_NEAR_SIMULATION)) {
+        if (fs_rollout(s, FS_ALONG_ITERATE, tolerance) && fs_stayed_near(s))
+            return FS_NAMED(STOPPED_FEASIBLE);
+        fs_keep_plan(s, s->trial);
+    }
+    fs_try_simulations(s);
+    const fs_status status = fs_sqp_solve(s, FS_UNTIL_FEASIBLE);
+    if (status == FS_NAMED(SOLVED) || fs_budget_spent(s) || s->best.kind != FS_FEASIBLE ||
+        (status == FS_NAMED(STOPPED_FEASIBLE) && s->trial->cost <= s->best.cost))
+        return status;
+    fs_recall_best(s);
+    fs_evaluate(s, s->now, 0, s->tree.nodes, FS_VALUE);
+    fs_measure(s, s->now);
+    fs_swap_iterates(s);
+    return FS_NAMED(STOPPED_FEASIBLE);
 }
 
 static void fs_confine(fs_nlp *s, double radius) {
@@ -71,7 +70,7 @@ static int fs_perturb(fs_nlp *s, double radius, double tolerance) {
     for (int k = 0; k < FS_PERTURBATIONS; k++) {
         if (fs_rollout_step(s, 1.0, tolerance))
             return 1;
-        if (!(s->trial->worst < before) || !isfinite(s->trial->cost))
+        if (!(s->trial->worst < before) || !isfinite(s->trial->cost) || fs_late(&s->qp.timer))
             return 0;
         before = s->trial->worst;
         fs_load_correction(s);
@@ -82,64 +81,83 @@ static int fs_perturb(fs_nlp *s, double radius, double tolerance) {
     return 0;
 }
 
-FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s) {
-    const double tolerance = s->settings.tolerance;
-    double radius = FS_FIRST_RADIUS;
-    fs_begin_qps(s);
-    if (!fs_start_feasible(s, 1e-2 * tolerance)) {
-        const fs_status status = fs_sqp_solve(s, FS_UNTIL_FEASIBLE);
-        if (status != FS_NAMED(STOPPED_FEASIBLE) || fs_budget_spent(s))
-            return status;
+typedef enum { FS_REFUSED, FS_ACCEPTED, FS_STATIONARY } fs_verdict;
+
+/* One QP within the radius, and the ratio test on its simulation. Adapts the radius. */
+static fs_verdict fs_try_radius(fs_nlp *s) {
+    const double tolerance = s->settings.tolerance, radius = s->radius;
+    double move = radius, ratio = 0.0;
+    int accepted = 0;
+    fs_load_qp(s);
+    fs_confine(s, radius);
+    if (fs_timed_qp(s, 0.0, 0, FS_WHATEVER_IT_TAKES)) {
+        const fs_forecast forecast = fs_make_forecast(s);
+        move = fs_release(s, radius);
+        if (fs_converged(s, forecast.size, 0.0) && move < 0.5 * radius)
+            return FS_STATIONARY;
+        const double promised = -(forecast.slope + fs_step_curvature(s));
+        /* Near the solution, rounding and the violation still allowed outweigh the fall. */
+        const double noise = FS_COST_NOISE * (1.0 + fabs(s->now->cost));
+        if (fs_perturb(s, radius, fs_max(1e-4 * tolerance, s->now->worst))) {
+            const double fall = s->now->cost - s->trial->cost;
+            ratio = promised > noise ? fall / promised : fall >= -noise;
+            accepted = ratio > 1e-4 || (promised <= noise && s->now->worst > s->trial->worst &&
+                                        forecast.size <= 1e2 * tolerance);
+        }
     }
+    if (ratio < 0.25 && !(accepted && ratio <= 0.0))
+        s->radius = 0.25 * fs_min(radius, fs_max(move, 0.01 * radius));
+    else if (ratio > 0.75 && move > 0.9 * radius)
+        s->radius *= 2.0;
+    return accepted ? FS_ACCEPTED : FS_REFUSED;
+}
+
+/* An iteration is one linearisation. A refused step is tried again within it, in a smaller region. */
+static fs_verdict fs_feasible_iteration(fs_nlp *s) {
+    fs_verdict verdict = FS_REFUSED;
+    fs_refresh(s, 0.0);
+    fs_measure(s, s->now);
+    s->result.residual = s->now->error;
+    for (int k = 0; verdict == FS_REFUSED && k < FS_SHORTENINGS; k++)
+        if (k == 0 || !fs_late(&s->qp.timer))
+            verdict = fs_try_radius(s);
+    return verdict;
+}
+
+FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s) {
+    const FS_PUBLIC(settings) *settings = &s->settings;
+    s->radius = FS_FIRST_RADIUS;
+    fs_begin_qps(s);
+    const fs_status status = fs_start_feasible(s);
+    if (status != FS_NAMED(STOPPED_FEASIBLE) || (s->result.iterations > 0 && fs_budget_spent(s)))
+        return status;
     fs_adopt(s);
     fs_set_elastic(s, fs_max(s->qp.elastic, 1e4));
 
-    for (int pass = 0; pass < FS_FEASIBLE_LIMIT && radius >= FS_LEAST_RADIUS; pass++) {
-        fs_refresh(s, 0.0);
-        fs_measure(s, s->now);
-        s->result.residual = s->now->error;
-        fs_load_qp(s);
-        fs_confine(s, radius);
-        int accepted = 0;
-        double move = radius, ratio = 0.0;
-        if (fs_timed_qp(s, 0.0, 0, FS_WHATEVER_IT_TAKES)) {
-            const fs_forecast forecast = fs_make_forecast(s);
-            move = fs_release(s, radius);
-            if (fs_converged(s, forecast.size, 0.0) && move < 0.5 * radius) {
-                if (s->qp.shift <= FS_SINGULAR && fs_test_curvature(s) == FS_MINIMUM)
-                    return fs_offer(s, FS_NAMED(SOLVED));
-                break;
-            }
-            const double promised = -(forecast.slope + fs_step_curvature(s));
-            /* Near the solution, rounding and the violation still allowed outweigh the fall. */
-            const double noise = FS_COST_NOISE * (1.0 + fabs(s->now->cost));
-            if (fs_perturb(s, radius, fs_max(1e-4 * tolerance, s->now->worst))) {
-                const double fall = s->now->cost - s->trial->cost;
-                ratio = promised > noise ? fall / promised : fall >= -noise;
-                accepted = ratio > 1e-4 || (promised <= noise && s->now->worst > s->trial->worst &&
-                                            forecast.size <= 1e2 * tolerance);
-            }
+    for (int left = fs_iteration_limit(s, FS_FEASIBLE_LIMIT);
+         left > 0 && s->radius >= FS_LEAST_RADIUS; left--) {
+        const fs_verdict verdict = fs_feasible_iteration(s);
+        if (verdict == FS_STATIONARY) {
+            if (s->qp.shift <= FS_SINGULAR && fs_test_curvature(s) == FS_MINIMUM)
+                return fs_offer(s, FS_NAMED(SOLVED));
+            break;
         }
         s->result.iterations++;
-        if (ratio < 0.25)
-            radius = accepted && ratio <= 0.0 ? radius
-                                              : 0.25 * fs_min(radius, fs_max(move, 0.01 * radius));
-        else if (ratio > 0.75 && move > 0.9 * radius)
-            radius *= 2.0;
-        if (accepted)
+        if (verdict == FS_ACCEPTED)
             fs_adopt(s);
-        if ((accepted && fs_rule_met(s)) || fs_budget_spent(s))
+        if ((verdict == FS_ACCEPTED && fs_rule_met(s)) || fs_budget_spent(s))
             return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
     }
 
     /* No step makes progress. Who asked for an early stop gets the feasible plan; otherwise the
      * ordinary SQP, which can leave a saddle point, finishes the work or says why not. */
-    const FS_PUBLIC(settings) *settings = &s->settings;
     fs_refresh(s, 0.0);
     if (fs_find_nan(s))
         return FS_NAMED(MODEL_NAN);
-    if (settings->max_iterations ||
+    if (fs_affordable_mode(s) == FS_PATIENT ||
         settings->deadline + settings->traditional + settings->rps > 0.0)
         return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
+    fs_measure(s, s->now);
+    fs_keep_plan(s, s->now);
     return fs_sqp_solve(s, FS_BRISK);
 }

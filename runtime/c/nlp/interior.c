@@ -24,7 +24,8 @@ typedef struct {
     double weight;      /* of the hard rows; infinite until restoration */
     double cost_size;   /* the largest slope of the cost at the start, and at least 1 */
     double damping;     /* the least shift */
-    int blocked, simulations, raised;
+    double proven;
+    int blocked, simulations, raised, grace;
 } fs_course;
 
 static void fs_weigh_hard_rows(fs_nlp *s, double weight) {
@@ -151,7 +152,7 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, fs_course *
                 return FS_NAMED(STALLED);
             continue;
         }
-        s->winding |= s->qp.shift > FS_SINGULAR;
+        s->winding |= s->qp.shift > fs_max(course->damping, FS_SINGULAR);
         s->result.residual = fs_max(ip->residual, ip->most_product);
         if (ip->barrier <= last_barrier && ip->residual <= tolerance &&
             ip->most_product <= FS_BARRIER_SOLVED * ip->barrier &&
@@ -176,8 +177,21 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, fs_course *
             }
             fs_linearise(s, ip);
         }
+        const int cornered = length > 0.0 && course->weight == INFINITY && ip->heaviest > KNOB(HEAVY, 1) * FS_RESTORING_WEIGHT * size && fs_rows_out_of_reach(s);
+        if (cornered && s->doubted)
+            return FS_NAMED(INFEASIBLE);
+        if (cornered) {
+            fs_measure(s, s->now);
+            course->proven = s->now->worst;
+            course->grace = KNOB(GRACE, 20);
+        }
+        if (course->grace > 0 && --course->grace == 0) {
+            fs_measure(s, s->now);
+            if (s->now->worst > 0.1 * course->proven)
+                return FS_NAMED(INFEASIBLE);
+        }
         course->blocked = length < FS_BLOCKED_STEP && ip->standing.infeasibility > ip->least_infeasibility ? course->blocked + 1 : 0;
-        if ((length == 0.0 || s->qp.shift > KNOB(SPIRAL, 1e5) * size || course->blocked >= FS_BLOCKED_STEPS * (course->weight < INFINITY ? KNOB(RB, 3) : 1)) && !fs_restore(s, ip, course))
+        if ((length == 0.0 || cornered || s->qp.shift > KNOB(SPIRAL, 1e5) * size || course->blocked >= FS_BLOCKED_STEPS * (course->weight < INFINITY ? KNOB(RB, 3) : 1)) && !fs_restore(s, ip, course))
             return FS_NAMED(STALLED);
     }
     return FS_NAMED(ITERATION_LIMIT);
@@ -203,7 +217,7 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     fs_interior_state ip = {.barrier = barrier};
     fs_course course = {.weight = INFINITY, .cost_size = 1.0};
     const double distance = fs_min(FS_INSIDE, sqrt(barrier));
-    s->exact = 1;
+    s->interior = 1;
     fs_set_elastic(s, FS_MOST_ELASTIC);
     fs_nudge(s, FS_ASYMMETRY, 1);
     fs_push_inside(s, distance);
@@ -213,6 +227,7 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
         course.cost_size = fs_max(course.cost_size, fs_norm(FS_NV, s->qp.node[i].q));
 
     fs_status status = fs_follow_barrier(s, &ip, &course);
+    s->interior = 0;
     const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip.heaviest);
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);

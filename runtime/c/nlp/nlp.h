@@ -12,6 +12,9 @@ typedef FS_PUBLIC(error) fs_error;
 typedef struct fs_nlp fs_nlp;
 
 #define FS_RESOLUTION 1e-10 /* a smaller violation of a row does not count */
+#define FS_STRICT 1e-2 /* of the tolerance: what a simulation may violate and count as feasible */
+#define FS_VIOLATION_PRICE 10.0
+#define FS_NEAR_SIMULATION 0.05
 #define FS_MOST_ELASTIC 1e6 /* the highest weight of the hard rows in the SQP */
 
 /* One realisation's terminal ingredients: the cost gradient'dx + dx'P dx, the law u - K dx, and
@@ -54,11 +57,13 @@ typedef struct {
     double violation; /* of the linearised hard rows, summed */
 } fs_forecast;
 
+/* The first three give up once the SQP does poorly, since the interior point stands behind it. */
 typedef enum {
-    FS_BRISK,         /* gives up as soon as it does poorly, for the interior point to take over */
-    FS_FINISHING,     /* the same, from where the interior point has ended */
-    FS_PATIENT,       /* goes on while it can, since the budget leaves no room for that */
-    FS_UNTIL_FEASIBLE /* as patient, until a simulation of the iterate keeps the hard rows */
+    FS_FINISHING,     /* from where the interior point has ended */
+    FS_HASTY,         /* from a cold start */
+    FS_BRISK,         /* from a warm one */
+    FS_PATIENT,       /* goes on while it can, since the budget has no room for another solver */
+    FS_UNTIL_FEASIBLE /* as patient, until a simulation near the iterate keeps the hard rows */
 } fs_sqp_mode;
 
 /* Inputs and results of the model functions, for FS_LANES nodes. */
@@ -76,9 +81,16 @@ typedef struct {
  * there is none, the one that violates them least. It always obeys the model. */
 typedef struct {
     enum { FS_NO_PLAN, FS_VIOLATING, FS_FEASIBLE, FS_SOLUTION } kind;
+    int refinements; /* of the integrator that it obeys */
     double cost, violation, residual;
     fs_point point[FS_MAX_NODES];
 } fs_incumbent;
+
+/* When a warm loop is next to look for a better minimum, and from which start. */
+typedef struct {
+    int has_others; /* two starts have led to different minima */
+    int wait, interval, turn;
+} fs_lookout;
 
 struct fs_nlp {
     fs_work work;
@@ -92,7 +104,11 @@ struct fs_nlp {
     int exact;                     /* the matrices hold the whole Hessian, not Gauss-Newton's */
     int weighed;                   /* the QP's units fit the present data */
     int prepared;                  /* `now` is solved and factorised, and nothing has changed */
+    int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */
+    int interior; /* the interior point is running */
+    int doubted;  /* an earlier run of it has found the problem infeasible */
+    fs_lookout lookout;
     double radius;                 /* of the feasible solver's trust region */
 
     /* The problem's data. */
@@ -237,6 +253,9 @@ FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s);
 /* Makes `now` the plan, and returns the status. */
 FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status);
 
+/* The same for a point that was put back into `now`, which it evaluates and factorises. */
+FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, double residual);
+
 /* Ends with a simulation of `now` as the plan if that is feasible, and else with `now` itself. */
 FS_INTERNAL fs_status fs_stop_early(fs_nlp *s);
 
@@ -246,6 +265,9 @@ FS_INTERNAL fs_status fs_stop_early(fs_nlp *s);
 FS_INTERNAL int fs_find_nan(fs_nlp *s);
 
 FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, double amount);
+
+/* Whether the multipliers of `now`, whose QP is loaded, show the hard rows infeasible near it. */
+FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s);
 
 /* The status to report for a solve that ended with this one, with its cause noted. */
 FS_INTERNAL fs_status fs_fail(fs_nlp *s, fs_status status);
@@ -272,6 +294,9 @@ FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it);
 /* The same for the solution that a solver has left in `trial`. Returns whether it is the best. */
 FS_INTERNAL int fs_keep_solution(fs_nlp *s);
 
+/* Whether a cheaper solution is known than the one in `trial`. */
+FS_INTERNAL int fs_is_outdone(const fs_nlp *s);
+
 /* Makes the best plan `now`, with unknown values. */
 FS_INTERNAL void fs_recall_best(fs_nlp *s);
 
@@ -286,6 +311,18 @@ FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance);
 
 /* The same along this much of the QP's step. */
 FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance);
+
+/* For choosing among simulations to start from. */
+FS_INLINE double fs_simulation_merit(const fs_iterate *it) {
+    return it->cost + FS_VIOLATION_PRICE * it->violation;
+}
+
+/* Whether the simulation in `trial` has stayed near `now`. */
+FS_INTERNAL int fs_stayed_near(const fs_nlp *s);
+
+/* Simulates the last input held, the steady input and the terminal law, and offers each as the
+ * best plan. Returns the best of them. Changes `trial` alone. */
+FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s);
 
 /* u = the terminal law at the state in v, within the input bounds. */
 FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v);

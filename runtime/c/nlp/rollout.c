@@ -2,6 +2,8 @@
  * if the plant is unstable. */
 #include "nlp.h"
 
+#define FS_SAME_INPUT 1e-6
+
 FS_INLINE void fs_clamp_inputs(const fs_nlp *s, double *v) {
     for (int j = 0; j < FS_NPREV; j++) {
         const int row = fs_change_row[j];
@@ -69,6 +71,42 @@ FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance) {
 FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance) {
     fs_take_step(s, length);
     return fs_simulate(s, FS_ALONG_ITERATE, tolerance);
+}
+
+FS_INTERNAL int fs_stayed_near(const fs_nlp *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        if (!(fs_distance(FS_NV, s->trial->point[i].v, s->now->point[i].v) <= FS_NEAR_SIMULATION))
+            return 0;
+    return 1;
+}
+
+/* Whether a simulation differs from holding the last input. */
+static int fs_is_distinct(const fs_nlp *s, fs_guide guide) {
+    int distinct = guide == FS_HOLDING;
+    for (int r = 0; r < FS_NR; r++) {
+        const fs_target *target = &s->target[r];
+        distinct |=
+            guide == FS_UNDER_LAW
+                ? target->has_law
+                : target->exists && fs_distance(FS_NU, target->v, s->last_input) > FS_SAME_INPUT;
+    }
+    return distinct;
+}
+
+FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s) {
+    fs_guide best = FS_HOLDING;
+    double least = INFINITY;
+    for (fs_guide guide = FS_UNDER_LAW; guide <= FS_STEADY && !fs_late(&s->qp.timer); guide++) {
+        if (!fs_is_distinct(s, guide) || !fs_rollout(s, guide, INFINITY))
+            continue;
+        const double merit = fs_simulation_merit(s->trial);
+        fs_keep_plan(s, s->trial);
+        if (merit < least) {
+            least = merit;
+            best = guide;
+        }
+    }
+    return best;
 }
 
 FS_INTERNAL void fs_push_inside(fs_nlp *s, double distance) {

@@ -11,6 +11,7 @@
 #define FS_PATIENT_ITERATIONS 300
 #define FS_BRISK_ITERATIONS 30
 #define FS_FINISHING_ITERATIONS 10
+#define FS_APPROACH 6 /* iterations towards a simulation, once a feasible one is known */
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
 #define FS_SHORT_STEP 0.1
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
@@ -62,7 +63,7 @@ static fs_status fs_finish(fs_nlp *s, const fs_forecast *forecast) {
 static int fs_retreat(fs_nlp *s, fs_progress *progress) {
     if (fs_refresh(s, 0.0))
         return 1;
-    if (progress->convex && progress->mode <= FS_FINISHING)
+    if (progress->convex && progress->mode <= FS_BRISK)
         return 0;
     if (progress->convex)
         progress->damping = fs_max(1e-4, 100.0 * fs_max(progress->damping, s->qp.shift));
@@ -134,8 +135,8 @@ static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_for
 
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
 static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
-    const int brisk = progress->mode <= FS_FINISHING;
-    const fs_qp_effort effort = progress->mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY : brisk ? FS_IF_WELL_POSED : FS_WHATEVER_IT_TAKES;
+    const int brisk = progress->mode <= FS_BRISK;
+    const fs_qp_effort effort = progress->mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY : progress->mode == FS_HASTY ? FS_IF_WELL_POSED : brisk ? FS_UNLESS_INFEASIBLE : FS_WHATEVER_IT_TAKES;
     *status = FS_NAMED(STALLED);
     if (!isfinite(s->now->error))
         return FS_ENDED;
@@ -181,7 +182,7 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
                             .last_size = INFINITY,
                             .confident = 1};
     int left =
-        mode == FS_FINISHING ? FS_FINISHING_ITERATIONS : mode == FS_BRISK ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
+        mode == FS_FINISHING ? FS_FINISHING_ITERATIONS : mode <= FS_BRISK ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
     fs_pass_outcome outcome = FS_STAYED;
     fs_status status;
     fs_begin_qps(s);
@@ -202,10 +203,17 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
         if (!moved)
             continue;
         fs_keep_plan(s, s->trial); /* the iterate before this step */
-        /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
-        if ((mode == FS_UNTIL_FEASIBLE || (progress.length == 1.0 && fs_rule_met(s))) &&
-            fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance))
+        if (mode == FS_UNTIL_FEASIBLE) {
+            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance);
+            fs_keep_plan(s, s->trial);
+            if (feasible && fs_stayed_near(s))
+                return FS_NAMED(STOPPED_FEASIBLE);
+            left = s->best.kind == FS_FEASIBLE && left > FS_APPROACH ? FS_APPROACH : left;
+        } else if (progress.length == 1.0 && fs_rule_met(s) &&
+                   fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance)) {
+            /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
             return FS_NAMED(STOPPED_FEASIBLE);
+        }
         if (--left == 0)
             return fs_fail(s, FS_NAMED(ITERATION_LIMIT));
     }

@@ -78,13 +78,21 @@ FS_INTERNAL int fs_iteration_limit(const fs_nlp *s, int own) {
 
 FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s) {
     const int most = s->settings.max_iterations;
-    return most > 0 && most < FS_INTERIOR_BUDGET ? FS_PATIENT : FS_BRISK;
+    return most > 0 && most < FS_INTERIOR_BUDGET ? FS_PATIENT : s->cold ? FS_HASTY : FS_BRISK;
 }
 
 FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status) {
     memcpy(s->trial->point, s->now->point, (size_t)s->tree.nodes * sizeof(fs_point));
     s->trial->cost = s->now->cost;
     return status;
+}
+
+FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, double residual) {
+    fs_invalidate(s);
+    fs_begin_qps(s);
+    fs_factor_iterate(s, 0.0);
+    s->result.residual = residual;
+    return fs_offer(s, status);
 }
 
 FS_INTERNAL fs_status fs_stop_early(fs_nlp *s) {

@@ -158,7 +158,8 @@ FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);
 /* How far to go for a QP on which the active set does not settle. */
 typedef enum {
     FS_ACTIVE_SET_ONLY,
-    FS_IF_WELL_POSED, /* the interior point, unless H is indefinite or rows seem out of reach */
+    FS_IF_WELL_POSED,     /* the interior point, unless H is indefinite or rows seem out of reach */
+    FS_UNLESS_INFEASIBLE, /* the same, but also if H is indefinite */
     FS_WHATEVER_IT_TAKES
 } fs_qp_effort;
 

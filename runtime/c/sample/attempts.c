@@ -84,11 +84,7 @@ static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, 
     fs_tree_select(&s->tree, shorter);
 #if FS_EXTEND
     memcpy(s->now->point, solver->shorter.point, (size_t)s->tree.nodes * sizeof(fs_point));
-    fs_invalidate(s);
-    fs_begin_qps(s);
-    fs_factor_iterate(s, 0.0);
-    s->result.residual = residual;
-    return fs_offer(s, status);
+    return fs_offer_again(s, status, residual);
 #else
     (void)status;
     return fs_search(s, 0, root);

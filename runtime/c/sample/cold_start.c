@@ -1,7 +1,6 @@
 /* Starting points that need no earlier plan. */
 #include "sample.h"
 
-#define FS_SAME_INPUT 1e-6
 #define FS_SWING 0.3
 
 /* Puts each node this share of the way from the root to its target, a share that grows by `slope`
@@ -24,35 +23,6 @@ static void fs_start_between(fs_nlp *s, double share, double slope, const double
         }
     }
     fs_invalidate(s);
-}
-
-/* Whether a simulation differs from holding the last input. */
-static int fs_is_distinct(const fs_nlp *s, fs_guide guide) {
-    int distinct = guide == FS_HOLDING;
-    for (int r = 0; r < FS_NR; r++) {
-        const fs_target *target = &s->target[r];
-        distinct |=
-            guide == FS_UNDER_LAW
-                ? target->has_law
-                : target->exists && fs_distance(FS_NU, target->v, s->last_input) > FS_SAME_INPUT;
-    }
-    return distinct;
-}
-
-FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s) {
-    fs_guide best = FS_HOLDING;
-    double least = INFINITY;
-    for (fs_guide guide = FS_UNDER_LAW; guide <= FS_STEADY && !fs_late(&s->qp.timer); guide++) {
-        if (!fs_is_distinct(s, guide) || !fs_rollout(s, guide, INFINITY))
-            continue;
-        const double merit = s->trial->cost + KNOB(SIMW, 1e1) * s->trial->violation;
-        fs_keep_plan(s, s->trial);
-        if (merit < least) {
-            least = merit;
-            best = guide;
-        }
-    }
-    return best;
 }
 
 FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step) {
@@ -97,4 +67,19 @@ FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root
     fs_swap_iterates(s);
     fs_invalidate(s);
     return 1;
+}
+
+/* The merit of the simulation that one Newton step from a start leads to. */
+static double fs_promise(fs_nlp *s, fs_cold_start start, const double *root) {
+    if (!fs_start_cold(s, start, root) || !fs_stabilised_rollout(s, 1.0))
+        return INFINITY;
+    return fs_simulation_merit(s->trial);
+}
+
+/* The feasible solver may be stopped at once, so it is worth comparing two starts for it. */
+FS_INTERNAL void fs_start_first(fs_nlp *s, const double *root) {
+    const int straight = s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) &&
+                         fs_promise(s, FS_STRAIGHT, root) < fs_promise(s, FS_AT_TARGET, root);
+    if (!fs_start_cold(s, straight ? FS_STRAIGHT : FS_AT_TARGET, root))
+        fs_start_cold(s, FS_AT_ROOT, root);
 }

@@ -45,9 +45,8 @@ typedef enum {
 /* Returns 0 if this plant or state has no such start. */
 FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root);
 
-/* Simulates the last input held, the steady input and the terminal law, and offers each as the
- * best plan. Returns the best of them. Changes `trial` alone. */
-FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s);
+/* The cold start for the SQP or the feasible solver. */
+FS_INTERNAL void fs_start_first(fs_nlp *s, const double *root);
 
 /* Simulates `now` under the feedback that its linearisation gives. */
 FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);

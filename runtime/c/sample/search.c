@@ -4,53 +4,67 @@
  * other minima, the interior point runs from one start after another until two agree. */
 #include "sample.h"
 
-#define FS_WARM_BARRIER KNOB(MUW, 1e-4)
-#define FS_SAME_MINIMUM 1e-5 /* relative, in the cost */
+#define FS_WARM_BARRIER 1e-4
+#define FS_CENTRING_BARRIER 10.0 /* draws a plan away from all its limits before the cost counts */
+#define FS_SAME_MINIMUM 1e-5     /* relative, in the cost */
+#define FS_FIRST_WAIT 4          /* samples between looks for a better minimum */
+#define FS_LONGEST_WAIT 1024
+#define FS_AGREEING 2
+#define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */
+#define FS_AGREEING_INFEASIBLE 2
+
+/* Neighbours differ in start and in barrier, so that their agreement means something. */
+static const struct {
+    fs_cold_start start;
+    double barrier;
+} fs_rivals[] = {{FS_SIMULATED, 1.0},      {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
+                 {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
+enum { FS_RIVALS = sizeof fs_rivals / sizeof fs_rivals[0] };
+
+typedef enum { FS_FIRST, FS_EXACT_SQP, FS_POLISH, FS_DESCEND, FS_INTERIOR } fs_method;
 
 /* What the attempts have come to so far. */
 typedef struct {
-    fs_status status;           /* of the last attempt */
-    int holds_best;             /* `now`, `trial` and the factors are those of the best solution */
-    int agreeing, infeasible;   /* attempts that ended at its cost, and with no feasible plan */
-    fs_status failure;          /* the one that tells the user most, with its fault */
-    FS_PUBLIC(result) fault;
+    fs_status last;
+    int going;      /* neither a budget nor a stopping rule has ended the search */
+    int holds_best; /* `now`, `trial` and the factors are those of the best solution */
+    int agreeing;   /* attempts that ended at its cost */
+    int infeasible; /* runs of the interior point that found no feasible plan */
+    /* The failure that tells the user most. */
+    fs_status failure;
+    int fault, fault_node, fault_stage, fault_index;
+    double fault_amount, residual;
 } fs_tally;
 
-typedef fs_status (*fs_method)(fs_nlp *s);
-
-static fs_status fs_first_solver(fs_nlp *s) {
+static fs_status fs_run(fs_nlp *s, fs_method method, double barrier) {
+    if (method == FS_FIRST && s->settings.solver != FS_NAMED(SOLVER_SQP))
+        method = s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? FS_DESCEND : FS_INTERIOR;
 #if FS_ACADOS
-    return fs_acados_solve(s);
-#else
-    if (s->settings.solver == FS_NAMED(SOLVER_FEASIBLE))
-        return fs_feasible_solve(s);
-    return fs_sqp_solve(s, fs_affordable_mode(s));
+    if (method == FS_FIRST)
+        return fs_acados_solve(s);
 #endif
+    if (method == FS_EXACT_SQP || method == FS_INTERIOR) {
+        s->exact = 1;
+        fs_invalidate(s);
+    }
+    if (method == FS_INTERIOR)
+        return fs_interior_point_solve(s, barrier);
+    if (method == FS_DESCEND)
+        return fs_feasible_solve(s);
+    return fs_sqp_solve(s, method == FS_POLISH ? FS_FINISHING : fs_affordable_mode(s));
 }
 
-static fs_status fs_exact_sqp(fs_nlp *s) {
-    s->exact = 1;
-    fs_invalidate(s);
-    return fs_sqp_solve(s, fs_affordable_mode(s));
-}
-
-static fs_status fs_finishing_sqp(fs_nlp *s) {
-    return fs_sqp_solve(s, FS_FINISHING);
-}
-
-/* Solves, and again with more substeps while the integrator asks for them. Without a method, it
- * runs the interior point from this barrier parameter. */
-static fs_status fs_solve_accurately(fs_nlp *s, fs_method method, double barrier) {
+/* Solves, and again with more substeps while the integrator asks for them. */
+static fs_status fs_run_accurately(fs_nlp *s, fs_method method, double barrier) {
     s->result.fault = FS_NAMED(FAULT_NONE);
-    fs_status status = method ? method(s) : fs_interior_point_solve(s, barrier);
-    while (status == FS_NAMED(SOLVED)) {
+    for (;; barrier = FS_WARM_BARRIER) {
+        const fs_status status = fs_run(s, method, barrier);
+        if (status != FS_NAMED(SOLVED) || fs_is_outdone(s))
+            return status;
         const fs_accuracy accuracy = fs_check_integrator(s);
         if (accuracy != FS_REFINED)
             return accuracy == FS_ACCURATE ? status : FS_NAMED(INACCURATE);
-        status = method ? fs_sqp_solve(s, fs_affordable_mode(s))
-                        : fs_interior_point_solve(s, FS_WARM_BARRIER);
     }
-    return status;
 }
 
 static int fs_insight(fs_status status) {
@@ -59,129 +73,179 @@ static int fs_insight(fs_status status) {
                                             : status == FS_NAMED(MODEL_NAN);
 }
 
-/* Runs one method from `now`. Returns whether the search may go on. */
-static int fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *tally) {
-    const int had = s->best.kind == FS_SOLUTION;
-    const double before = s->best.cost;
-    const fs_status status = tally->status = fs_solve_accurately(s, method, barrier);
-    TRACE("attempt: %s after %d, cost %.7g winding %d refinements %d\n", FS_PUBLIC(status_text)(status), s->result.iterations, s->trial->cost * FS_COST_SCALE, s->winding, s->work.integrator.refinements);
-    tally->holds_best = status == FS_NAMED(SOLVED) && fs_keep_solution(s) && method;
-    if (s->best.kind == FS_SOLUTION) {
-        const double margin = FS_SAME_MINIMUM * (1.0 + fabs(before));
-        if (!had || s->best.cost < before - margin)
-            tally->agreeing = 1;
-        else
-            tally->agreeing += status == FS_NAMED(SOLVED) && s->trial->cost <= before + margin;
+static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
+    const FS_PUBLIC(result) *result = &s->result;
+    if (fs_insight(tally->last) >= fs_insight(tally->failure)) {
+        tally->failure = tally->last;
+        tally->residual = result->residual;
+        tally->fault = result->fault;
+        tally->fault_node = result->fault_node;
+        tally->fault_stage = result->fault_stage;
+        tally->fault_index = result->fault_index;
+        tally->fault_amount = result->fault_amount;
     }
-    if (fs_has_plan(status))
-        return status == FS_NAMED(SOLVED) && !fs_budget_spent(s);
-    tally->infeasible += status == FS_NAMED(INFEASIBLE) && method != fs_first_solver;
-    if (fs_insight(status) >= fs_insight(tally->failure)) {
-        tally->failure = status;
-        tally->fault = s->result;
+    if (interior && tally->last == FS_NAMED(INFEASIBLE)) {
+        tally->infeasible++;
     }
-    /* Steps that are too long for the plant can be why it failed. */
-    if (FS_REFINEMENTS && s->best.kind != FS_SOLUTION && method != fs_first_solver &&
-        status != FS_NAMED(MODEL_NAN) && fs_check_integrator(s) == FS_REFINED)
+    /* Substeps that are too long for the plant can be why it failed. */
+    if (FS_REFINEMENTS && interior && s->best.kind != FS_SOLUTION &&
+        tally->last != FS_NAMED(MODEL_NAN) && fs_check_integrator(s) == FS_REFINED)
         tally->infeasible = 0;
-    return !fs_budget_spent(s);
+}
+
+/* Runs one method from `now`. */
+static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *tally) {
+    const int interior = method == FS_INTERIOR ||
+                         (method == FS_FIRST && s->settings.solver == FS_NAMED(SOLVER_INTERIOR));
+    const double before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
+    s->doubted = tally->infeasible > 0;
+    tally->last = fs_run_accurately(s, method, barrier);
+    TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method, FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE, s->winding, s->work.integrator.refinements);
+    tally->holds_best = 0;
+    if (tally->last == FS_NAMED(SOLVED)) {
+        const double cost = s->trial->cost;
+        const int same = fabs(cost - before) <= FS_SAME_MINIMUM * (1.0 + fabs(cost));
+        const int best = fs_keep_solution(s);
+        tally->holds_best = best && !interior;
+        tally->agreeing = same ? tally->agreeing + 1 : best ? 1 : tally->agreeing;
+        s->lookout.has_others |= !same && before < INFINITY;
+    } else if (!fs_has_plan(tally->last)) {
+        fs_note_failure(s, interior, tally);
+    }
+    tally->going = (tally->last == FS_NAMED(SOLVED) || !fs_has_plan(tally->last)) &&
+                   !fs_budget_spent(s);
+}
+
+/* Returns 0 if the plant has no such start. */
+static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tally) {
+    const int cornered = tally->infeasible && s->best.kind < FS_FEASIBLE;
+    tally->holds_best = 0;
+    if (!fs_start_cold(s, fs_rivals[k].start, root))
+        return 0;
+    fs_attempt(s, FS_INTERIOR, cornered ? FS_CENTRING_BARRIER : fs_rivals[k].barrier, tally);
+    return 1;
 }
 
 static int fs_settled(const fs_nlp *s, const fs_tally *tally) {
     if (s->best.kind == FS_SOLUTION)
-        return tally->agreeing >= (s->winding ? KNOB(AGREE, 2) : 1);
-    return s->best.kind != FS_FEASIBLE && tally->infeasible >= KNOB(INFEAS, 3);
+        return tally->agreeing >= (s->winding ? FS_AGREEING : 1);
+    return s->best.kind != FS_FEASIBLE &&
+           tally->infeasible >= FS_AGREEING_INFEASIBLE;
 }
 
-static void fs_try_cold_starts(fs_nlp *s, const double *root, fs_tally *tally) {
-    static const struct {
-        fs_cold_start start;
-        double barrier;
-    } starts[] = {{FS_SIMULATED, 1.0},     {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
-                  {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
-    for (size_t k = 0; k < sizeof starts / sizeof *starts && !fs_settled(s, tally); k++) {
-        if (!((int)KNOB(STARTS, 255) >> k & 1))
-            continue;
-        tally->holds_best = 0;
-        if (fs_start_cold(s, starts[k].start, root) && !fs_attempt(s, NULL, KNOB(MU0, 0) ? KNOB(MU0, 0) : tally->infeasible && s->best.kind < FS_FEASIBLE ? KNOB(MUI, 10) : starts[k].barrier, tally))
-            return;
+static int fs_on_target(const fs_nlp *s) {
+    const fs_target *target = &s->target[FS_NOMINAL];
+    return target->exists && fs_distance(FS_ND, s->best.point[s->tree.inner].v + FS_NU,
+                                         target->v + FS_NU) <= FS_ON_TARGET;
+}
+
+/* A warm loop follows its minimum even when a better one has opened elsewhere. So on a plant that
+ * has shown several, or in a sample that needed the interior point anyway, one cold start is tried
+ * as well. Each that gains nothing doubles the wait for the next. */
+static void fs_look_around(fs_nlp *s, const double *root, fs_tally *tally) {
+    fs_lookout *lookout = &s->lookout;
+    const double before = s->best.cost;
+    lookout->wait -= lookout->wait > 0;
+    if (lookout->wait > 0 || (tally->holds_best && (!lookout->has_others || fs_on_target(s))))
+        return;
+    for (int k = 0; k < FS_RIVALS; k++) {
+        lookout->turn = (lookout->turn + 1) % FS_RIVALS;
+        if (fs_attempt_rival(s, lookout->turn, root, tally))
+            break;
     }
+    const int gained = s->best.cost < before - FS_SAME_MINIMUM * (1.0 + fabs(before));
+    s->result.fallback |= gained ? FS_NAMED(FALLBACK_RESTART) : 0;
+    lookout->interval = gained ? FS_FIRST_WAIT
+                               : lookout->interval * (lookout->interval < FS_LONGEST_WAIT ? 2 : 1);
+    lookout->wait = lookout->interval;
+}
+
+/* An easy solution still has to beat the simple simulations, which overwrite `trial`. */
+static void fs_compare_simulations(fs_nlp *s) {
+    fs_try_simulations(s);
+    memcpy(s->trial->point, s->best.point, (size_t)s->tree.nodes * sizeof(fs_point));
+    s->trial->cost = s->best.cost;
 }
 
 /* Leaves the best plan in `trial` and `now`, and returns what is to be said of it. */
 static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
-    if (s->best.kind == FS_SOLUTION && !tally->holds_best && !fs_budget_spent(s)) {
+    const fs_incumbent *best = &s->best;
+    if (best->kind == FS_SOLUTION && !tally->holds_best && !fs_budget_spent(s)) {
         fs_recall_best(s);
-        fs_attempt(s, fs_finishing_sqp, 0.0, tally);
+        fs_attempt(s, FS_POLISH, 0.0, tally);
     }
-    const fs_status last = tally->status;
-    if (tally->holds_best && s->best.kind == FS_SOLUTION)
+    const fs_status last = tally->last;
+    if (best->kind == FS_SOLUTION && tally->holds_best)
         return FS_NAMED(SOLVED);
-    if (last == FS_NAMED(STOPPED_FEASIBLE) &&
-        (s->best.kind < FS_FEASIBLE || (s->best.kind == FS_FEASIBLE && s->trial->cost <= s->best.cost)))
+    if (best->kind != FS_SOLUTION && last == FS_NAMED(STOPPED_FEASIBLE) &&
+        (best->kind != FS_FEASIBLE || s->trial->cost <= best->cost))
         return last;
-    if (s->best.kind == FS_SOLUTION || (s->best.kind == FS_FEASIBLE && (fs_has_plan(last) || fs_budget_spent(s)))) {
+    if (best->kind == FS_SOLUTION ||
+        (best->kind == FS_FEASIBLE && (fs_has_plan(last) || fs_budget_spent(s)))) {
         fs_recall_best(s);
-        fs_begin_qps(s);
-        fs_factor_iterate(s, 0.0);
-        s->result.residual = s->best.kind == FS_SOLUTION ? s->best.residual : NAN;
-        return fs_offer(s, s->best.kind == FS_SOLUTION ? FS_NAMED(SOLVED) : FS_NAMED(STOPPED_FEASIBLE));
+        return fs_offer_again(s, best->kind == FS_SOLUTION ? FS_NAMED(SOLVED)
+                                                           : FS_NAMED(STOPPED_FEASIBLE),
+                              best->kind == FS_SOLUTION ? best->residual : NAN);
     }
     if (last == FS_NAMED(STOPPED_INFEASIBLE))
         return last;
-    s->result.residual = tally->fault.residual;
-    fs_note_fault(s, tally->fault.fault, tally->fault.fault_node, tally->fault.fault_stage,
-                  tally->fault.fault_index, tally->fault.fault_amount);
-    if (tally->failure == FS_NAMED(INFEASIBLE) && s->best.kind == FS_FEASIBLE) {
+    s->result.residual = tally->residual;
+    if (tally->failure == FS_NAMED(INFEASIBLE) && best->kind == FS_FEASIBLE) {
         s->result.fault = FS_NAMED(FAULT_NONE);
         return FS_NAMED(STALLED);
     }
+    fs_note_fault(s, tally->fault, tally->fault_node, tally->fault_stage, tally->fault_index,
+                  tally->fault_amount);
     return tally->failure;
 }
 
-FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s) {
-    const int interior = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
-    fs_tally tally = {.status = FS_NAMED(STALLED), .failure = FS_NAMED(STALLED)};
+static fs_tally fs_begin_search(fs_nlp *s, int warm) {
+    const fs_tally tally = {.last = FS_NAMED(STALLED), .failure = FS_NAMED(STALLED), .going = 1};
     s->best.kind = FS_NO_PLAN;
-    fs_attempt(s, interior ? NULL : fs_first_solver, FS_WARM_BARRIER, &tally);
+    s->winding = 0;
+    s->cold = !warm;
+    s->weighed &= warm;
+    if (!warm)
+        s->lookout.wait = s->lookout.interval = FS_FIRST_WAIT;
+    return tally;
+}
+
+FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s) {
+    fs_tally tally = fs_begin_search(s, 1);
+    fs_attempt(s, FS_FIRST, FS_WARM_BARRIER, &tally);
     return fs_conclude_search(s, &tally);
 }
 
 FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
-    const int interior = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
-    fs_tally tally = {.status = FS_NAMED(STALLED), .failure = FS_NAMED(STALLED)};
-    int going = 1;
-    s->best.kind = FS_NO_PLAN;
-    s->winding = 0;
-    s->weighed &= warm;
-    if (!warm && !fs_start_cold(s, FS_AT_TARGET, root))
-        fs_start_cold(s, FS_AT_ROOT, root);
-    if (!interior && KNOB(SQP, 1))
-        going = fs_attempt(s, fs_first_solver, 0.0, &tally);
-    if (going && !s->exact && !interior && tally.status == FS_NAMED(ITERATION_LIMIT))
-        going = fs_attempt(s, fs_exact_sqp, 0.0, &tally);
-    if (going && warm && s->best.kind != FS_SOLUTION) {
-        s->result.fallback |= interior ? 0 : FS_NAMED(FALLBACK_INTERIOR);
-        going = fs_attempt(s, NULL, FS_WARM_BARRIER, &tally);
+    const int own = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
+    fs_tally tally = fs_begin_search(s, warm);
+    if (!warm && !own)
+        fs_start_first(s, root);
+    if (warm || !own)
+        fs_attempt(s, FS_FIRST, FS_WARM_BARRIER, &tally);
+    if (tally.going && !s->exact && s->best.kind != FS_SOLUTION)
+        fs_attempt(s, FS_EXACT_SQP, 0.0, &tally);
+    if (tally.going && s->best.kind != FS_SOLUTION && !own) {
+        s->result.fallback |= FS_NAMED(FALLBACK_INTERIOR);
+        if (warm)
+            fs_attempt(s, FS_INTERIOR, FS_WARM_BARRIER, &tally);
     }
-    if (going && !(warm && s->best.kind == FS_SOLUTION)) {
-        if (!fs_settled(s, &tally)) {
+
+    if (tally.going && s->best.kind == FS_SOLUTION && warm) {
+        fs_look_around(s, root, &tally);
+    } else if (tally.going && s->best.kind == FS_SOLUTION && fs_settled(s, &tally)) {
+        fs_compare_simulations(s);
+    } else {
+        for (int k = 0; k < FS_RIVALS && tally.going && !fs_settled(s, &tally); k++) {
             s->result.fallback |= warm ? FS_NAMED(FALLBACK_RESTART) : 0;
-            s->result.fallback |= interior || tally.holds_best ? 0 : FS_NAMED(FALLBACK_INTERIOR);
-            fs_try_cold_starts(s, root, &tally);
-        } else {
-            fs_try_simulations(s);
-            if (tally.holds_best && s->best.kind == FS_SOLUTION) {
-                memcpy(s->trial->point, s->best.point, (size_t)s->tree.nodes * sizeof(fs_point));
-                s->trial->cost = s->best.cost;
-            }
+            fs_attempt_rival(s, k, root, &tally);
         }
     }
-    /* The feasible solver's cost only falls, so it ends no worse than the plan that it is given. */
-    if (!FS_ACADOS || 1)
-    if (KNOB(POLISH,1) && s->best.kind == FS_FEASIBLE && !fs_budget_spent(s) && (going || tally.status == FS_NAMED(SOLVED))) {
+    /* A plan that is cheaper than every solution leads to another, since this solver only descends.
+     */
+    if (tally.going && s->best.kind == FS_FEASIBLE) {
         fs_recall_best(s);
-        fs_attempt(s, fs_feasible_solve, 0.0, &tally);
+        fs_attempt(s, FS_DESCEND, 0.0, &tally);
     }
     return fs_conclude_search(s, &tally);
 }
