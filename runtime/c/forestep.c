@@ -38,6 +38,7 @@
 #include "nlp/feasible.c"
 #include "nlp/slacks.c"
 #include "nlp/filter.c"
+#include "nlp/restoration.c"
 #include "nlp/interior.c"
 #if FS_ACADOS
 #include "nlp/acados.c"

@@ -180,7 +180,8 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     for (int j = 0; j < FS_NX; j++) {
         node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
         for (int k = 0; k < FS_NX; k++)
-            node->H[FS_NU + j][FS_NU + k] += bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
+            node->H[FS_NU + j][FS_NU + k] +=
+                bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
     }
 }
 

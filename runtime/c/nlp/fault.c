@@ -97,8 +97,7 @@ FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
             gain += probability * fabs(slope[j]) * fs_min(room, FS_DISTANT);
         }
     }
-    TRACE("  reach sum %g gain %g\n", sum, gain);
-    return gain < KNOB(PROOF, 0.5) * sum;
+    return gain < 0.5 * sum;
 }
 
 /* Notes the hard row that `now` violates most. */

@@ -21,7 +21,8 @@ static void fs_adopt(fs_nlp *s) {
  *
  * A warm start nearly is one. From any other start, simulations of an unstable plant land where
  * the cost is far from quadratic, and steps from there are tiny. So the ordinary SQP first brings
- * the start near its own simulation, and the best simulation on the way is kept for an early stop. */
+ * the start near its own simulation, and the best simulation on the way is kept for an early stop.
+ */
 static fs_status fs_start_feasible(fs_nlp *s) {
     const double tolerance = FS_STRICT * s->settings.tolerance;
     if (fs_factor_iterate(s, FS_NEAR_SIMULATION)) {
@@ -112,7 +113,8 @@ static fs_verdict fs_try_radius(fs_nlp *s) {
     return accepted ? FS_ACCEPTED : FS_REFUSED;
 }
 
-/* An iteration is one linearisation. A refused step is tried again within it, in a smaller region. */
+/* An iteration is one linearisation. A refused step is tried again within it, in a smaller region.
+ */
 static fs_verdict fs_feasible_iteration(fs_nlp *s) {
     fs_verdict verdict = FS_REFUSED;
     fs_refresh(s, 0.0);

@@ -26,9 +26,9 @@ FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it) {
         if (best->kind == FS_NO_PLAN ||
             (best->kind == FS_VIOLATING && it->violation < best->violation))
             fs_store_best(s, it, FS_VIOLATING);
-    } else if (best->kind == FS_SOLUTION ? fs_is_cheaper(s, it->cost, best->cost) &&
-                                               fs_integrates_well(s, it->point)
-                                         : best->kind != FS_FEASIBLE || it->cost < best->cost) {
+    } else if (best->kind == FS_SOLUTION
+                   ? fs_is_cheaper(s, it->cost, best->cost) && fs_integrates_well(s, it->point)
+                   : best->kind != FS_FEASIBLE || it->cost < best->cost) {
         fs_store_best(s, it, FS_FEASIBLE);
     }
 }
@@ -39,7 +39,9 @@ FS_INTERNAL int fs_is_outdone(const fs_nlp *s) {
 
 FS_INTERNAL int fs_keep_solution(fs_nlp *s) {
     const fs_incumbent *best = &s->best;
-    if (fs_is_outdone(s) || (best->kind == FS_FEASIBLE && fs_is_cheaper(s, best->cost, s->trial->cost) && fs_integrates_well(s, best->point)))
+    if (fs_is_outdone(s) ||
+        (best->kind == FS_FEASIBLE && fs_is_cheaper(s, best->cost, s->trial->cost) &&
+         fs_integrates_well(s, best->point)))
         return 0;
     fs_store_best(s, s->trial, FS_SOLUTION);
     return 1;

@@ -1,4 +1,4 @@
-/* What the three files of the nonlinear interior point share.
+/* What the files of the nonlinear interior point share.
  *
  * Each side of a row has a slack under a logarithmic barrier. A soft row also has an excess, which
  * costs its weight; so has every hard row but the input bounds during restoration. A hard equality
@@ -9,6 +9,8 @@
 #include "nlp.h"
 
 #define FS_FILTER_SIZE 8
+#define FS_INSIDE 1e-2          /* the first distance from a bound */
+#define FS_RESTORING_WEIGHT 1e3 /* over the size of the cost */
 
 /* What the filter compares. Sums are weighted by probability. */
 typedef struct {
@@ -19,7 +21,12 @@ typedef struct {
 
 typedef struct {
     double barrier;
-    fs_standing standing; /* of `now` */
+    double weight;    /* of the hard rows; infinite until restoration */
+    double cost_size; /* the largest slope of the cost at the start, and at least 1 */
+    double damping;   /* the least shift */
+    double proven;    /* the violation that the multipliers showed to be out of reach */
+    int blocked, simulations, raised, grace; /* counts, each towards a limit */
+    fs_standing standing;                    /* of `now` */
     /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the extremes of
      * the complementary products. */
     double residual, least_product, most_product;
@@ -31,6 +38,10 @@ typedef struct {
     int entries;
     double filter_infeasibility[FS_FILTER_SIZE], filter_objective[FS_FILTER_SIZE];
 } fs_interior_state;
+
+FS_INLINE int fs_restoring(const fs_interior_state *ip) {
+    return ip->weight < INFINITY;
+}
 
 /* ---- slacks.c ---- */
 
@@ -55,5 +66,22 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double
 
 /* Finds and takes a step that the filter accepts. Returns its length, or 0. */
 FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip);
+
+/* ---- restoration.c ---- */
+
+/* Loads and surveys the QP at `now`, with fresh matrices. */
+FS_INTERNAL void fs_linearise(fs_nlp *s, fs_interior_state *ip);
+
+/* Starts the slacks, the multipliers and the filter afresh at `now`. */
+FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, double distance);
+
+/* For when no step is accepted, or only tiny ones. Returns 0 when nothing is left to try. */
+FS_INTERNAL int fs_restore(fs_nlp *s, fs_interior_state *ip);
+
+/* With a solved barrier problem: whether a violation will outlast the barrier. */
+FS_INTERNAL int fs_violation_stays(fs_nlp *s, const fs_interior_state *ip);
+
+/* Multiplies the hard rows' weight, and all that balances it. Returns 0 if that was done before. */
+FS_INTERNAL int fs_raise_weight(fs_nlp *s, fs_interior_state *ip);
 
 #endif

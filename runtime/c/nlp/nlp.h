@@ -106,10 +106,10 @@ struct fs_nlp {
     int prepared;                  /* `now` is solved and factorised, and nothing has changed */
     int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */
-    int interior; /* the interior point is running */
-    int doubted;  /* an earlier run of it has found the problem infeasible */
+    int interior;                  /* the interior point is running */
+    int doubted;                   /* an earlier run of it has found the problem infeasible */
     fs_lookout lookout;
-    double radius;                 /* of the feasible solver's trust region */
+    double radius; /* of the feasible solver's trust region */
 
     /* The problem's data. */
     FS_PUBLIC(settings) settings;

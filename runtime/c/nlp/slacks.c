@@ -5,8 +5,7 @@
 
 #define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
 #define FS_SIDE_COMPLIANCE 1e-11
-#define FS_RELAXATION                                                                              \
-    1e-9                /* every bound but an input's gives this much, so that there is an inside */
+#define FS_RELAXATION 1e-9 /* of every bound but an input's, so that there is an inside */
 #define FS_CENTRAL 1e10 /* how far a complementary product may stray from the barrier parameter */
 #define FS_PULL 1e-4    /* times the barrier parameter: keeps a one-sided row from running away */
 

@@ -11,7 +11,7 @@
 #define FS_PATIENT_ITERATIONS 300
 #define FS_BRISK_ITERATIONS 30
 #define FS_FINISHING_ITERATIONS 10
-#define FS_APPROACH 6 /* iterations towards a simulation, once a feasible one is known */
+#define FS_APPROACH 6       /* iterations towards a simulation, once a feasible one is known */
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
 #define FS_SHORT_STEP 0.1
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
@@ -21,6 +21,11 @@
 #define FS_CONFIDENT_STEP 0.5
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
+
+/* By mode. */
+static const fs_qp_effort fs_efforts[] = {FS_ACTIVE_SET_ONLY, FS_IF_WELL_POSED,
+                                          FS_UNLESS_INFEASIBLE, FS_WHATEVER_IT_TAKES,
+                                          FS_WHATEVER_IT_TAKES};
 
 /* What the iterations have learnt about the problem. */
 typedef struct {
@@ -38,7 +43,7 @@ static int fs_stuck(const fs_nlp *s, const fs_forecast *forecast, int converged)
     const fs_iterate *now = s->now;
     return now->worst > s->settings.tolerance &&
            (converged || (forecast->violation >= 0.999 * now->violation &&
-                                          now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
+                          now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
 }
 
 static void fs_leave_saddle(fs_nlp *s, fs_progress *progress) {
@@ -136,12 +141,11 @@ static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_for
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
 static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
     const int brisk = progress->mode <= FS_BRISK;
-    const fs_qp_effort effort = progress->mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY : progress->mode == FS_HASTY ? FS_IF_WELL_POSED : brisk ? FS_UNLESS_INFEASIBLE : FS_WHATEVER_IT_TAKES;
     *status = FS_NAMED(STALLED);
     if (!isfinite(s->now->error))
         return FS_ENDED;
     fs_load_qp(s);
-    if (!fs_timed_qp(s, progress->damping, progress->convex, effort)) {
+    if (!fs_timed_qp(s, progress->damping, progress->convex, fs_efforts[progress->mode])) {
         if (fs_late(&s->qp.timer))
             return FS_STAYED;
         return !brisk && fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
@@ -181,8 +185,9 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
                             .best_error = INFINITY,
                             .last_size = INFINITY,
                             .confident = 1};
-    int left =
-        mode == FS_FINISHING ? FS_FINISHING_ITERATIONS : mode <= FS_BRISK ? FS_BRISK_ITERATIONS : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
+    int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
+               : mode <= FS_BRISK   ? FS_BRISK_ITERATIONS
+                                    : fs_iteration_limit(s, FS_PATIENT_ITERATIONS);
     fs_pass_outcome outcome = FS_STAYED;
     fs_status status;
     fs_begin_qps(s);
@@ -192,7 +197,11 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
             fs_measure(s, s->now);
         outcome = fs_sqp_pass(s, &progress, &status);
         s->result.residual = s->now->error;
-        TRACE("  sqp %d out %d err %.1e cost %.7g worst %.1e def %.1e shift %.1e size %.1e len %.1e el %.0e light %.0e\n", s->result.iterations, outcome, s->now->error, s->now->cost * FS_COST_SCALE, s->now->worst, s->now->defect, s->qp.shift, progress.last_size, progress.length, s->qp.elastic, s->qp.lightest);
+        TRACE("  sqp %d out %d err %.1e cost %.7g worst %.1e def %.1e shift %.1e size %.1e len "
+              "%.1e el %.0e light %.0e\n",
+              s->result.iterations, outcome, s->now->error, s->now->cost * FS_COST_SCALE,
+              s->now->worst, s->now->defect, s->qp.shift, progress.last_size, progress.length,
+              s->qp.elastic, s->qp.lightest);
         if (outcome == FS_ENDED)
             return status == FS_NAMED(SOLVED) ? status : fs_fail(s, status);
         const int moved = outcome == FS_MOVED;

@@ -57,7 +57,7 @@ FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_eff
         return 1;
     if (effort == FS_ACTIVE_SET_ONLY ||
         (effort == FS_IF_WELL_POSED && qp->shift > fs_max(least_shift, FS_SINGULAR)) ||
-        (effort <= (KNOB(SI, 1) ? FS_UNLESS_INFEASIBLE : FS_IF_WELL_POSED) && fs_seems_infeasible(qp)))
+        (effort <= FS_UNLESS_INFEASIBLE && fs_seems_infeasible(qp)))
         return 0;
 
     /* The interior point finds the sides, and the active set then makes the solution exact. */

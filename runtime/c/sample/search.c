@@ -5,7 +5,8 @@
 #include "sample.h"
 
 #define FS_WARM_BARRIER 1e-4
-#define FS_CENTRING_BARRIER 10.0 /* draws a plan away from all its limits before the cost counts */
+#define FS_CENTRING_BARRIER 10.0 /* draws a plan away from all its limits before the cost counts   \
+                                  */
 #define FS_SAME_MINIMUM 1e-5     /* relative, in the cost */
 #define FS_FIRST_WAIT 4          /* samples between looks for a better minimum */
 #define FS_LONGEST_WAIT 1024
@@ -84,9 +85,7 @@ static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
         tally->fault_index = result->fault_index;
         tally->fault_amount = result->fault_amount;
     }
-    if (interior && tally->last == FS_NAMED(INFEASIBLE)) {
-        tally->infeasible++;
-    }
+    tally->infeasible += interior && tally->last == FS_NAMED(INFEASIBLE);
     /* Substeps that are too long for the plant can be why it failed. */
     if (FS_REFINEMENTS && interior && s->best.kind != FS_SOLUTION &&
         tally->last != FS_NAMED(MODEL_NAN) && fs_check_integrator(s) == FS_REFINED)
@@ -100,7 +99,9 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
     const double before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
     s->doubted = tally->infeasible > 0;
     tally->last = fs_run_accurately(s, method, barrier);
-    TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method, FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE, s->winding, s->work.integrator.refinements);
+    TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method,
+          FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE,
+          s->winding, s->work.integrator.refinements);
     tally->holds_best = 0;
     if (tally->last == FS_NAMED(SOLVED)) {
         const double cost = s->trial->cost;
@@ -112,8 +113,8 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
     } else if (!fs_has_plan(tally->last)) {
         fs_note_failure(s, interior, tally);
     }
-    tally->going = (tally->last == FS_NAMED(SOLVED) || !fs_has_plan(tally->last)) &&
-                   !fs_budget_spent(s);
+    tally->going =
+        (tally->last == FS_NAMED(SOLVED) || !fs_has_plan(tally->last)) && !fs_budget_spent(s);
 }
 
 /* Returns 0 if the plant has no such start. */
@@ -129,8 +130,7 @@ static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tall
 static int fs_settled(const fs_nlp *s, const fs_tally *tally) {
     if (s->best.kind == FS_SOLUTION)
         return tally->agreeing >= (s->winding ? FS_AGREEING : 1);
-    return s->best.kind != FS_FEASIBLE &&
-           tally->infeasible >= FS_AGREEING_INFEASIBLE;
+    return s->best.kind != FS_FEASIBLE && tally->infeasible >= FS_AGREEING_INFEASIBLE;
 }
 
 static int fs_on_target(const fs_nlp *s) {
@@ -155,8 +155,8 @@ static void fs_look_around(fs_nlp *s, const double *root, fs_tally *tally) {
     }
     const int gained = s->best.cost < before - FS_SAME_MINIMUM * (1.0 + fabs(before));
     s->result.fallback |= gained ? FS_NAMED(FALLBACK_RESTART) : 0;
-    lookout->interval = gained ? FS_FIRST_WAIT
-                               : lookout->interval * (lookout->interval < FS_LONGEST_WAIT ? 2 : 1);
+    lookout->interval =
+        gained ? FS_FIRST_WAIT : lookout->interval * (lookout->interval < FS_LONGEST_WAIT ? 2 : 1);
     lookout->wait = lookout->interval;
 }
 
@@ -183,9 +183,9 @@ static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
     if (best->kind == FS_SOLUTION ||
         (best->kind == FS_FEASIBLE && (fs_has_plan(last) || fs_budget_spent(s)))) {
         fs_recall_best(s);
-        return fs_offer_again(s, best->kind == FS_SOLUTION ? FS_NAMED(SOLVED)
-                                                           : FS_NAMED(STOPPED_FEASIBLE),
-                              best->kind == FS_SOLUTION ? best->residual : NAN);
+        return fs_offer_again(
+            s, best->kind == FS_SOLUTION ? FS_NAMED(SOLVED) : FS_NAMED(STOPPED_FEASIBLE),
+            best->kind == FS_SOLUTION ? best->residual : NAN);
     }
     if (last == FS_NAMED(STOPPED_INFEASIBLE))
         return last;
@@ -241,8 +241,7 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
             fs_attempt_rival(s, k, root, &tally);
         }
     }
-    /* A plan that is cheaper than every solution leads to another, since this solver only descends.
-     */
+    /* A plan cheaper than every solution leads to another, since this solver only descends. */
     if (tally.going && s->best.kind == FS_FEASIBLE) {
         fs_recall_best(s);
         fs_attempt(s, FS_DESCEND, 0.0, &tally);
