@@ -93,7 +93,11 @@ class Controller:
             session.instance.call("sensitivity", self._state(x), states, inputs)
             inputs = inputs[~np.isnan(inputs)]
             horizon = session.layout.stage[len(inputs) // len(self.inputs)]
-            return session.layout.plan(horizon, np.r_[inputs, states])
+            nodes = np.searchsorted(session.layout.stage, horizon + 1)
+            z = session.instance.moved_algebraics(size * len(session.manifest.algebraics))
+            return session.layout.plan(
+                horizon, np.r_[inputs, states[: nodes * len(self.states)], z]
+            )
 
     def reset(self) -> None:
         """Forget plans and past inputs. Settings, parameters and limits stay."""

@@ -51,6 +51,7 @@ class Instance:
         self._functions = {name: library[f"{prefix}_{name}"] for name in _SIGNATURES}
         for name, arguments in _SIGNATURES.items():
             self._functions[name].argtypes = [_POINTER, *arguments]
+        self._moved = getattr(library, f"{prefix}_host_moved_algebraics", None)
         self._error_text, status_text = (library[f"{prefix}_{n}_text"] for n in ("error", "status"))
         self._error_text.restype = status_text.restype = ct.c_char_p
         self.statuses: list[str] = []
@@ -69,7 +70,8 @@ class Instance:
         self.memory.mark_fresh()
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
-        size = 1 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * (nd + nu)
+        per_node = nd + nu + len(manifest.algebraics)
+        size = 1 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * per_node
         block = np.zeros(size)
         block[:1].view(np.uintp)[0] = self._solver.value or 0
         self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
@@ -82,6 +84,13 @@ class Instance:
     def list_nodes(self, nodes: Any) -> int:
         """Fill records of (parent, realisation, probability). Returns how many."""
         return int(self._functions["host_nodes"](self._solver, nodes.ctypes.data))
+
+    def moved_algebraics(self, room: int) -> Any:
+        """Those of the sensitivity just computed, node by node; none from an early solver."""
+        values = np.empty(room)
+        return values[
+            : self._moved(self._solver, _POINTER(values.ctypes.data)) if self._moved else 0
+        ]
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function on the solver; arrays are passed by address."""

@@ -65,6 +65,7 @@ class Manifest:
     time_unit: str
     states: tuple[Quantity, ...]
     inputs: tuple[Quantity, ...]
+    unmeasured: tuple[Quantity, ...] = ()  # the states that the controller keeps itself
     algebraics: tuple[Quantity, ...]
     parameters: tuple[Quantity, ...]
     uncertain: tuple[Quantity, ...]
@@ -87,10 +88,10 @@ class Manifest:
         """The reverse of `dataclasses.asdict`. Keys that a later version added are passed over."""
         values = {key: tuple(each) if type(each) is list else each for key, each in data.items()}
         groups = dict.fromkeys(
-            ("states", "inputs", "algebraics", "parameters", "uncertain"), Quantity
+            ("states", "unmeasured", "inputs", "algebraics", "parameters", "uncertain"), Quantity
         )
         for key, kind in (*groups.items(), ("limits", Limit)):
-            values[key] = tuple(from_known(kind, each) for each in data[key])
+            values[key] = tuple(from_known(kind, each) for each in data.get(key, ()))
         values["points"] = tuple(
             OperatingPoint(each["name"], tuple(each["parameters"])) for each in data["points"]
         )

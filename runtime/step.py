@@ -1,6 +1,6 @@
 """What a sample returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -48,11 +48,13 @@ class Layout:
         return int(fields["status"][1])
 
     def plan(self, horizon: int, values: Array) -> "Plan":
-        """From the inputs of the inner nodes, followed by the states of all."""
+        """From the inputs of the inner nodes, then the states of all, then their algebraic
+        variables, which the first solvers did not give."""
         inner, nodes = np.searchsorted(self.stage, [horizon, horizon + 1])
         states, inputs = names(self.manifest.states), names(self.manifest.inputs)
         split = inner * len(inputs)
         x = values[split : split + nodes * len(states)].reshape(nodes, -1)
+        z = values[split + x.size :].reshape(nodes, -1)
         return Plan(
             x,
             values[:split].reshape(inner, -1),
@@ -62,14 +64,16 @@ class Layout:
             self.probability[:nodes],
             states,
             inputs,
+            z,
+            names(self.manifest.algebraics)[: z.shape[1]],
         )
 
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A row of `x` per node and of `u` per inner node, breadth first; in a chain, row k is stage k.
+    """A row of `x` and `z` per node and of `u` per inner node, breadth first.
 
-    `plan["level"]` is one variable's column.
+    In a chain, row k is stage k. `plan["level"]` is one variable's column.
     """
 
     x: Array
@@ -80,12 +84,18 @@ class Plan:
     probability: Array
     states: list[str]
     inputs: list[str]
+    z: Array = field(default_factory=lambda: np.empty((0, 0)))
+    algebraics: list[str] = field(default_factory=list)
 
     def __getitem__(self, name: str) -> Array:
-        where = np.array(positions(name, self.states + self.inputs, "state or input"))
-        nx = len(self.states)
-        columns = self.x[:, where] if where[0] < nx else self.u[:, where - nx]
-        return columns[:, 0] if name in self.states + self.inputs else columns
+        known = self.states + self.inputs + self.algebraics
+        kind = "state, input or algebraic variable" if self.algebraics else "state or input"
+        where = np.array(positions(name, known, kind))
+        for values in (self.x, self.u, self.z):
+            if where[0] < values.shape[1]:
+                break
+            where -= values.shape[1]
+        return values[:, where[0]].copy() if name in known else values[:, where]
 
 
 class Step:
@@ -178,7 +188,7 @@ class Step:
                 side = "above its max" if amount > 0 else "below its min"
                 return f"{limits[index]!r} is {abs(amount):.4g} {side} {where}."
             case 2:
-                name = (manifest.states + manifest.algebraics)[index].name
+                name = (manifest.states + manifest.unmeasured + manifest.algebraics)[index].name
                 return f"It came from the dynamics of {name!r}, or their derivative, {where}."
             case 3:
                 return f"It came from the constraint {limits[index]!r}, or its derivative, {where}."
@@ -187,7 +197,7 @@ class Step:
             case 5:
                 return f"It came from a second derivative {where}."
             case 7:
-                name = manifest.states[index].name
+                name = (manifest.states + manifest.unmeasured)[index].name
                 return f"It errs in {name!r} by about {amount:.2g} {where}."
         return ""
 

@@ -1,5 +1,6 @@
 """Turns the numbers that users give (lists, arrays, dicts by name) into checked vectors."""
 
+import re
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any
@@ -35,6 +36,12 @@ def positions(name: str, names: Sequence[str], kind: str) -> list[int]:
     return found
 
 
+def matrix_shape(names: Sequence[str]) -> tuple[int, ...] | None:
+    """The shape of the matrix whose elements these are, named like "A[1,2]" and row by row."""
+    last = re.fullmatch(r"\w+\[(\d+),(\d+)\]", names[-1]) if len(names) > 1 else None
+    return (int(last[1]) + 1, int(last[2]) + 1) if last else None
+
+
 def to_vector(values: Any, names: Sequence[str], kind: str, defaults: Any = None) -> Array:
     """One number per name, from a sequence in declared order or a mapping by name.
 
@@ -57,11 +64,27 @@ def to_vector(values: Any, names: Sequence[str], kind: str, defaults: Any = None
     missing = set(range(len(names))) if defaults is None else set()
     for name, value in values.items():
         where = positions(name, names, kind)
-        vector[where] = to_vector(value, [names[i] for i in where], kind)
+        chosen = [names[i] for i in where]
+        if shape := matrix_shape(chosen):
+            value = _matrix_rows(to_array(value, f"The {kind} {name!r}"), shape, name)
+        vector[where] = to_vector(value, chosen, kind)
         missing -= set(where)
     if missing:
         raise InputError(f"No value for {kind} {names[min(missing)]!r}. Give one for each {kind}.")
     return vector
+
+
+def _matrix_rows(values: Array, shape: tuple[int, ...], name: str) -> Array:
+    """A row for each matrix given. Elements that are already in a row or a column stay so."""
+    size = shape[0] * shape[1]
+    if values.shape[-2:] == shape and values.ndim < 4:
+        return values.reshape(-1, size)
+    if values.ndim < 3 and (values.shape[-1:] == (size,) or values.shape == (size, 1)):
+        return values
+    raise InputError(
+        f"The parameter {name!r} is a {shape[0]} by {shape[1]} matrix. Give one of that shape, or "
+        f"to preview it one per stage; got shape {values.shape}."
+    )
 
 
 def check_finite(values: Array, names: Sequence[str], kind: str) -> Array:
@@ -83,6 +106,8 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
     table = old[np.minimum(np.arange(stages), len(old) - 1)]
     for name, value in values.items():
         where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
+        if shape := matrix_shape([names[i] for i in where]):
+            rows = _matrix_rows(rows, shape, name)
         if len(where) > 1 and rows.shape == (len(where), 1):  # a column, as CasADi gives vectors
             rows = rows.T
         rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)

@@ -45,7 +45,7 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
     The design can test it only near the start and the target, and a plan may reach much further.
     """
     model, nu, nd = design.model, design.model.nu, design.model.nd
-    if design.integrator is None:
+    if design.integrator is None or model.unmeasured:  # a plan does not show the latter
         return None
     accurate = step_function(model, design.scaling, None)
     for k, plan in plans.items():

@@ -177,10 +177,17 @@ class _Actuator:
     def __init__(self, plant: Plant) -> None:
         self._plant, self.v = plant, plant.start.copy()
         self.pending: deque[tuple[float, Array]] = deque()
+        # A dead time hands its values on once a sample, at the instant when the inputs arrive.
+        self._handover, self._due = 1.0, np.empty(0)
 
     def advance(self, run: Run, k: int, realisation: int, theta: Array) -> None:
         """Over sample k. Its cost and limits are judged with the input that acts at its start."""
         plant, now = self._plant, float(k)
+        delays = self.v[plant.unmeasured].size > 0
+        arrivals = [time - k for time, _ in self.pending if time > k + 1e-9]
+        if arrivals:
+            self._handover = 1 - (1e-9 - arrivals[0]) % 1 + 1e-9
+        handover = k + self._handover if delays and self._handover < 1 - 1e-9 else k + 1
         while now < k + 1:
             while self.pending and self.pending[0][0] <= now + 1e-9:
                 self.v[: plant.nu] = self.pending.popleft()[1]
@@ -194,8 +201,21 @@ class _Actuator:
                 )
             until = self.pending[0][0] if self.pending else np.inf
             until = k + 1 if until > k + 1 - 1e-9 else until
-            self.v, now = plant.advance(self.v, theta, until - now), until
+            until = min(until, handover) if now < handover - 1e-9 else until
+            run.cost += plant.accrued(self.v, theta, until - now)
+            after = plant.advance(self.v, theta, until - now)
+            if delays:
+                self._hand_over(after, theta, abs(until - handover) <= 1e-9)
+            self.v, now = after, until
         self._note(run, plant.values(self.v, theta)[1], ~plant.row_on_input)
+
+    def _hand_over(self, after: Array, theta: Array, now: bool) -> None:
+        part = self._plant.unmeasured
+        if not self._due.size:
+            self._due = self._plant.advance(self.v, theta, 1.0)[part]
+        after[part] = self._due if now else self.v[part]
+        if now:
+            self._due = np.empty(0)
 
     def _note(self, run: Run, crossed: Array, judged: Any) -> None:
         plant = self._plant

@@ -12,7 +12,7 @@ from forestep.gen.codegen.plant_data import target_fields
 from forestep.gen.codegen.retargeting import Designer
 from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.offline.design import Design
-from forestep.gen.offline.integration import step_function
+from forestep.gen.offline.integration import accrual_function, step_function
 from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import Controller
 from forestep.runtime.controller import session_of
@@ -53,12 +53,15 @@ class Plant:
         designer, session = designer_of(controller), session_of(controller)
         design = designer.design()
         model, names = design.model, controller.states
-        self.steps, self.nu, self.nd = scenario.steps, model.nu, model.nd
+        self.steps, self.nu, self.nd = scenario.steps, model.nu, model.nm
+        self.unmeasured = slice(model.nu + model.nm, model.nu + model.nd)  # in v
         self.sample_time, self.probabilities = model.sample_time, model.probabilities
         self.scale = design.scaling.scale
-        self._step = step_function(model, design.scaling, _method(design, scenario.plant))
+        method = _method(design, scenario.plant)
+        self._step = step_function(model, design.scaling, method)
+        self._accrual = accrual_function(model, design.scaling, method) if model.accrues else None
         self._values = model.function(
-            model.cost, ca.vertcat(*(row.expression for row in model.rows))
+            model.node_cost, ca.vertcat(*(row.expression for row in model.rows))
         )
         self.rows = [row.name for row in model.rows]
         self.lower, self.upper = np.array([session.limits[name] for name in self.rows]).T
@@ -66,7 +69,7 @@ class Plant:
             [-1 if r.realisation is None else r.realisation for r in model.rows]
         )
         self.row_on_input = np.array([row.on_input for row in model.rows])
-        self.bounds = np.array([(each.lower, each.upper) for each in model.states]).T
+        self.bounds = np.array([(each.lower, each.upper) for each in model.measured]).T
 
         def state(given: Any, defaults: Array | None) -> Array:
             return check_finite(to_vector(given, names, "state", defaults), names, "state")
@@ -115,6 +118,14 @@ class Plant:
         cost, rows = self._values(v, theta)
         rows = rows.full().ravel()
         return float(cost), np.maximum(np.maximum(rows - self.upper, self.lower - rows), 0.0)
+
+    def accrued(self, v: Array, theta: Array, share: float) -> float:
+        """The integrated cost of this share of a sample; NaN if the integrator gives up."""
+        if self._accrual is None:
+            return 0.0
+        with contextlib.suppress(RuntimeError), casadi_turn():
+            return float(self._accrual(v, theta, share))
+        return np.nan
 
     def advance(self, v: Array, theta: Array, share: float) -> Array:
         """v after this share of a sample; NaN if the integrator gives up."""

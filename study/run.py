@@ -33,7 +33,7 @@ class Run:
     u: the input computed at that step; without delay, the one applied.
     step_seconds: all work of the sample; feedback_seconds: from measurement to input.
     delay: in samples.
-    cost: the sum of the stage costs, without regularisation.
+    cost: the sum of the stage costs and the integrated ones, without regularisation.
     ise: per state, the sum of squared distances from the steady state in force.
     violations: the worst crossing of each limit that was crossed, by name.
     diverged: the plant's state stopped being finite, which ended the run.

@@ -12,6 +12,8 @@ from dataclasses import dataclass, replace
 import casadi as ca
 
 from ..describe.operations import BINARY, UNARY
+from ..describe.symbols import column
+from .lookups import Lookup
 from .rounding import exact_operations
 
 _ARITHMETIC = {
@@ -31,7 +33,7 @@ _EXACT = {"MUL": "fs_rounded({0} * {1})", "SQ": "fs_rounded({0} * {0})"}
 _EXACT |= {name: f"fs_exact_{name.lower()}({{0}})" for name in ("EXP", "LOG", "SIN", "COS")}
 _EXACT |= dict.fromkeys(("POW", "CONSTPOW"), "fs_exact_pow({0}, {1})")
 _EXACT_FORMS = _FORMS | {getattr(ca, f"OP_{name}"): form for name, form in _EXACT.items()}
-_CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC}
+_CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC} | {ca.OP_GETNONZEROS}
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
 _COMMUTE = (ca.OP_ADD, ca.OP_MUL)
 _LEAST_FACTOR = 1e-100
@@ -50,6 +52,7 @@ class _Node:
     operands: tuple[int, ...] = ()
     text: str = ""  # of a constant or an input
     value: float | None = None
+    form: str = ""  # of a look-up
     exact: bool = False  # it must round as CasADi's does
 
 
@@ -58,9 +61,12 @@ def _constant(value: float) -> _Node:
 
 
 def _read(
-    inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]
+    inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX], lookups: Sequence[Lookup]
 ) -> tuple[list[_Node], dict[str, list[int]]]:
     """CasADi's operations as they are, each distinct one once, and the nodes of each output."""
+    # The look-ups' operands come first, so each is known by the time that its symbol is read.
+    inputs = {**inputs, "": column([each.symbol for each in lookups])}
+    outputs = {"": ca.densify(column([each.operand for each in lookups])), **outputs}
     function = ca.Function("graph", list(inputs.values()), list(outputs.values()))
     results = {name: [0] * value.nnz() for name, value in outputs.items()}
     input_names, output_names = list(inputs), list(outputs)
@@ -72,7 +78,11 @@ def _read(
         if operation == ca.OP_OUTPUT:
             results[output_names[writes[0]]][writes[1]] = register[reads[0]]
             continue
-        if operation == ca.OP_INPUT:
+        if operation == ca.OP_INPUT and not input_names[reads[0]]:
+            lookup = lookups[reads[1]]
+            kind = ca.OP_LOW if lookup.searches else ca.OP_GETNONZEROS
+            node = _Node(kind, (results[""][reads[1]],), form=lookup.form)
+        elif operation == ca.OP_INPUT:
             node = _Node(operation, text=f"{input_names[reads[0]]}[{reads[1]}]")
         elif operation == ca.OP_CONST:
             node = _constant(function.instruction_constant(k))
@@ -80,6 +90,7 @@ def _read(
             operands = [register[i] for i in reads]
             node = _Node(operation, tuple(sorted(operands) if operation in _COMMUTE else operands))
         register[writes[0]] = index.setdefault(node, len(index))
+    del results[""]
     return list(index), results
 
 
@@ -104,8 +115,13 @@ def _depending_on(nodes: Sequence[_Node], inputs: Iterable[str]) -> set[int]:
 class Graph:
     """The operations behind named outputs, each distinct one once, in an order of evaluation."""
 
-    def __init__(self, inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> None:
-        given, results = _read(inputs, outputs)
+    def __init__(
+        self,
+        inputs: Mapping[str, ca.SX],
+        outputs: Mapping[str, ca.SX],
+        lookups: Sequence[Lookup] = (),
+    ) -> None:
+        given, results = _read(inputs, outputs, lookups)
         exact = exact_operations(given, _depending_on(given, inputs.keys() - {"theta"}))
         self._index: dict[_Node, int] = {}
         self._nodes: list[_Node] = []
@@ -114,6 +130,8 @@ class Graph:
             operands = [moved[j] for j in node.operands]
             if not operands:
                 moved.append(self._add(node))
+            elif node.form:
+                moved.append(self._add(replace(node, operands=tuple(operands))))
             elif i in exact and not _scales_exactly(node, given):
                 moved.append(self._add(replace(node, operands=tuple(operands), exact=True)))
             else:
@@ -199,7 +217,9 @@ class Graph:
             node = self._nodes[i]
             text = known.get(i) or node.text
             forms = _EXACT_FORMS if node.exact else _FORMS
-            text = text or forms[node.operation].format(*(f"t{j}" for j in node.operands))
+            text = text or (node.form or forms[node.operation]).format(
+                *(f"t{j}" for j in node.operands)
+            )
             lines.append(f"const fs_lane t{i} = {text};")
             lines += [f"{place} = t{i};" for place in stores.get(i, [])]
         signature = [f"const fs_lane *restrict {each}" for each in arguments]

@@ -11,6 +11,7 @@ from ..describe.model import Model
 from ..describe.symbols import column, structure
 from ..offline.scaling import Scaling
 from .emit import Graph
+from .lookups import Lookup, Tables
 
 
 @dataclass
@@ -20,6 +21,9 @@ class Code:
     sizes: dict[str, float] = field(default_factory=dict)
     tables: dict[str, Any] = field(default_factory=dict)
     functions: list[str] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.lower = Tables(self.tables).lower
 
 
 def by_rows(matrix: ca.SX) -> tuple[ca.SX, Any, Any]:
@@ -38,12 +42,16 @@ def _dependence(model: Model, jacobian: ca.SX) -> Any:
 
 
 def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
-    """The five functions that runtime/c/integrator.h describes."""
-    nu, n = model.nu, rate.numel()
-    u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", n)
+    """The five functions that runtime/c/model/integrator.h describes.
+
+    The rate of a cost that accrues is the last element.
+    """
+    nu, n = model.nu, model.nd + len(model.algebraics)
+    rate, lookups = code.lower(rate)
+    u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", rate.numel())
     both = ca.vertcat(u, y)
     hessian, adjoint = ca.hessian(ca.dot(w, rate), both)
-    jacobian = ca.jacobian(rate, both)
+    jacobian = ca.jacobian(rate[:n], both)
     slopes, code.tables["slope_start"], code.tables["slope_column"] = by_rows(jacobian)
     curved = sorted(set(hessian.sparsity().row()))
     curvatures, start, columns = by_rows(hessian[curved, :] if curved else ca.SX(0, nu + n))
@@ -56,6 +64,7 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     graph = Graph(
         {"u": u, "theta": model.theta, "y": y, "w": w},
         {name: ca.densify(value) for name, value in results.items()},
+        lookups,
     )
     out = graph.outputs
     held = graph.independent_of(["y", "w"])
@@ -80,14 +89,45 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     code.sizes |= {"SLOPES": slopes.numel(), "CURVATURES": curvatures.numel()}
 
 
+def add_jumps(code: Code, model: Model, scaling: Scaling) -> None:
+    """The function that runtime/c/model/transition.c describes."""
+    code.sizes["JUMPS"] = len(model.jumping)
+    if not model.jumping:
+        return
+    at, lam = model.v[: model.nv - len(model.remembered)], ca.SX.sym("lambda", model.nd)
+    change, lookups = code.lower(scaling.rate(model)[model.jumping])
+    slopes, start, variables = by_rows(ca.jacobian(change, at))
+    hessian = ca.hessian(ca.dot(lam[model.jumping], change), at)[0]
+    curvatures, rows, columns = by_rows(ca.tril(hessian))
+    inputs = {"at": at, "theta": model.theta, "lambda": lam}
+    results = {"change": change, "slope": slopes, "curvature": curvatures}
+    graph = Graph(inputs, {key: ca.densify(each) for key, each in results.items()}, lookups)
+    code.functions.append(graph.function("fs_model_jump", list(inputs), graph.outputs))
+    code.sizes |= {"JUMP_SLOPES": len(variables), "JUMP_CURVATURES": len(columns)}
+    code.tables |= {
+        "jumping": np.array(model.jumping),
+        "jump_start": start,
+        "jump_variable": variables,
+        "jump_row": np.repeat(np.arange(at.numel()), np.diff(rows)),
+        "jump_column": columns,
+    }
+
+
 def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
     """The stage cost, the final cost and the general rows."""
     inputs = {"v": model.v, "theta": model.theta}
 
-    def add(name: str, more: dict[str, ca.SX], value: ca.SX, slope: ca.SX, hessian: ca.SX) -> int:
+    def add(
+        name: str,
+        more: dict[str, ca.SX],
+        value: ca.SX,
+        slope: ca.SX,
+        hessian: ca.SX,
+        lookups: list[Lookup],
+    ) -> int:
         curvature, start, columns = by_rows(ca.tril(hessian))
         results = {"value": value, "slope": slope, "curvature": curvature}
-        graph = Graph(inputs | more, {key: ca.densify(each) for key, each in results.items()})
+        graph = Graph(inputs | more, {k: ca.densify(each) for k, each in results.items()}, lookups)
         code.functions.append(graph.function(f"fs_model_{name}", [*inputs, *more], graph.outputs))
         code.tables[f"{name}_row"] = np.repeat(np.arange(model.nv), np.diff(start))
         code.tables[f"{name}_column"] = columns
@@ -95,11 +135,11 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         return len(columns)
 
     counts = []
-    for name, cost in (("cost", model.cost + model.regularisation), ("final", model.final)):
-        scaled = scaling.scaled(model, cost / scaling.cost)
+    for name, cost in (("cost", model.node_cost + model.regularisation), ("final", model.final)):
+        scaled, lookups = code.lower(scaling.scaled(model, cost / scaling.cost))
         hessian, gradient = ca.hessian(scaled, model.v)
-        counts.append(add(name, {}, scaled, gradient, hessian))
-    rows = general_rows(model, scaling)
+        counts.append(add(name, {}, scaled, gradient, hessian, lookups))
+    rows, lookups = code.lower(general_rows(model, scaling))
     mu = ca.SX.sym("mu", rows.numel())
     slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
         ca.jacobian(rows, model.v)
@@ -111,7 +151,7 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         hessian += ca.SX(
             own.sparsity(), column([ca.if_else(mu[k], mu[k] * each, 0) for each in own.nonzeros()])
         )
-    counts.append(add("rows", {"mu": mu}, rows, slopes, hessian))
+    counts.append(add("rows", {"mu": mu}, rows, slopes, hessian, lookups))
     code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
     code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
 

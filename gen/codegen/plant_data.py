@@ -11,9 +11,9 @@ from forestep.runtime.values import Array
 from ..describe.build_options import node_count
 from ..describe.options import Adaptive, Collocation
 from ..offline.design import Design
-from ..offline.integration import tableau
+from ..offline.integration import stepping_method, tableau
 from ..offline.targets import Point
-from .functions import Code, add_node_functions, add_rate
+from .functions import Code, add_jumps, add_node_functions, add_rate
 from .sparse_lu import add_lu, match_equations
 
 
@@ -23,6 +23,7 @@ def build_code(design: Design) -> Code:
     _add_layout(code, design)
     _add_rows(code, design)
     _add_integrator(code, design)
+    add_jumps(code, design.model, design.scaling)
     add_node_functions(code, design.model, design.scaling)
     return code
 
@@ -72,6 +73,8 @@ def _add_layout(code: Code, design: Design) -> None:
     code.sizes |= {
         "NU": model.nu,
         "ND": model.nd,
+        "NH": model.unmeasured,
+        "INTEGRAL": int(model.accrues),
         "NA": len(model.algebraics),
         "NPREV": len(model.remembered),
         "NP": len(model.parameters),
@@ -130,14 +133,17 @@ def _add_rows(code: Code, design: Design) -> None:
 
 
 def _add_integrator(code: Code, design: Design) -> None:
-    model, method, scaling = design.model, design.integrator, design.scaling
-    nu, nd, rate = model.nu, model.nd, scaling.rate(model)
+    model, scaling = design.model, design.scaling
+    method = stepping_method(model, design.integrator)
+    nu, nd, rate = model.nu, model.nd, scaling.flow(model)
     if model.algebraics:
         z = model.v[nu + nd : nu + rate.numel()]
         theta = model.theta_values(model.first_point, model.nominal)
         start = (design.start - scaling.offset) / scaling.scale
         jacobian = model.function(ca.jacobian(rate[nd:], z))(start, theta).full()
         rate = rate[[*range(nd), *(nd + match_equations(jacobian)).tolist()]]
+    if model.accrues:
+        rate = ca.vertcat(rate, scaling.scaled(model, model.accrual / scaling.cost))
     add_rate(code, model, rate)
     code.sizes |= {"IMPLICIT": 0, "STAGES": 4 if method else 1}
     code.sizes["SUBSTEPS"] = (method and method.substeps) or 1
@@ -148,4 +154,6 @@ def _add_integrator(code: Code, design: Design) -> None:
         code.sizes |= {"IMPLICIT": 1, "STAGES": method.points}
         code.sizes["ENDS_ON_STAGE"] = int(method.scheme == "radau")
         code.tables |= {"inverse": table.inverse, "end": table.end, "highest": table.highest}
+        if model.accrues:
+            code.tables["quadrature"] = table.quadrature
         add_lu(code, nu, nd, method.points)

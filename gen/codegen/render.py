@@ -80,8 +80,10 @@ class Renderer:
 
     def __init__(self, design: Design) -> None:
         model, choices, code = design.model, design.choices, build_code(design)
-        groups = (("X", model.states), ("U", model.inputs), ("P", model.parameters))
-        x, u, p = (_constants(kind, ((v.name, v.unit) for v in group)) for kind, group in groups)
+        groups = zip(
+            "XUZP", (model.measured, model.inputs, model.algebraics, model.parameters), strict=True
+        )
+        x, u, z, p = (_constants(kind, ((v.name, v.unit) for v in each)) for kind, each in groups)
         self.context: dict[str, Any] = {
             "name": model.name,
             "prefix": model.name,
@@ -98,6 +100,7 @@ class Renderer:
             "indices": [
                 ("States", x),
                 ("Inputs", u),
+                ("Algebraic variables", z),
                 ("Parameters", p),
                 ("Limits, for set_limit", _constants("LIMIT", ((r.name, "") for r in model.rows))),
                 (
@@ -113,7 +116,9 @@ class Renderer:
             "machine": platform.machine(),
             "memory_bytes": 0,  # these two are known once the library is built
             "scalar_memory_bytes": 0,
-            **vars(code),
+            "sizes": code.sizes,
+            "tables": code.tables,
+            "functions": code.functions,
         }
 
     def render(self, template: str, **more: Any) -> str:

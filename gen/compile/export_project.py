@@ -26,7 +26,7 @@ def project_files(
 ) -> dict[str, Content]:
     """Path -> content. The solver is built here, to record its self-test from `start`."""
     model = design.model
-    names, declared = [each.name for each in model.states], design.start[model.nu :][: model.nd]
+    names, declared = [each.name for each in model.measured], design.start[model.nu :][: model.nm]
     x = check_finite(
         to_vector({} if start is None else start, names, "state", declared), names, "state"
     )
@@ -53,8 +53,8 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
     is one, with each state disturbed. The plant takes each branch in turn."""
     model, random = design.model, np.random.default_rng(0)
     controller.settings = replace(controller.settings, deadline=None)
-    points, scale = list(model.points), design.scaling.scale[model.nu :][: model.nd]
-    bounds = np.array([(each.lower, each.upper) for each in model.states]).T
+    points, scale = list(model.points), design.scaling.scale[model.nu :][: model.nm]
+    bounds = np.array([(each.lower, each.upper) for each in model.measured]).T
     samples: list[dict[str, Any]] = []
     for k in range(_SAMPLES):
         point = 1 if k == _SAMPLES // 2 and len(points) > 1 else -1
@@ -72,5 +72,5 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
         )
         x = step.plan.x[1 + k % np.count_nonzero(step.plan.parent == 0)]
         if k >= _SAMPLES // 2:
-            x = np.clip(x + _DISTURBANCE * scale * random.uniform(-1, 1, model.nd), *bounds)
+            x = np.clip(x + _DISTURBANCE * scale * random.uniform(-1, 1, model.nm), *bounds)
     return samples

@@ -11,7 +11,12 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, check_finite, check_positive, plain, to_vector
 
-from .consistency import check_algebraic_timing, check_complete, check_expressions
+from .consistency import (
+    check_algebraic_timing,
+    check_complete,
+    check_expressions,
+    check_stepped_timing,
+)
 from .declarations import Constraint, Statement
 from .model import Model, Row
 from .problem import Problem, statement_of
@@ -26,7 +31,11 @@ def build_model(problem: Problem) -> Model:
     check_positive(plain(problem.sample_time), "sample_time")
     check_complete(problem, told)
     inputs, states, algebraics = (told.variables[k] for k in ("input", "state", "algebraic"))
+    states, algebraics = states + told.unmeasured, algebraics + list(told.rates.values())
     own = inputs + states + algebraics
+    dynamics = {name: rate.symbol for name, rate in told.rates.items()} | told.dynamics
+    known_rates = [r.symbol - told.dynamics[n] for n, r in told.rates.items() if n in told.dynamics]
+    stepped = tuple(state.name in told.discrete for state in states)
     realisations, probabilities = _realisations(told)
 
     constraints = [c for c in told.constraints if not c.steady_only]
@@ -36,12 +45,15 @@ def build_model(problem: Problem) -> Model:
             constraints.append(
                 Constraint(f"change({each.name})", change, -limit, limit, None, False)
             )
-    cost, regularisation, final = (
-        ca.densify(sum(terms, ca.SX(0))) for terms in (told.costs, told.regularisers, told.finals)
+    cost, integrand, regularisation, final = (
+        ca.densify(sum(terms, ca.SX(0)))
+        for terms in (told.costs, told.integrands, told.regularisers, told.finals)
     )
-    used = column(
-        [cost, regularisation, final, *(c.expression for c in told.constraints + constraints)]
-    )
+    limited = [c.expression for c in told.constraints + constraints]
+    used = column([cost, integrand, regularisation, final, *limited])
+    solved_cost = ca.SX(0)
+    if all(stepped) and algebraics:
+        solved_cost, cost = _split_terms(cost, stack(algebraics))
     remembered = [i for i, each in enumerate(inputs) if ca.depends_on(used, told.before(each))]
     v = column([stack(own), *(told.before(inputs[i]) for i in remembered)])
 
@@ -64,6 +76,7 @@ def build_model(problem: Problem) -> Model:
         integrator=problem.integrator,
         inputs=tuple(inputs),
         states=tuple(states),
+        unmeasured=len(told.unmeasured),
         algebraics=tuple(algebraics),
         parameters=tuple(told.variables["parameter"]),
         uncertain=tuple(told.variables["uncertain"]),
@@ -72,10 +85,12 @@ def build_model(problem: Problem) -> Model:
         later=later,
         target=target,
         weights=weights,
-        discrete=told.discrete,
-        dynamics=column([told.dynamics[state.name] for state in states]),
-        residual=column(told.residuals),
-        cost=cost,
+        stepped=stepped,
+        dynamics=column([dynamics[state.name] for state in states]),
+        residual=column(told.residuals + known_rates),
+        node_cost=cost,
+        solved_cost=solved_cost,
+        integrand=integrand,
         regularisation=regularisation,
         final=final,
         has_final_cost=bool(told.finals),
@@ -89,7 +104,25 @@ def build_model(problem: Problem) -> Model:
     )
     check_expressions(model)
     check_algebraic_timing(model)
+    check_stepped_timing(model)
     return model
+
+
+def _split_terms(total: ca.SX, symbols: ca.SX) -> tuple[ca.SX, ca.SX]:
+    """The sum of the terms that depend on the symbols, and that of the others."""
+    with_them, without, left = ca.SX(0), ca.SX(0), [(ca.SX(1), total)]
+    while left:
+        factor, term = left.pop()
+        if not ca.depends_on(term, symbols):
+            without += factor * term
+        elif term.is_op(ca.OP_ADD) or term.is_op(ca.OP_SUB):
+            sign = 1 if term.is_op(ca.OP_ADD) else -1
+            left += [(factor, term.dep(0)), (sign * factor, term.dep(1))]
+        elif term.is_op(ca.OP_MUL) and term.dep(0).is_constant():
+            left.append((factor * term.dep(0), term.dep(1)))
+        else:
+            with_them += factor * term
+    return with_them, without
 
 
 def _realisations(told: Statement) -> tuple[Array, Array]:

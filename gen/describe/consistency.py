@@ -1,6 +1,8 @@
 """The checks of a problem as a whole. Each raises an InputError with the cause and the remedy."""
 
+import itertools
 import math
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -22,9 +24,15 @@ def check_complete(problem: Problem, told: Statement) -> None:
         if not told.variables[kind]:
             raise InputError(f"The problem has no {kind}. Declare one with {kind}().")
     for state in told.variables["state"]:
-        if state.name not in told.dynamics:
+        if state.name in told.rates and state.name in told.discrete:
             raise InputError(
-                f"The state {state.name!r} has no equation. Give it one with ode() or next()."
+                f"The state {state.name!r} is discrete, so it has no rate(). Use ode() for it, or "
+                "leave out its next()."
+            )
+        if state.name not in told.dynamics and state.name not in told.rates:
+            raise InputError(
+                f"The state {state.name!r} has no equation. Give it one with ode() or next(), "
+                "or use its rate() in an equation()."
             )
     for each in told.variables["input"]:
         reach = each.max_change or math.inf
@@ -33,22 +41,28 @@ def check_complete(problem: Problem, told: Statement) -> None:
                 f"The input {each.name!r} starts at {each.start:g}, more than its max_change "
                 "outside its bounds. Correct its start."
             )
-    if not told.costs + told.finals:
+    if not told.costs + told.integrands + told.finals:
         raise InputError("The problem has no cost. Give it one with minimize().")
     algebraics = told.variables["algebraic"]
-    if len(algebraics) != len(told.residuals):
+    implicit = len(told.rates.keys() - told.dynamics.keys())
+    if implicit and len(algebraics) + implicit != len(told.residuals):
+        raise InputError(
+            f"There are {implicit} states with only a rate(), {len(algebraics)} algebraic "
+            f"variables and {len(told.residuals)} equations. Give one equation() for each."
+        )
+    if len(algebraics) + implicit != len(told.residuals):
         raise InputError(
             f"There are {len(algebraics)} algebraic variables and {len(told.residuals)} algebraic "
             "equations. Give one equation() for each."
         )
     if not isinstance(problem.integrator, RK4 | Collocation | None):
         raise InputError(f"integrator must be RK4() or Collocation(); got {problem.integrator!r}.")
-    if told.discrete and (algebraics or problem.integrator):
+    if problem.integrator and all(each.name in told.discrete for each in told.variables["state"]):
+        raise InputError("Discrete dynamics take no integrator. Leave it out, or use ode().")
+    if (algebraics or told.rates) and isinstance(problem.integrator, RK4):
         raise InputError(
-            "Discrete dynamics take no integrator and no algebraic variable: use ode()."
+            "RK4 cannot integrate algebraic equations or rate(). Use integrator=Collocation()."
         )
-    if algebraics and isinstance(problem.integrator, RK4):
-        raise InputError("RK4 cannot integrate algebraic equations. Use integrator=Collocation().")
 
 
 def check_expressions(model: Model) -> None:
@@ -62,6 +76,11 @@ def check_expressions(model: Model) -> None:
     ]
     equations.append(("An algebraic equation", model.residual))
     others = [("The cost", model.cost + model.regularisation), ("The final cost", model.final)]
+    if ca.depends_on(model.accrual, model.v[model.nv - len(model.remembered) :, 0]):
+        raise InputError(
+            "change() is per sample, so it cannot be in integrate(), nor in one term with a "
+            "discrete model's algebraic variable. Give it a minimize() of its own."
+        )
     others += [(f"The constraint {c.name!r}", c.expression) for c in model.rows + model.steady_rows]
     if model.balances is not None:
         equations.append(("Gershgorin's balances", model.balances))
@@ -82,26 +101,53 @@ def check_algebraic_timing(model: Model) -> None:
     """At a node, z belongs to the input before. One that jumps with the input must not meet it."""
     if not model.algebraics:
         return
-    u, z, random = stack(model.inputs), stack(model.algebraics), np.random.default_rng(0)
-
-    def pattern(expression: ca.SX, symbols: ca.SX) -> Array:
-        filled = structure(ca.jacobian(expression, symbols))
-        return filled * random.uniform(1, 2, filled.shape)
-
-    jumps = (
-        np.abs(
-            np.linalg.lstsq(pattern(model.residual, z), pattern(model.residual, u), rcond=None)[0]
-        )
-        > 1e-9
-    )
-    slope = ca.gradient(model.cost + model.regularisation, u)
+    u = stack(model.inputs)
+    slope = ca.gradient(model.node_cost + model.regularisation, u)
     parts = [("The cost", slope)]
     parts += [(f"The constraint {r.name!r}", r.expression) for r in model.rows if r.on_input]
     for what, expression in parts:
-        for each, follows in zip(model.algebraics, jumps.any(axis=1), strict=True):
+        for each, follows in zip(model.algebraics, _follows(model, u), strict=True):
             if follows and ca.depends_on(expression, each.symbol):
                 raise InputError(
                     f"{what} combines an input with {each.name!r}, which jumps with the inputs and "
                     "at a sample still belongs to the ones before. Declare the combination as an "
                     "algebraic variable with its own equation(), and use that."
                 )
+
+
+def check_stepped_timing(model: Model) -> None:
+    """Discrete dynamics see z as solved within the sample, and the next node holds that z."""
+    if not model.algebraics or not any(model.stepped):
+        return
+    z, x = stack(model.algebraics), stack(model.states)
+    for row in model.rows if model.discrete else ():
+        if ca.depends_on(row.expression, z) and ca.depends_on(
+            row.expression, ca.vertcat(stack(model.inputs), x)
+        ):
+            raise InputError(
+                f"The constraint {row.name!r} combines an algebraic variable, which in a discrete "
+                "model belongs to the sample before, with a state or an input. Declare the "
+                "combination as an algebraic variable with its own equation(), and limit that."
+            )
+    flowing = stack(
+        [s for s, stepped in zip(model.states, model.stepped, strict=True) if not stepped]
+    )
+    moving = [model.algebraics[i] for i in np.flatnonzero(_follows(model, flowing))]
+    for i, each in itertools.product(model.jumping, moving):
+        if ca.depends_on(model.dynamics[i], each.symbol):
+            raise InputError(
+                f"The next value of {model.states[i].name!r} uses {each.name!r}, which moves with "
+                "the continuous states during a sample. Write it in the states and inputs."
+            )
+
+
+def _follows(model: Model, symbols: ca.SX) -> Any:
+    """For each algebraic variable, whether the equations tie it to any of these symbols."""
+    random = np.random.default_rng(0)
+
+    def pattern(variables: ca.SX) -> Array:
+        filled = structure(ca.jacobian(model.residual, variables))
+        return filled * random.uniform(1, 2, filled.shape)
+
+    slopes = np.linalg.lstsq(pattern(stack(model.algebraics)), pattern(symbols), rcond=None)[0]
+    return (np.abs(slopes) > 1e-9).any(axis=1)

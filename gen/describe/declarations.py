@@ -10,8 +10,9 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array
 
+from .expansion import expand
 from .options import Gershgorin
-from .symbols import Translator, Variable, not_generable, opaque_part, stack, symbol_name
+from .symbols import Translator, Variable, column, not_generable, opaque_part, stack, symbol_name
 
 KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
 _COUNTED_AS = dict.fromkeys(KINDS[:3], "states, inputs and algebraic variables")
@@ -39,9 +40,13 @@ class Statement:
     translator: Translator = field(default_factory=Translator)
     names: set[str] = field(default_factory=set)
     dynamics: dict[str, ca.SX] = field(default_factory=dict)
-    discrete: bool = False
+    discrete: set[str] = field(default_factory=set)  # the states whose dynamics are a next value
+    unmeasured: list[Variable] = field(default_factory=list)  # states that the controller keeps
+    delays: list[tuple[ca.SX, list[Variable]]] = field(default_factory=list)  # latest value first
+    rates: dict[str, Variable] = field(default_factory=dict)  # algebraic, by their state's name
     residuals: list[ca.SX] = field(default_factory=list)
     costs: list[ca.SX] = field(default_factory=list)
+    integrands: list[ca.SX] = field(default_factory=list)
     regularisers: list[ca.SX] = field(default_factory=list)
     finals: list[ca.SX] = field(default_factory=list)
     gershgorin: Gershgorin | None = None
@@ -52,17 +57,60 @@ class Statement:
     previous: dict[str, ca.SX] = field(default_factory=dict)
     targets: dict[str, ca.SX] = field(default_factory=dict)
 
-    def claim(self, name: str) -> None:
+    def claim(self, *names: str) -> None:
         """Refuse a name that is taken."""
-        if name in self.names:
-            raise InputError(f"The name {name!r} is declared twice. Rename one of the two.")
-        self.names.add(name)
+        for i, name in enumerate(names):
+            if name in self.names or name in names[:i]:
+                raise InputError(f"The name {name!r} is declared twice. Rename one of the two.")
+        self.names.update(names)
 
     def check_room(self, kind: str, count: int) -> None:
         """Refuse this many more variables if they are too many, before any is made."""
         what = _COUNTED_AS[kind]
         present = sum(len(self.variables[k]) for k in KINDS if _COUNTED_AS[k] == what)
+        if kind in KINDS[:3]:
+            present += len(self.unmeasured) + len(self.rates)
         check_size(what, present + count)
+
+    def rate(self, state: Variable) -> ca.SX:
+        """The symbol for a state's derivative."""
+        if state.name not in self.rates:
+            self.check_room("algebraic", 1)
+            name = f"rate({state.name})"
+            self.rates[state.name] = Variable(name, ca.SX.sym(name))
+        return self.rates[state.name].symbol
+
+    def delayed(self, values: ca.SX, samples: int) -> ca.SX:
+        """The values that many samples ago. Each is handed down a line of unmeasured states."""
+        for kind in ("algebraic", "uncertain"):
+            rates = list(self.rates.values()) if kind == "algebraic" else []
+            for each in self.variables[kind] + rates:
+                if ca.depends_on(values, each.symbol):
+                    raise InputError(
+                        f"delayed() got an expression of the {kind} variable {each.name!r}, whose "
+                        "past the controller does not know. Delay the inputs and states in it."
+                    )
+        if samples == 0:
+            return values
+        elements = ca.vertsplit(values)
+        self.check_room("state", sum(max(samples - len(self._line(e)), 0) for e in elements))
+        results = []
+        for value in elements:
+            if not (line := self._line(value)):
+                self.delays.append((value, line))
+            label = value.name() if value.is_symbolic() else f"expression {len(self.unmeasured)}"
+            while len(line) < samples:
+                name = f"delayed({label}, {len(line) + 1})"
+                name += "'" * len(self.unmeasured) * (name in self.dynamics)
+                self.dynamics[name] = line[-1].symbol if line else value
+                self.discrete.add(name)
+                line.append(Variable(name, ca.SX.sym(name)))
+                self.unmeasured.append(line[-1])
+            results.append(line[samples - 1].symbol)
+        return column(results)
+
+    def _line(self, value: ca.SX) -> list[Variable]:
+        return next((line for each, line in self.delays if ca.is_equal(each, value, 8)), [])
 
     def before(self, variable: Variable) -> ca.SX:
         """The symbol for an input's previous value."""
@@ -102,14 +150,12 @@ class Statement:
         chosen = self.find(states, ("state",), "next" if discrete else "ode")
         what = f"The equation of {chosen[0].name!r}"
         values = self.expression(given, what)
-        if self.dynamics and discrete != self.discrete:
-            raise InputError("A problem uses ode() or next() for all its states, not both.")
         if values.numel() != len(chosen):
             raise InputError(f"{what} has {values.numel()} elements for {len(chosen)} states.")
         for state in chosen:
             if state.name in self.dynamics or chosen.count(state) > 1:
                 raise InputError(f"The state {state.name!r} has two equations. Remove one.")
-        self.discrete = discrete
+        self.discrete.update(state.name for state in chosen if discrete)
         self.dynamics.update({state.name: values[i] for i, state in enumerate(chosen)})
 
     def _arguments(self, function: ca.Function, what: str) -> list[list[Variable]]:
@@ -128,6 +174,8 @@ class Statement:
         groups: dict[str, list[Variable]] = {}
         for variable in (v for kind in KINDS for v in self.variables[kind]):
             groups.setdefault(variable.name.partition("[")[0], []).append(variable)
+        for group in groups.values():  # CasADi takes a matrix column by column
+            group.sort(key=lambda each: int(each.name.partition(",")[2].rstrip("]") or 0))
         symbol_names = [symbol_name(each) for each in symbols]
         for names in (function.name_in(), symbol_names):
             if names and all(name in groups for name in names):
@@ -154,7 +202,8 @@ class Statement:
                 "(states, algebraic, inputs, parameters then uncertain); or call it yourself."
             )
         try:
-            result = function.expand().call([stack(group) for group in chosen])[0]
+            shaped = [ca.reshape(stack(each), function.size_in(i)) for i, each in enumerate(chosen)]
+            result = expand(function, shaped)[0]
         except RuntimeError:
             raise not_generable(
                 what, opaque_part(function) or f"the function {function.name()!r}"

@@ -37,6 +37,8 @@ class Row:
 class Model:
     """A node's variables are v = (u, x, z, previous u), and its state is v without u.
 
+    The last `unmeasured` of x are not the user's: the controller carries them on by the model.
+
     Expressions also see theta = (p, later, w, target, weights): the parameters, 0 at the root and
     1 elsewhere, the uncertain parameters, the steady v, and the Gershgorin weights. The last two
     are empty unless used.
@@ -48,6 +50,7 @@ class Model:
     integrator: Integrator | None
     inputs: tuple[Variable, ...]
     states: tuple[Variable, ...]
+    unmeasured: int
     algebraics: tuple[Variable, ...]
     parameters: tuple[Variable, ...]
     uncertain: tuple[Variable, ...]
@@ -56,10 +59,12 @@ class Model:
     later: ca.SX
     target: ca.SX
     weights: ca.SX
-    discrete: bool
+    stepped: tuple[bool, ...]  # for each state, whether its dynamics are a next value
     dynamics: ca.SX  # dx/dt, or the next x
     residual: ca.SX
-    cost: ca.SX
+    node_cost: ca.SX  # per sample, of the node that the sample starts from
+    solved_cost: ca.SX  # per sample, of a discrete model's z as solved within the sample
+    integrand: ca.SX  # per unit of time
     regularisation: ca.SX
     final: ca.SX
     has_final_cost: bool
@@ -77,8 +82,49 @@ class Model:
 
     @property
     def nd(self) -> int:
-        """The number of differential, that is measured, states."""
+        """The number of states in x, measured or not."""
         return len(self.states)
+
+    @property
+    def nm(self) -> int:
+        return self.nd - self.unmeasured
+
+    @property
+    def measured(self) -> tuple[Variable, ...]:
+        """The user's states."""
+        return self.states[: self.nm]
+
+    @property
+    def discrete(self) -> bool:
+        """Whether no state is continuous."""
+        return all(self.stepped)
+
+    @property
+    def jumping(self) -> list[int]:
+        """The discrete states that an integrator holds still, and that jump after it.
+
+        A discrete model without algebraic variables has none: it is one step of Euler's method.
+        """
+        plain = self.discrete and not self.algebraics
+        return [i for i, stepped in enumerate(self.stepped) if stepped and not plain]
+
+    def per_sample(self, per_time: ca.SX) -> ca.SX:
+        """The one place where the sample time multiplies a rate or an integrand."""
+        return self.sample_time * per_time
+
+    @cached_property
+    def accrual(self) -> ca.SX:
+        """The cost that the integrator adds up, per sample at the present values."""
+        return self.per_sample(self.integrand) + self.solved_cost
+
+    @property
+    def accrues(self) -> bool:
+        return not self.accrual.is_zero()
+
+    @cached_property
+    def cost(self) -> ca.SX:
+        """The whole cost of a sample in which v stands still."""
+        return self.node_cost + self.accrual
 
     @property
     def nv(self) -> int:

@@ -12,8 +12,9 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
 from .declarations import Constraint, Statement
+from .naming import Shape, parts_of, size_of
 from .options import Adaptive, Gershgorin, Integrator, Terminal
-from .symbols import Variable, check_name, column, limits, optional, stack, symbol_name
+from .symbols import Variable, check_name, column, limits, optional, stack
 
 _COMPARISONS = ("LE", "LT", "EQ")
 RobustHorizon = int | str | Sequence[int | str]
@@ -117,9 +118,16 @@ class Problem:
         return self._declare("algebraic", name, size, unit, min, max, start, soft=soft, scale=scale)
 
     def parameter(self, name: Any, value: Any, *, unit: str = "") -> Any:
-        """A known number or vector that can change at run time, also along the horizon."""
-        size = to_array(value, f"The value of parameter {name}").size
-        return self._declare("parameter", name, size if size > 1 else None, unit, start=value)
+        """A known number, vector or matrix that can change at run time, also along the horizon."""
+        values = to_array(value, f"The value of parameter {name}")
+        if values.ndim > 2:
+            raise InputError(
+                f"The value of parameter {name} has shape {values.shape}. Give a number, a vector "
+                "or a matrix; set_parameters() takes a preview."
+            )
+        is_matrix = values.ndim == 2 and values.shape[1] > 1
+        size = values.shape if is_matrix else values.size if values.size > 1 else None
+        return self._declare("parameter", name, size, unit, start=value)
 
     def uncertain(
         self, name: Any, values: Any = None, *, probabilities: Any = None, unit: str = ""
@@ -162,7 +170,8 @@ class Problem:
         self._statement.add_dynamics(state, value, discrete=True)
 
     def equation(self, residual: Any) -> None:
-        """Algebraic equations, 0 = residual: as many in all as there are algebraic variables."""
+        """Equations 0 = residual: one for each algebraic variable and each state that
+        has only a `rate`."""
         residual = self._statement.expression(residual, "An algebraic equation")
         for each in ca.vertsplit(residual):
             self._statement.residuals.append(each.dep(0) - each.dep(1) if _is(each, "EQ") else each)
@@ -170,6 +179,10 @@ class Problem:
     def minimize(self, cost: Any) -> None:
         """Add to the cost of one sample. It is not multiplied by the sample time."""
         self._statement.costs.append(self._statement.scalar(cost, "The cost"))
+
+    def integrate(self, cost: Any) -> None:
+        """Add a cost per unit of time, which the plant's integrator integrates over each sample."""
+        self._statement.integrands.append(self._statement.scalar(cost, "The integrated cost"))
 
     def regularize(self, term: Any) -> None:
         """Add a term, or `Gershgorin()`, that shapes the plan but is not a real cost.
@@ -239,51 +252,67 @@ class Problem:
         chosen = self._statement.find(variable, ("state", "input", "algebraic"), "steady")
         return self._like(variable, column([self._statement.target(v) for v in chosen]))
 
+    def rate(self, state: Any) -> Any:
+        """d(state)/dt, for implicit models in `equation`. The state then needs no `ode`."""
+        chosen = self._statement.find(state, ("state",), "rate")
+        return self._like(state, column([self._statement.rate(v) for v in chosen]))
+
+    def delayed(self, expression: Any, samples: int) -> Any:
+        """What an expression of inputs and states was that many samples ago, held over the sample.
+
+        Before the first sample, the inputs were at their `start` and the states as first measured.
+        """
+        check_count(plain(samples), "The samples of delayed()", least=0)
+        values = self._statement.expression(expression, "The argument of delayed()")
+        return self._like(expression, self._statement.delayed(values, int(samples)))
+
     def _like(self, given: Any, expression: ca.SX) -> Any:
-        if isinstance(given, ca.MX):
-            return self._statement.translator.twin(ca.MX.sym("part", given.numel()), expression)
+        if isinstance(given, ca.SX | ca.MX):
+            expression = ca.reshape(expression, given.shape)
+        listed = given if isinstance(given, list | tuple) else [given]
+        if any(isinstance(each, ca.MX) for each in listed):
+            return self._statement.translator.twin(ca.MX.sym("part", *expression.shape), expression)
         return expression
 
     def _declare(
         self,
         kind: str,
         name: Any,
-        size: int | None,
+        size: int | Shape | None,
         unit: str,
         lower: Any = None,
         upper: Any = None,
         start: Any = None,
         **positives: Any,
     ) -> Any:
-        given, size = name if isinstance(name, ca.SX | ca.MX) else None, plain(size)
-        if given is not None:
-            if (
-                not given.is_symbolic()
-                or not given.is_column()
-                or size not in (None, given.numel())
-            ):
-                raise InputError(f"Declare a {kind} by a name or by a symbol of the right size.")
-            name, size = symbol_name(given), given.numel() if given.numel() > 1 else None
-        check_name(name, kind)
-        if size is not None:
+        told, size = self._statement, plain(size)
+        if size is not None and not (kind == "parameter" and isinstance(size, tuple)):
             check_count(size, f"The size of {name!r}")
-        self._statement.check_room(kind, size or 1)
-        names = [name] if size is None else [f"{name}[{i}]" for i in range(size)]
-        count = len(names)
-        symbol = given if isinstance(given, ca.SX) else column([ca.SX.sym(each) for each in names])
-        low, high = limits(lower, upper, count, name)
-        fields = {key: optional(v, count, f"{key} of {name!r}") for key, v in positives.items()}
-        fields["start"] = optional(start, count, f"The value of {name!r}", positive=False)
-        self._statement.claim(name)
-        self._statement.variables[kind] += [
+            size = (size,)
+        parts = parts_of(name, size, kind)
+        label, count = ", ".join(p.name for p in parts), sum(size_of(p.shape) for p in parts)
+        told.check_room(kind, count)
+        low, high = limits(lower, upper, count, label)
+        fields = {key: optional(v, count, f"{key} of {label!r}") for key, v in positives.items()}
+        fields["start"] = optional(start, count, f"The value of {label!r}", positive=False)
+        told.claim(*(part.name for part in parts))
+        symbols = [part.symbol() for part in parts]
+        elements = column([ca.vec(symbol.T) for symbol in symbols])
+        told.variables[kind] += [
             Variable(
-                each, symbol[i], str(unit), low[i], high[i], **{k: v[i] for k, v in fields.items()}
+                each,
+                elements[i],
+                str(unit),
+                low[i],
+                high[i],
+                **{k: v[i] for k, v in fields.items()},
             )
-            for i, each in enumerate(names)
+            for i, each in enumerate(each for part in parts for each in part.names())
         ]
-        return (
-            self._statement.translator.twin(given, symbol) if isinstance(given, ca.MX) else symbol
-        )
+        for part, symbol in zip(parts, symbols, strict=True):
+            if isinstance(part.given, ca.MX):
+                told.translator.twin(part.given, symbol)
+        return symbols[0] if isinstance(name, str) else name
 
 
 def statement_of(problem: Problem) -> Statement:

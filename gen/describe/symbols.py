@@ -12,6 +12,9 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, to_array
 
+from .expansion import expand
+
+IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 NO_BOUND = 1e19  # as in IPOPT, a bound beyond this is none
 
 
@@ -55,7 +58,7 @@ def symbol_name(symbol: ca.SX | ca.MX) -> str:
 
 def check_name(name: object, kind: str) -> str:
     """Refuse a name that cannot be part of a C identifier."""
-    if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+    if not isinstance(name, str) or not IDENTIFIER.fullmatch(name):
         raise InputError(
             f"The {kind} name {name!r} cannot be used in C. Start with a letter and use only "
             "ASCII letters, digits and underscores."
@@ -139,7 +142,7 @@ class Translator:
         if function.has_free():
             raise free_symbol(what, function.get_free()[0])
         try:
-            return ca.SX(function.expand().call(self._sx)[0])
+            return ca.SX(expand(function, self._sx)[0])
         except RuntimeError:
             raise not_generable(
                 what, opaque_part(function) or "a part that has no scalar form"
@@ -154,10 +157,15 @@ def free_symbol(what: str, name: str) -> InputError:
     )
 
 
+def is_table(function: ca.Function) -> bool:
+    """Whether it is a ca.interpolant."""
+    return bool(function.class_name() in ("LinearInterpolant", "BSplineInterpolant"))
+
+
 def opaque_part(function: ca.Function) -> str | None:
     """Names the first function within this one that is not made of CasADi's operations."""
     for inner in (function, *function.find_functions()):
-        if not inner.is_a("SXFunction") and not inner.is_a("MXFunction"):
+        if not inner.is_a("SXFunction") and not inner.is_a("MXFunction") and not is_table(inner):
             return f"the function {inner.name()!r}"
     return None
 
@@ -165,6 +173,6 @@ def opaque_part(function: ca.Function) -> str | None:
 def not_generable(what: str, part: str) -> InputError:
     """The error for a model part that has no C form."""
     return InputError(
-        f"{what} contains {part}, so C cannot be generated for it. Write look-up tables, "
-        "callbacks and nested solvers as formulas, or as algebraic equations."
+        f"{what} contains {part}, so C cannot be generated for it. Write callbacks and nested "
+        "solvers as formulas, as algebraic equations, or as a ca.interpolant with fixed data."
     )

@@ -24,6 +24,11 @@ class Tableau:
     end: Array
     highest: Array
 
+    @property
+    def quadrature(self) -> Array:
+        """The weights of the stages in an integral over a substep of length 1."""
+        return np.linalg.solve(self.inverse.T, self.end)
+
 
 def tableau(method: Collocation) -> Tableau:
     """The derivatives at the points, and the value at 1, of the Lagrange basis on (0, points)."""
@@ -38,6 +43,11 @@ def tableau(method: Collocation) -> Tableau:
     return Tableau(inverse, end, np.array([each.coef[-1] for each in basis]) * 2 / 4 ** len(basis))
 
 
+def stepping_method(model: Model, method: Integrator | None) -> Integrator | None:
+    """The method, or for a discrete model with algebraic variables the one that solves for them."""
+    return Collocation("radau", 1, 1) if model.discrete and model.algebraics else method
+
+
 def step_function(
     model: Model, scaling: Scaling, method: Integrator | None, tolerance: float = 1e-12
 ) -> ca.Function:
@@ -45,14 +55,47 @@ def step_function(
 
     Without a method, an ODE or DAE is integrated to the tolerance by SUNDIALS.
     """
-    nu, nd, n = model.nu, model.nd, model.nd + len(model.algebraics)
-    held = ca.vertcat(model.v[:nu], model.theta)
-    rate = ca.Function("rate", [model.v[nu : nu + n], held], [scaling.rate(model)])
-    v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
-    share = ca.MX.sym("share")
-    scaled = (v - scaling.offset) / scaling.scale
-    y, fixed = scaled[nu : nu + n], ca.vertcat(scaled[:nu], theta)
-    if model.discrete:
+    nu, n = model.nu, model.nd + len(model.algebraics)
+    v, theta, share = _arguments(model)
+    start = (v - scaling.offset) / scaling.scale
+    y = _flow(model, scaling, method, tolerance, ca.SX(0, 1))(start, theta, share)
+    if model.jumping:
+        changes = ca.SX.zeros(n)
+        changes[model.jumping] = scaling.rate(model)[model.jumping]
+        solved = ca.vertcat(start[: nu + model.nd], y[model.nd :, 0], start[nu + n :, 0])
+        y = y + share * model.function(changes)(solved, theta)
+    y = scaling.offset[nu : nu + n] + scaling.scale[nu : nu + n] * y
+    return ca.Function(
+        "step", [v, theta, share], [ca.vertcat(y, *(v[i] for i in model.remembered))]
+    )
+
+
+def accrual_function(model: Model, scaling: Scaling, method: Integrator | None) -> ca.Function:
+    """(v, theta, share) -> the cost that the integrator adds up over that share of a sample."""
+    v, theta, share = _arguments(model)
+    # Unlike Scaling.scaled, this leaves the target in theta in the user's units.
+    accrual = ca.substitute(model.accrual, model.v, scaling.offset + scaling.scale * model.v)
+    flow = _flow(model, scaling, method, 1e-12, accrual / scaling.cost)
+    total = flow((v - scaling.offset) / scaling.scale, theta, share)[0]
+    return ca.Function("accrual", [v, theta, share], [scaling.cost * total])
+
+
+def _arguments(model: Model) -> tuple[ca.MX, ca.MX, ca.MX]:
+    return ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel()), ca.MX.sym("share")
+
+
+def _flow(
+    model: Model, scaling: Scaling, method: Integrator | None, tolerance: float, integrands: ca.SX
+) -> ca.Function:
+    """(scaled v, theta, share) -> the integrals, then the scaled x and z, before any jump."""
+    nu, n, count = model.nu, model.nd + len(model.algebraics), integrands.numel()
+    held, nd = ca.vertcat(model.v[:nu], model.theta), count + model.nd
+    moving = ca.vertcat(ca.SX.sym("integral", count), model.v[nu : nu + n])
+    rate = ca.Function("rate", [moving, held], [ca.vertcat(integrands, scaling.flow(model))])
+    v, theta, share = _arguments(model)
+    y, fixed = ca.vertcat(ca.MX.zeros(count), v[nu : nu + n]), ca.vertcat(v[:nu], theta)
+    method = stepping_method(model, method)
+    if model.discrete and not model.algebraics:
         y = y + share * rate(y, fixed)
     elif method is None:
         y = _accurate(rate, nd, y, fixed, share, tolerance)
@@ -60,12 +103,9 @@ def step_function(
         substeps = method.substeps or 1
         substep = _rk4(rate) if isinstance(method, RK4) else _collocation(rate, nd, tableau(method))
         y = substep.fold(substeps)(y, fixed, share / substeps)
-        if n > nd and isinstance(method, Collocation) and method.scheme == "legendre":
+        if model.algebraics and isinstance(method, Collocation) and method.scheme == "legendre":
             y = substep(y, fixed, 0)  # no Gauss point lies at the end, so z is solved for there
-    y = scaling.offset[nu : nu + n] + scaling.scale[nu : nu + n] * y
-    return ca.Function(
-        "step", [v, theta, share], [ca.vertcat(y, *(v[i] for i in model.remembered))]
-    )
+    return ca.Function("flow", [v, theta, share], [y], {"always_inline": True})
 
 
 def _symbols(rate: ca.Function, kind: type) -> tuple[ca.SX, ca.SX, ca.SX]:

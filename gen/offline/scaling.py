@@ -39,12 +39,19 @@ class Scaling:
         scale = self.scale[model.nu : model.nu + model.nd]
         return self.scaled(model, change_per_sample(model) / np.r_[scale, self.residual])
 
+    def flow(self, model: Model) -> ca.SX:
+        """The same, with the states that jump standing still."""
+        rate = self.rate(model)
+        rate[model.jumping] = 0
+        return rate
+
 
 def change_per_sample(model: Model) -> ca.SX:
     """The change of x per sample at the present rate, then the algebraic residuals."""
     x = model.v[model.nu : model.nu + model.nd]
-    rate = model.dynamics - x if model.discrete else model.sample_time * model.dynamics
-    return ca.vertcat(rate, model.residual)
+    both = zip(model.stepped, ca.vertsplit(model.dynamics), ca.vertsplit(x), strict=True)
+    rates = [each - now if stepped else model.per_sample(each) for stepped, each, now in both]
+    return ca.vertcat(*rates, model.residual)
 
 
 def exact_at_jumps(model: Model, scaling: Scaling) -> Scaling:
@@ -120,6 +127,15 @@ def first_guess(model: Model, theta: Array) -> Array:
 
 
 def make_consistent(model: Model, v: Array, theta: Array) -> Array:
+    """v with the past that its inputs and measured states would leave if held, and with its z."""
+    if model.unmeasured:
+        v, past = v.copy(), model.function(model.dynamics[model.nm :])
+        for _ in range(model.unmeasured):
+            v[model.nu + model.nm : model.nu + model.nd] = past(v, theta).full().ravel()
+    return solve_algebraics(model, v, theta)
+
+
+def solve_algebraics(model: Model, v: Array, theta: Array) -> Array:
     """v with the algebraic equations solved for z."""
     if not model.algebraics:
         return v

@@ -17,6 +17,7 @@
 #else
 #include "model/explicit.c"
 #endif
+#include "model/transition.c"
 
 #include "qp/riccati.c"
 #include "qp/active_set.c"
@@ -52,6 +53,7 @@
 #include "sample/attempts.c"
 #include "sample/safe_input.c"
 
+#include "api/history.c"
 #include "api/step.c"
 #include "api/setup.c"
 #include "api/entry.c"

@@ -58,6 +58,11 @@ class Peer:
         self.manifest, self.settings = manifest_of(controller), Settings()
         self.design = design = designer_of(controller).design()
         self.model, self.scaling = model, scaling = design.model, design.scaling
+        if model.accrues or model.jumping or model.unmeasured:
+            raise CannotPose(
+                "it is not connected for integrate(), delayed(), or next() beside ode() or "
+                "algebraic variables"
+            )
         self.horizon, self.depth = horizon, depth if len(model.probabilities) > 1 else 0
         self.chosen = {name: values[0] for name, values in self.OPTIONS.items()}
         self.x, self.u = model.v[model.nu :], model.v[: model.nu]

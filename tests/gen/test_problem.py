@@ -27,7 +27,7 @@ def with_dynamics(rate):
 def lookup_table():
     p = Problem("plant", sample_time=0.1)
     x, u = p.state(ca.MX.sym("x")), p.input(ca.MX.sym("u"))
-    p.ode(x, ca.interpolant("table", "linear", [[0, 1, 2]], [0, 1, 4])(x) + u)
+    p.ode(x, ca.interpolant("table", "linear", [[0, 1]] * 3, range(8))(ca.vertcat(x, x, u)))
     p.minimize(x**2)
     return p
 
@@ -95,7 +95,7 @@ MISTAKES = [
     (lambda: with_dynamics(lambda p, x, u: [u, u]), "2 elements for 1 states"),
     (lambda: with_dynamics(lambda p, x, u: u + p.algebraic("z")), "1 algebraic variables and 0"),
     (lambda: with_dynamics(lambda p, x, u: u * p.uncertain("w")), "'w' has no values"),
-    (lookup_table, "the function 'table', so C cannot be generated"),
+    (lookup_table, "the table 'table', which has 3 dimensions"),
     (nested_solver, "the function 'pump_model', so C cannot"),
     (lambda: parts()[0].state("y", soft=np.True_), "must be a number, not True"),
     (lambda: parts()[0].state("y", min=2, max=1), "bounds of 'y' are crossed"),

@@ -7,10 +7,29 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from forestep.runtime.errors import InputError
+
+from ...describe.options import Collocation
 from ...describe.symbols import column
 from ...offline.design import Design
+from ...offline.integration import accrual_function, stepping_method
 from ..functions import general_rows
 from .runner import run_template
+
+
+def _accrued(design: Design) -> ca.SX:
+    """The integrated cost as a formula, since acados takes its costs from CasADi."""
+    model = design.model
+    if not model.accrues:
+        return ca.SX(0)
+    if isinstance(stepping_method(model, design.integrator), Collocation):
+        raise InputError(
+            "The acados back end cannot take a cost that needs an implicit solve: integrate() with "
+            "Collocation, or a discrete model's cost on an algebraic variable. Use the hpipm or "
+            "standalone back end."
+        )
+    accrual = accrual_function(model, design.scaling, design.integrator)
+    return accrual.expand()(model.v, model.theta, 1)
 
 
 def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]:
@@ -82,7 +101,7 @@ def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]
     fields |= {f"solver_options.{key}": value for key, value in options.items()}
     expressions = {
         "cost_expr_ext_cost": scaling.scaled(
-            model, (model.cost + model.regularisation) / scaling.cost
+            model, (model.node_cost + _accrued(design) + model.regularisation) / scaling.cost
         ),
         "cost_expr_ext_cost_e": final,
         "con_h_expr": rows,

@@ -14,9 +14,9 @@ FS_HOST double FS_PUBLIC(host_clock)(void *context) {
 
 typedef struct {
     fs_solver *solver;
-    double x[FS_ND];
+    double x[FS_NM];
     FS_PUBLIC(result) result;
-    double plan[]; /* the inputs of the inner nodes, then the states of all */
+    double plan[]; /* the inputs of the inner nodes, the states of all, and their z */
 } fs_call;
 
 /* Returns the bytes of the result and the plan that follows it. */
@@ -24,9 +24,16 @@ FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int feedback) {
     fs_solver *s = call->solver;
     if (!fs_has_plan((feedback ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, call->x, &call->result)))
         return sizeof call->result;
-    FS_PUBLIC(plan)(s, call->plan + s->nlp.tree.inner * FS_NU, call->plan);
-    return (int)(sizeof call->result +
-                 sizeof(double) * (size_t)(s->nlp.tree.inner * FS_NU + s->nlp.tree.nodes * FS_ND));
+    double *x = call->plan + s->nlp.tree.inner * FS_NU, *z = x + s->nlp.tree.nodes * FS_NM;
+    FS_PUBLIC(plan)(s, x, call->plan);
+    if (FS_NA > 0)
+        z += FS_NA * FS_PUBLIC(plan_algebraics)(s, z);
+    return (int)(sizeof call->result + sizeof(double) * (size_t)(z - call->plan));
+}
+
+/* The algebraic variables of the sensitivity just computed. Returns how many numbers. */
+FS_HOST int FS_PUBLIC(host_moved_algebraics)(const fs_solver *s, double *z) {
+    return FS_NA * fs_write_algebraics(s, 1, z);
 }
 
 typedef struct {

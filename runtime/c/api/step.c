@@ -8,17 +8,21 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, double *r
     const double part = delay - whole;
     double v[FS_NV];
     for (int j = FS_NU; j < FS_NV; j++)
-        v[j] = j < FS_NS ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
-               : s->warm ? s->nlp.now->point[0].v[j]
-                         : (fs_start[j] - fs_offset[j]) / fs_scale[j];
+        v[j] = j < FS_NU + FS_NM ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
+               : s->warm         ? s->nlp.now->point[0].v[j]
+                                 : (fs_start[j] - fs_offset[j]) / fs_scale[j];
+    fs_start_history(s, v + FS_NU);
     for (int age = whole - (part == 0.0); age >= 0; age--) {
         fs_scale_input(s->applied[age], v);
+        fs_recall_history(s, age, v);
         fs_advance(&s->nlp, v, age == whole ? part : 1.0);
     }
     fs_scale_input(s->applied[0], v);
+    fs_recall_history(s, -1, v);
     if (FS_NA > 0) {
         double settled[FS_NV];
         memcpy(settled, v, sizeof v);
+        fs_recall_history(s, 0, settled); /* z belongs to the sample before */
         fs_advance(&s->nlp, settled, 0.0);
         if (fs_all_finite(FS_NV, settled))
             memcpy(v + FS_NS, settled + FS_NS, FS_NA * sizeof(double));
@@ -47,9 +51,9 @@ static fs_status fs_report(fs_solver *s, fs_status status, FS_PUBLIC(result) * r
 /* A refused state changes nothing that a later call could see, so its input is the last one. */
 static int fs_refuse(fs_solver *s, const double *x) {
     int bad = 0;
-    while (x && bad < FS_ND && isfinite(x[bad]))
+    while (x && bad < FS_NM && isfinite(x[bad]))
         bad++;
-    if (bad == FS_ND)
+    if (bad == FS_NM)
         return 0;
     s->nlp.result.fault = FS_NAMED(FAULT_STATE);
     s->nlp.result.fault_index = bad;
@@ -90,6 +94,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
     s->nlp.prepared = 0;
     s->converged = status == FS_NAMED(SOLVED);
     fs_remember_input(s, s->nlp.result.u);
+    fs_record_history(s);
 }
 
 static void fs_settle_horizon(fs_solver *s) {
@@ -122,6 +127,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
         fs_scale_input(s->applied[0], v);
         memcpy(v + FS_NU, s->root, sizeof s->root);
         fs_advance(&s->nlp, v, 1.0);
+        fs_recall_history(s, -1, v);
     }
     const fs_status status = fs_solve_sample(s, v + FS_NU);
     s->nlp.result.horizon = s->next_horizon = s->nlp.tree.horizon;
@@ -163,7 +169,9 @@ void FS_PUBLIC(skip)(fs_solver *s) {
     fs_scale_input(s->applied[0], v);
     memcpy(v + FS_NU, s->root, sizeof s->root);
     fs_advance(&s->nlp, v, 1.0);
+    fs_recall_history(s, -1, v);
     memcpy(s->root, v + FS_NU, sizeof s->root);
+    fs_record_history(s);
 }
 
 /* The plan, plus the QP's d if `moved`, in the user's units. */
@@ -176,7 +184,7 @@ static void fs_write_plan(const fs_solver *s, int moved, double *x, double *u) {
         for (int j = 0; !moved && j < FS_NU; j++)
             v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
         if (x)
-            memcpy(x + (size_t)i * FS_ND, v + FS_NU, FS_ND * sizeof(double));
+            memcpy(x + (size_t)i * FS_NM, v + FS_NU, FS_NM * sizeof(double));
         if (u && i < s->nlp.tree.first[s->plan_horizon])
             memcpy(u + (size_t)i * FS_NU, v, FS_NU * sizeof(double));
     }
@@ -189,9 +197,23 @@ int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
     return s->nlp.tree.first[s->plan_horizon + 1];
 }
 
+/* As fs_write_plan. Returns the number of nodes. */
+static int fs_write_algebraics(const fs_solver *s, int moved, double *z) {
+    const int nodes = s->plan_horizon ? s->nlp.tree.first[s->plan_horizon + 1] : 0;
+    for (int i = 0; z && i < nodes; i++)
+        for (int j = FS_NS; j < FS_NS + FS_NA; j++)
+            *z++ = fs_offset[j] +
+                   fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
+    return nodes;
+}
+
+int FS_PUBLIC(plan_algebraics)(const fs_solver *s, double *z) {
+    return fs_write_algebraics(s, 0, z);
+}
+
 fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, double *u) {
     double root[FS_NX];
-    if (!state || !fs_all_finite(FS_ND, state))
+    if (!state || !fs_all_finite(FS_NM, state))
         return FS_NAMED(BAD_ARGUMENT);
     /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
     if (!s->warm || !s->converged || s->next_horizon == 0 ||

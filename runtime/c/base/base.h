@@ -19,6 +19,7 @@
 #endif
 
 /* A node's variables are v = (u, x, z, previous u); all but u are its state. */
+#define FS_NM (FS_ND - FS_NH)     /* the start of x, which the user measures */
 #define FS_NY (FS_ND + FS_NA)     /* what the integrator advances */
 #define FS_NX (FS_NY + FS_NPREV)  /* a node's state */
 #define FS_NV (FS_NU + FS_NX)     /* a node's variables */

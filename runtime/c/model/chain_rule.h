@@ -76,6 +76,16 @@ FS_INLINE void fs_add_curvature(fs_integrator *in) {
 #endif
 }
 
+/* The slopes of the rate at a stage, and with `hessian` its curvature; without, only the cost's. */
+FS_INLINE void fs_stage_slopes(fs_integrator *in, const fs_stage *stage, int hessian) {
+    fs_lane of_cost[FS_NF];
+    const int cost_alone = FS_INTEGRAL && !hessian;
+    for (int i = 0; cost_alone && i < FS_NF; i++)
+        of_cost[i] = i < FS_NY ? fs_splat(0.0) : stage->w[i];
+    fs_model_slopes(stage->y, in->held, stage->kept, cost_alone ? of_cost : stage->w, in->slope,
+                    in->curvature);
+}
+
 /* Starts the sensitivities at the identity and the Hessian at zero. */
 FS_INLINE void fs_start_sensitivity(fs_integrator *in) {
     memset(in->J, 0, sizeof in->J);

@@ -12,14 +12,20 @@ static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};
 #endif
 
 static void fs_integrate_state(fs_integrator *in, double h) {
-    fs_lane x[FS_NY], y[FS_NY], end[FS_NY], rate[FS_NY];
+    fs_lane x[FS_NY], y[FS_NY], end[FS_NY], rate[FS_NF];
     memcpy(end, in->v + FS_NU, sizeof end);
+#if FS_INTEGRAL
+    in->integral = fs_splat(0.0);
+#endif
     for (int substep = 0; substep < fs_substeps(in); substep++) {
         for (int i = 0; i < FS_NY; i++)
             x[i] = y[i] = end[i];
         for (int s = 0; s < FS_STAGES; s++) {
             fs_stage *stage = &in->stage[substep][s];
             fs_model_rate(y, in->held, rate, stage->kept);
+#if FS_INTEGRAL
+            in->integral += h * fs_blend[s] * rate[FS_NY];
+#endif
             for (int i = 0; i < FS_NY; i++) {
                 stage->y[i] = y[i];
                 end[i] += h * fs_blend[s] * rate[i];
@@ -31,7 +37,7 @@ static void fs_integrate_state(fs_integrator *in, double h) {
 }
 
 static void fs_integrate_adjoint(fs_integrator *in, double h) {
-    fs_lane total[FS_NS], end[FS_NY], w[FS_NY], back[FS_NW];
+    fs_lane total[FS_NS], end[FS_NY], w[FS_NF], back[FS_NW];
     for (int i = 0; i < FS_NS; i++) {
         total[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
         back[i] = fs_splat(0.0);
@@ -43,6 +49,9 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
             fs_stage *stage = &in->stage[substep][s];
             for (int i = 0; i < FS_NY; i++)
                 stage->w[i] = w[i] = h * fs_blend[s] * end[i] + h * fs_reach[s] * back[FS_NU + i];
+#if FS_INTEGRAL
+            stage->w[FS_NY] = w[FS_NY] = fs_splat(in->uncounted ? 0.0 : h * fs_blend[s]);
+#endif
             fs_model_adjoint(stage->y, in->held, stage->kept, w, back);
             for (int i = 0; i < FS_NS; i++)
                 total[i] += back[i];
@@ -97,8 +106,8 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
         for (int s = 0; s < FS_STAGES; s++) {
             const fs_stage *stage = &in->stage[substep][s];
             const double blend = h * fs_blend[s], reach = h * fs_reach[s];
-            fs_model_slopes(stage->y, in->held, stage->kept, stage->w, in->slope, in->curvature);
-            if (hessian)
+            fs_stage_slopes(in, stage, hessian);
+            if (hessian || FS_INTEGRAL)
                 fs_add_curvature(in);
             FS_UNROLL
             for (int i = 0; i < FS_NY; i++)
@@ -113,14 +122,4 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
             roughness += fs_substep_roughness(in, substep, h);
     }
     in->roughness = fs_sqrt(roughness);
-}
-
-FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
-    const double h = share / fs_substeps(in);
-    fs_model_hold(in->v, in->theta, in->held);
-    fs_integrate_state(in, h);
-    if (order >= FS_GRADIENT)
-        fs_integrate_adjoint(in, h);
-    if (order >= FS_JACOBIAN)
-        fs_integrate_sensitivity(in, h, order == FS_HESSIAN);
 }

@@ -100,8 +100,11 @@ static void fs_newton_matrix(fs_integrator *in, int substep, double h) {
 static void fs_newton_residual(fs_integrator *in, int substep, double h) {
     fs_stage *stage = in->stage[substep];
     for (int s = 0; s < FS_STAGES; s++) {
-        fs_lane rate[FS_NY];
+        fs_lane rate[FS_NF];
         fs_model_rate(stage[s].y, in->held, rate, stage[s].kept);
+#if FS_INTEGRAL
+        stage[s].w[FS_NY] = rate[FS_NY]; /* until the adjoint pass */
+#endif
         for (int i = 0; i < FS_NY; i++) {
             fs_lane value = fs_row_length(in, i, substep, h) * rate[i];
             for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
@@ -143,6 +146,34 @@ static void fs_collocate(fs_integrator *in, int substep, double h) {
     }
 }
 
+static void fs_integrate_state(fs_integrator *in, double h) {
+    memcpy(in->y, in->v + FS_NU, sizeof in->y);
+    for (int substep = 0; substep < fs_all_substeps(in); substep++)
+        fs_collocate(in, substep, h);
+#if FS_INTEGRAL
+    in->integral = fs_splat(0.0);
+    for (int substep = 0; substep < fs_substeps(in); substep++)
+        for (int s = 0; s < FS_STAGES; s++)
+            in->integral += h * fs_quadrature[s] * in->stage[substep][s].w[FS_NY];
+#endif
+}
+
+#if FS_INTEGRAL
+/* Adds the slopes of the accrued cost in a substep's stage values to `unknown`. */
+static void fs_seed_integral(fs_integrator *in, int substep, double h) {
+    const double length = in->uncounted ? 0.0 : fs_row_length(in, 0, substep, h);
+    for (int s = 0; s < FS_STAGES; s++) {
+        fs_stage *stage = &in->stage[substep][s];
+        fs_lane back[FS_NW];
+        for (int i = 0; i < FS_NF; i++)
+            stage->w[i] = fs_splat(i < FS_NY ? 0.0 : length * fs_quadrature[s]);
+        fs_model_adjoint(stage->y, in->held, stage->kept, stage->w, back);
+        for (int i = 0; i < FS_NY; i++)
+            in->unknown[fs_unknown(i, s)] += back[FS_NU + i];
+    }
+}
+#endif
+
 static void fs_integrate_adjoint(fs_integrator *in, double h) {
     fs_lane *x = in->gradient + FS_NU, back[FS_NW];
     for (int i = 0; i < FS_NS; i++)
@@ -159,6 +190,9 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
         for (int i = 0; i < FS_ND; i++)
             for (int s = 0; s < FS_STAGES; s++)
                 x[i] -= in->unknown[fs_unknown(i, s)];
+#if FS_INTEGRAL
+        fs_seed_integral(in, substep, h);
+#endif
         fs_lu_solve_transposed(in->lu, in->unknown);
         for (int s = 0; s < FS_STAGES; s++) {
             fs_stage *stage = &in->stage[substep][s];
@@ -226,9 +260,9 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
     fs_start_sensitivity(in);
     for (int substep = 0; substep < fs_all_substeps(in); substep++) {
         fs_stage_sensitivities(in, substep, h);
-        for (int s = 0; hessian && s < FS_STAGES; s++) {
+        for (int s = 0; (hessian || FS_INTEGRAL) && s < FS_STAGES; s++) {
             const fs_stage *stage = &in->stage[substep][s];
-            fs_model_slopes(stage->y, in->held, stage->kept, stage->w, in->slope, in->curvature);
+            fs_stage_slopes(in, stage, hessian);
             for (int i = 0; i < FS_NY; i++)
                 memcpy(in->Z[FS_NU + i], in->unknowns[fs_unknown(i, s)], sizeof in->Z[0]);
             fs_add_curvature(in);
@@ -242,16 +276,4 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
                 in->J[i][j] = end;
             }
     }
-}
-
-FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
-    const double h = share / fs_substeps(in);
-    fs_model_hold(in->v, in->theta, in->held);
-    memcpy(in->y, in->v + FS_NU, sizeof in->y);
-    for (int substep = 0; substep < fs_all_substeps(in); substep++)
-        fs_collocate(in, substep, h);
-    if (order >= FS_GRADIENT)
-        fs_integrate_adjoint(in, h);
-    if (order >= FS_JACOBIAN)
-        fs_integrate_sensitivity(in, h, order == FS_HESSIAN);
 }

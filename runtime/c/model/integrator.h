@@ -7,23 +7,27 @@
  *   fs_model_hold    what depends on u and theta alone, computed once per sample
  *   fs_model_rate    f, and the costly intermediate values that the next two reuse
  *   fs_model_adjoint w' df/d(u, y)
- *   fs_model_slopes  the nonzeros of df/d(u, y) and of the Hessian of w'f, row by row */
+ *   fs_model_slopes  the nonzeros of df/d(u, y) and of the Hessian of w'f, row by row
+ *
+ * With FS_INTEGRAL, f and w have one more element, for the cost that accrues over the sample. It is
+ * no state, and has no row among the slopes. */
 #ifndef FS_INTEGRATOR_H
 #define FS_INTEGRATOR_H
 
 #include "../base/base.h"
 
-#define FS_NW (FS_NU + FS_NY) /* what the rate depends on */
+#define FS_NW (FS_NU + FS_NY)       /* what the rate depends on */
+#define FS_NF (FS_NY + FS_INTEGRAL) /* the elements of the rate */
 
 typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_HESSIAN } fs_order;
 
 /* The model at one stage of one substep. */
 typedef struct {
-    fs_lane y[FS_NY], kept[FS_SOME(FS_NKEPT)], w[FS_NY];
+    fs_lane y[FS_NY], kept[FS_SOME(FS_NKEPT)], w[FS_NF];
 } fs_stage;
 
 typedef struct {
-    /* Given. */
+    /* Given. The algebraic variables' part of lambda may be changed. */
     fs_lane v[FS_NV], theta[FS_NTHETA], lambda[FS_NX];
     int refinements; /* how often FS_SUBSTEPS is doubled, up to FS_REFINEMENTS */
     /* Results: y at the end; from FS_GRADIENT on, the gradient of lambda'y in (u, x); from
@@ -31,7 +35,17 @@ typedef struct {
     fs_lane y[FS_NY], gradient[FS_NS], J[FS_NY][FS_NS], H[FS_NS][FS_NS];
     /* From FS_JACOBIAN on: a cheap, pessimistic guess of the error in y or its derivative. */
     fs_lane roughness;
+#if FS_INTEGRAL
+    /* The cost that has accrued. The gradient and the Hessian include it unless `uncounted` is set,
+     * and at FS_JACOBIAN, H is its Gauss-Newton Hessian. */
+    fs_lane integral;
+    int uncounted;
+#endif
     /* Workspace. */
+#if FS_JUMPS
+    fs_lane jump[FS_JUMPS], jump_slope[FS_SOME(FS_JUMP_SLOPES)];
+    fs_lane jump_curvature[FS_SOME(FS_JUMP_CURVATURES)];
+#endif
     fs_lane held[FS_SOME(FS_NHELD)], slope[FS_SOME(FS_SLOPES)], curvature[FS_SOME(FS_CURVATURES)];
     fs_lane Z[FS_NW][FS_NS], HZ[FS_SOME(FS_CURVED)][FS_NS]; /* Z = d(u, y)/d(u, x) at a stage */
 #if FS_IMPLICIT
@@ -50,6 +64,9 @@ FS_INLINE int fs_substeps(const fs_integrator *in) {
 
 /* Integrates over `share` of a sample. A lane that fails gets NaN. */
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);
+
+/* The value alone, without the jumps of the discrete states, so that shares of a sample add up. */
+FS_INTERNAL void fs_flow(fs_integrator *in, double share);
 
 /* The next state of one lane: the integrator's, then the inputs that are remembered. */
 FS_INLINE void fs_read_next(const fs_integrator *in, int lane, double *next) {
