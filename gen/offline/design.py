@@ -87,7 +87,9 @@ class Design:
         terminal = self.choices.terminal
         full = "full" in self.choices.robust_horizons
         common = len(self.model.probabilities) > 1 and (full or terminal.K is not None)
-        return TargetDesigner(self.model, self.scaling, self.step, terminal, common)
+        return TargetDesigner(
+            self.model, self.scaling, self.step, terminal, common, self.integrator
+        )
 
     def _steady(self, solver: SteadySolver, parameters: Array, r: int) -> Steady:
         theta, given = self.model.theta_values(parameters, r), self.choices.terminal.steady_state
@@ -158,7 +160,7 @@ class Design:
         first = next(iter(self.points.values())).targets
         return {
             "name": model.name,
-            "states": [each.name for each in model.states],
+            "states": [each.name for each in model.measured],
             "inputs": [each.name for each in model.inputs],
             "integrator": describe(self.integrator) if self.integrator else "discrete",
             **(self._describe(first[model.nominal]) if first else {"steady_state": None}),
@@ -167,14 +169,14 @@ class Design:
         }
 
     def _describe(self, target: Target) -> dict[str, Any]:
-        nu, nd, v = self.model.nu, self.model.nd, target.steady.v
+        nu, nd, v = self.model.nu, self.model.nm, target.steady.v
         region = {"kind": "ball" if target.radius else "level_set", "radius": target.radius}
         region |= {"level": target.level, "radius_bounds": target.radii}  # type: ignore[dict-item]
         limits = {
             self.model.rows[i].name: target.steady.multipliers[i] for i in target.steady.on_bound
         }
         regularised = self.model.margin is not None
-        weights = {"x": target.weights[nu:].tolist(), "u": target.weights[:nu].tolist()}
+        weights = {"x": target.weights[nu : nu + nd].tolist(), "u": target.weights[:nu].tolist()}
         return {
             "steady_state": {
                 "x": v[nu : nu + nd].tolist(),

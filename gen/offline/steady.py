@@ -159,7 +159,7 @@ def given_steady(
         if function.has_free():
             raise InputError(f"The steady value of {name!r} may depend on parameters only.")
         values[name] = function(theta[: known.numel()]).full()
-    names = [each.name for each in model.inputs + model.states]
+    names = [each.name for each in model.inputs + model.measured]
     v = guess.copy()
     v[: len(names)] = check_finite(to_vector(values, names, "steady value"), names, "steady value")
     v[model.nv - len(model.remembered) :] = v[list(model.remembered)]
@@ -181,6 +181,10 @@ class SteadyLagrangian:
     def gradient(self, steady: Steady, theta: Array) -> Array:
         """The gradient of the cost and the rows' terms, without the dynamics."""
         return self._function(steady.v, theta, steady.multipliers, 0)[0].full().ravel()
+
+    def curvature(self, steady: Steady, theta: Array) -> Array:
+        """The Hessian of the same."""
+        return self._function(steady.v, theta, steady.multipliers, 0)[2].full()
 
     def hessian(self, steady: Steady, theta: Array, scale: Array) -> Array:
         """The Hessian in v, with the multipliers of the dynamics from stationarity."""

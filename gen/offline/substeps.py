@@ -18,7 +18,7 @@ from ..describe.options import RK4, Collocation, Integrator
 from .excursions import Excursions
 from .findings import Check
 from .integration import step_function
-from .scaling import Scaling, bounds_of, make_consistent
+from .scaling import Scaling, bounds_of, solve_algebraics
 
 # Errors in one sample, as shares of each state's scale.
 _AIM = 1e-6  # at the start and the target
@@ -152,7 +152,7 @@ def _trials(
 def accurate_step(model: Model, accurate: ca.Function, v: Array, theta: Array) -> Trial | None:
     """(v made consistent, theta, x after a sample), or None if that leaves the model's domain."""
     with contextlib.suppress(RuntimeError, ValueError), contextlib.redirect_stderr(io.StringIO()):
-        v = make_consistent(model, v, theta)
+        v = solve_algebraics(model, v, theta)
         end = accurate(v, theta, 1).full().ravel()[: model.nd]
         if np.isfinite(end).all():
             return v, theta, end

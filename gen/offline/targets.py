@@ -11,9 +11,10 @@ from forestep.runtime.errors import InputError, unknown
 from forestep.runtime.values import Array, to_array
 
 from ..describe.model import Model
-from ..describe.options import Ball, Terminal
+from ..describe.options import Ball, Integrator, Terminal
 from . import lqr
 from .findings import Check, NoDesign
+from .integration import accrual_function
 from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around
 from .scaling import Scaling
 from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
@@ -59,13 +60,28 @@ class TargetDesigner:
     """Takes the steady states of an operating point to its terminal ingredients."""
 
     def __init__(
-        self, model: Model, scaling: Scaling, step: ca.Function, terminal: Terminal, common: bool
+        self,
+        model: Model,
+        scaling: Scaling,
+        step: ca.Function,
+        terminal: Terminal,
+        common: bool,
+        method: Integrator | None,
     ) -> None:
         self._model, self._scaling, self._step = model, scaling, step
         self._terminal, self._common = terminal, common
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         self._jacobian = ca.Function("jacobian", [v, theta], [ca.jacobian(step(v, theta, 1), v)])
-        self._stage = SteadyLagrangian(model, model.cost + model.regularisation)
+        self._stage = SteadyLagrangian(model, model.node_cost + model.regularisation)
+        if model.accrues:  # its derivatives are those of the integral, not of the integrand
+            accrued, lam = (
+                accrual_function(model, scaling, method)(v, theta, 1),
+                ca.MX.sym("lam", model.nx),
+            )
+            hessian = ca.hessian(accrued + ca.dot(lam, step(v, theta, 1)), v)[0]
+            self._accrued = ca.Function(
+                "accrued", [v, theta, lam], [ca.gradient(accrued, v), hessian]
+            )
         if model.margin is not None:
             self._economic = SteadyLagrangian(model, model.cost, model.balances)
         on_states = ca.vertcat(*(row.expression * (not row.on_input) for row in model.rows))
@@ -91,7 +107,7 @@ class TargetDesigner:
                 target.P = (
                     lqr.closed_loop_cost(linear, gain)
                     if given is None
-                    else lqr.weight(given, len(linear.A), "P")
+                    else self._weight(given, len(linear.A), "P")
                 )
                 target.sigma = float(np.linalg.norm(linear.closed(gain), 2))
                 target.spectral_radius = linear.spectral_radius(gain)
@@ -134,6 +150,8 @@ class TargetDesigner:
             theta = model.theta_values(parameters, r, steady.v, weights)
         jacobian = self._jacobian(steady.v, theta).full()
         gradient = self._stage.gradient(steady, theta)
+        if model.accrues:
+            gradient += self._accrued(steady.v, theta, 0)[0].full().ravel()
         multipliers = stationary_multipliers(jacobian - np.eye(nx, model.nv, nu), gradient, scale)
         cost, slopes = (each.full() for each in self._values(steady.v, theta))
         # A leaf keeps its own state limits, so their multipliers leave the linear term.
@@ -141,18 +159,33 @@ class TargetDesigner:
         if isinstance(terminal.linear, bool):
             linear_term = linear_term * terminal.linear
         else:
-            linear_term = np.r_[lqr.matrix(terminal.linear, 1, nd, "linear")[0], np.zeros(nx - nd)]
+            linear_term = np.pad(
+                lqr.matrix(terminal.linear, 1, model.nm, "linear")[0], (0, nx - model.nm)
+            )
 
         n = self._law_size()
         if terminal.Q is None:
-            hessian = self._stage.hessian(steady, theta, scale)[: nu + n, : nu + n]
+            if model.accrues:
+                hessian = self._stage.curvature(steady, theta)
+                hessian += self._accrued(steady.v, theta, multipliers)[1].full()
+            else:
+                hessian = self._stage.hessian(steady, theta, scale)
+            hessian = hessian[: nu + n, : nu + n]
             stage = lqr.weights_from_curvature(hessian, scale[: nu + n], self._scaling.cost)
         else:
             stage = np.zeros((nu + n, nu + n))
             stage[:nu, :nu] = lqr.weight(terminal.R, nu, "R")
-            stage[nu:, nu:] = lqr.weight(terminal.Q, n, "Q")
+            stage[nu:, nu:] = self._weight(terminal.Q, n, "Q")
         linear = lqr.Linear(jacobian[:n, nu : nu + n], jacobian[:n, :nu], stage, scale[: nu + n])
         return Target(steady, cost.item(), multipliers, linear_term, weights), theta, linear
+
+    def _given_size(self, given: Any, n: int) -> int:
+        """What is given for the measured states alone is zero for the unmeasured ones."""
+        return n if to_array(given, "Q, P and K").shape[-1:] == (n,) else n - self._model.unmeasured
+
+    def _weight(self, given: Any, n: int, what: str) -> Array:
+        size = self._given_size(given, n)
+        return np.pad(lqr.weight(given, size, what), (0, n - size))
 
     def _law_size(self) -> int:
         given = [m for m in (self._terminal.Q, self._terminal.P, self._terminal.K) if m is not None]
@@ -161,7 +194,9 @@ class TargetDesigner:
 
     def _gains(self, linears: list[lqr.Linear]) -> list[Array]:
         if self._terminal.K is not None:
-            gain = lqr.matrix(self._terminal.K, self._model.nu, len(linears[0].A), "K")
+            size = self._given_size(self._terminal.K, n := len(linears[0].A))
+            gain = lqr.matrix(self._terminal.K, self._model.nu, size, "K")
+            gain = np.pad(gain, ((0, 0), (0, n - size)))
             for r, linear in enumerate(linears):
                 if not linear.spectral_radius(gain) < 1:
                     raise InputError(

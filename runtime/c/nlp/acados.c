@@ -30,7 +30,13 @@ static int fs_acados_dynamics(void **given, void **results, const double *p, fs_
     }
     for (int j = 0; j < FS_NTHETA; j++)
         in->theta[j] = fs_splat(p[1 + j]);
+#if FS_INTEGRAL
+    in->uncounted = 1; /* acados has the integral among its costs */
+#endif
     fs_integrate(in, 1.0, exact || order == FS_VALUE ? order : FS_JACOBIAN);
+#if FS_INTEGRAL
+    in->uncounted = 0;
+#endif
     fs_read_next(in, 0, fs_acados_vector(results[0]));
     if (order >= FS_JACOBIAN) {
         const struct blasfeo_dmat_args *to = results[1];

@@ -29,7 +29,7 @@ static void fs_integrate_parts(fs_nlp *s, const fs_point *point, const int *node
     for (int j = 0; j < FS_ND; j++)
         in->v[FS_NU + j] += probe * (0.75 + 0.25 * fs_scatter_next(&pattern));
     for (int part = 0; part < parts; part++) {
-        fs_integrate(in, 1.0 / parts, FS_VALUE);
+        fs_flow(in, 1.0 / parts);
         memcpy(in->v + FS_NU, in->y, sizeof in->y);
     }
     memcpy(end, in->y, FS_ND * sizeof *end);

@@ -64,6 +64,9 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
     }
     fs_integrate(in, 1.0, job->order);
     fs_model_cost(in->v, in->theta, work->value, work->slope, work->curvature);
+#if FS_INTEGRAL
+    work->value[0] += in->integral;
+#endif
     if (job->order >= FS_GRADIENT) {
         for (int j = 0; j < FS_NS; j++)
             work->slope[j] += in->gradient[j];
@@ -84,7 +87,7 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         s->roughness[i] = (float)FS_LANE(in->roughness, l);
         fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, work->curvature, l, share,
                    s->qp.node[parent].H);
-        if (job->order == FS_HESSIAN)
+        if (job->order == FS_HESSIAN || FS_INTEGRAL)
             fs_add_hessian(in, l, share, s->qp.node[parent].H);
     }
     batch->count = 0;

@@ -27,7 +27,7 @@ static int fs_first_nan_rate(fs_nlp *s, int child, int spread) {
     fs_integrate(in, 1.0, FS_VALUE);
     for (int k = -1; k < fs_substeps(in) * FS_STAGES; k++) {
         const fs_lane *y = k < 0 ? in->v + FS_NU : in->stage[k / FS_STAGES][k % FS_STAGES].y;
-        fs_lane *rate = in->y, *kept = in->stage[0][0].kept;
+        fs_lane rate[FS_NF], *kept = in->stage[0][0].kept;
         for (int j = 0; j < FS_NY; j++)
             if (!isfinite(FS_LANE(y[j], 0)))
                 return spread;

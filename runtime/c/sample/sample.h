@@ -22,6 +22,12 @@ struct FS_PUBLIC(solver) {
     double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
     double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
     int plan_horizon, plan_age;              /* horizon 0: there is none */
+#if FS_NH
+    struct {
+        double past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
+        double next[FS_NH], input[FS_NU];     /* those of the next root, after this input */
+    } history;
+#endif
 #if FS_EXTEND
     fs_incumbent shorter; /* the solution that a longer one is to replace */
 #endif
