@@ -119,19 +119,21 @@ def check_stepped_timing(model: Model) -> None:
     """Discrete dynamics see z as solved within the sample, and the next node holds that z."""
     if not model.algebraics or not any(model.stepped):
         return
-    z, x = stack(model.algebraics), stack(model.states)
-    for row in model.rows if model.discrete else ():
-        if ca.depends_on(row.expression, z) and ca.depends_on(
-            row.expression, ca.vertcat(stack(model.inputs), x)
-        ):
-            raise InputError(
-                f"The constraint {row.name!r} combines an algebraic variable, which in a discrete "
-                "model belongs to the sample before, with a state or an input. Declare the "
-                "combination as an algebraic variable with its own equation(), and limit that."
-            )
-    flowing = stack(
-        [s for s, stepped in zip(model.states, model.stepped, strict=True) if not stepped]
-    )
+    stepped = stack([model.states[i] for i in model.jumping])
+    flowing = stack([s for i, s in enumerate(model.states) if i not in model.jumping])
+    behind = _follows(model, stepped) | model.discrete
+    lagging = stack([model.algebraics[i] for i in np.flatnonzero(behind)])
+    present = ca.vertcat(stepped, stack(model.inputs))
+    parts = [(f"The constraint {row.name!r}", row.expression) for row in model.rows]
+    mixed = [w for w, e in parts if ca.depends_on(e, lagging) and ca.depends_on(e, present)]
+    if ca.depends_on(ca.gradient(model.node_cost, present), lagging):
+        mixed.append("The cost")
+    if mixed:
+        raise InputError(
+            f"{mixed[0]} combines an input, a delayed value or a discrete state with an algebraic "
+            "variable that at a sample still belongs to the sample before. Declare the combination "
+            "as an algebraic variable with its own equation(), and use that."
+        )
     moving = [model.algebraics[i] for i in np.flatnonzero(_follows(model, flowing))]
     for i, each in itertools.product(model.jumping, moving):
         if ca.depends_on(model.dynamics[i], each.symbol):

@@ -40,8 +40,8 @@ def _check_table(table: ca.Function, what: str) -> None:
     if not is_table(table):
         if re.match(r"(fwd\d+|adj\d+|jac)_", table.name()):
             raise InputError(
-                f"{what} contains {table.name()!r}, the derivative of a table or of a function that "
-                "is not inlined. Give the slope a table or a formula of its own."
+                f"{what} contains {table.name()!r}, the derivative of a table or of a function "
+                "that is not inlined. Give the slope a table or a formula of its own."
             )
         raise not_generable(what, opaque_part(table) or f"the function {table.name()!r}")
     start = f"{what} contains the table {table.name()!r}, which"

@@ -27,7 +27,7 @@ class Tableau:
     @property
     def quadrature(self) -> Array:
         """The weights of the stages in an integral over a substep of length 1."""
-        return np.linalg.solve(self.inverse.T, self.end)
+        return np.linalg.solve(self.inverse.T, self.end).astype(float)
 
 
 def tableau(method: Collocation) -> Tableau:

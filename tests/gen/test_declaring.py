@@ -83,6 +83,11 @@ def sampling_a_moving_algebraic(p, x, u):
     p.next(p.state("held"), z)
 
 
+def weighing_a_rate_by_what_it_jumps_with(p, x, u):
+    p.ode(x, p.delayed(u, 1))
+    p.minimize(p.rate(x) * p.delayed(u, 1))
+
+
 def implicit_with_rk4(p, x, u):
     p.integrator = RK4()
     p.equation(p.rate(x) == u)
@@ -103,6 +108,7 @@ REFUSED = [
     (lambda p, x, u: (p.ode(x, u), p.integrate(p.change(u) ** 2)), "cannot be in integrate"),
     (lambda p, x, u: discrete_with(p, x, u, constrain=lambda z: z - x), "the sample before"),
     (lambda p, x, u: discrete_with(p, x, u, cost=lambda z: z * p.change(u)), "in one term"),
+    (weighing_a_rate_by_what_it_jumps_with, "The cost combines an input, a delayed value"),
     (sampling_a_moving_algebraic, "uses 'z', which moves with the continuous states"),
     (lambda p, x, u: p.ode(x, ca.jacobian(LINE(x), x)), "the derivative of a table"),
     (
