@@ -1,6 +1,16 @@
 """Describes a plant, designs its terminal ingredients, and generates its C solvers."""
 
-from .describe.options import RK4, Adaptive, Ball, Collocation, Gershgorin, LevelSet, Terminal
+from .describe.options import (
+    RK4,
+    Adaptive,
+    Ball,
+    Collocation,
+    Gershgorin,
+    LevelSet,
+    Shrinking,
+    Soft,
+    Terminal,
+)
 from .describe.problem import Problem
 from .pipeline import design, export, generate
 
@@ -12,6 +22,8 @@ __all__ = [
     "Gershgorin",
     "LevelSet",
     "Problem",
+    "Shrinking",
+    "Soft",
     "Terminal",
     "design",
     "export",

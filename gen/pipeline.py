@@ -12,8 +12,8 @@ from .compile.cache import build_key
 from .compile.export_project import project_files
 from .compile.publish import check_destination, publish
 from .compile.solver_folder import build_solver, is_built, publish_solver
-from .describe.options import Adaptive, Terminal
-from .describe.problem import Problem, RobustHorizon
+from .describe.options import Terminal
+from .describe.problem import Horizon, Problem, RobustHorizon
 from .describe.request import describe
 from .offline.design import Design
 from .offline.findings import Check, warn_of_failures
@@ -23,20 +23,22 @@ from .progress import Progress
 def design(
     problem: Problem,
     *,
-    horizon: int | Adaptive | None = None,
+    horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
     request = describe(problem, horizon, robust_horizon, terminal)
     with Progress(request.model):
-        return Designer(request).design()
+        made = Designer(request).design()
+    warn_of_failures(made.model.name, [each for each in made.checks if each.subject == "period"])
+    return made
 
 
 def generate(
     problem: Problem,
     *,
-    horizon: int | Adaptive | None = None,
+    horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",
@@ -45,7 +47,8 @@ def generate(
 ) -> Controller:
     """Design, generate and build the solvers, unless an equal build exists, and open them.
 
-    horizon: a number, or Adaptive(min, max). By default adaptive, if the plant allows it.
+    horizon: a number, Adaptive(min, max) or Shrinking(samples). By default adaptive, if the
+        plant allows it.
     robust_horizon: the stages that branch, "full", or a list to switch between; 0 is nominal.
     terminal: a Terminal, or only its mode.
     backend: "hpipm", "standalone" or "acados".
@@ -73,7 +76,7 @@ def export(
     problem: Problem,
     out: str | os.PathLike[str],
     *,
-    horizon: int | Adaptive | None = None,
+    horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",

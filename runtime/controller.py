@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .derivatives import Derivatives, derivatives_by
 from .errors import InputError, unknown
 from .manifest import Manifest, names
 from .session import Session
@@ -99,8 +100,31 @@ class Controller:
                 horizon, np.r_[inputs, states[: nodes * len(self.states)], z]
             )
 
+    def derivatives(self, name: str, *, retarget: bool = True) -> Derivatives:
+        """The slopes of the last first input and objective, by a parameter or a measured state.
+
+        The active limits stay active. The terminal ingredients follow a parameter as they do in
+        `set_parameters`.
+        """
+        with self._session as session:
+            return derivatives_by(session, name, retarget)
+
+    def set_guess(self, values: Mapping[str, Any]) -> None:
+        """Start the next solve here: by variable name, one value or a row per stage.
+
+        States left out are simulated, and inputs left out stay as last applied.
+        """
+        with self._session as session:
+            known = self.states + self.inputs + names(session.manifest.algebraics)
+            stages = session.manifest.horizons[-1] + 1
+            table = updated_table(
+                np.full((1, len(known)), np.nan), values, known, stages, "variable"
+            )
+            parts = np.split(table, np.cumsum([len(self.states), len(self.inputs)]), axis=1)
+            session.instance.call("set_guess", *map(np.ascontiguousarray, parts), stages)
+
     def reset(self) -> None:
-        """Forget plans and past inputs. Settings, parameters and limits stay."""
+        """Forget plans and past inputs, and start a new batch. Settings and data stay."""
         with self._session as session:
             session.instance.call("reset")
             session.has_run = False

@@ -32,6 +32,13 @@ _SIGNATURES: dict[str, list[Any]] = {
     "select_tree": [_INT],
     "host_step": [_INT],
 }
+# A solver that an earlier version built lacks these.
+_LATER: dict[str, list[Any]] = {
+    "set_guess": [*[_POINTER] * 3, _INT],
+    "state_derivatives": [_INT, *[_POINTER] * 2],
+    "parameter_derivatives": [_INT, *[_POINTER] * 2],
+    "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 4],
+}
 _RETURN_NO_ERROR = ("release", "reset", "skip", "prepare")
 
 
@@ -48,8 +55,9 @@ class Instance:
     def __init__(self, library: ct.CDLL, manifest: Manifest) -> None:
         self.library, self._records, prefix = library, manifest.records, manifest.name
         nu, nd = len(manifest.inputs), len(manifest.states)
-        self._functions = {name: library[f"{prefix}_{name}"] for name in _SIGNATURES}
-        for name, arguments in _SIGNATURES.items():
+        known = _SIGNATURES | {k: v for k, v in _LATER.items() if hasattr(library, f"{prefix}_{k}")}
+        self._functions = {name: library[f"{prefix}_{name}"] for name in known}
+        for name, arguments in known.items():
             self._functions[name].argtypes = [_POINTER, *arguments]
         self._moved = getattr(library, f"{prefix}_host_moved_algebraics", None)
         self._error_text, status_text = (library[f"{prefix}_{n}_text"] for n in ("error", "status"))
@@ -71,7 +79,7 @@ class Instance:
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
         per_node = nd + nu + len(manifest.algebraics)
-        size = 1 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * per_node
+        size = 2 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * per_node
         block = np.zeros(size)
         block[:1].view(np.uintp)[0] = self._solver.value or 0
         self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
@@ -86,18 +94,25 @@ class Instance:
         return int(self._functions["host_nodes"](self._solver, nodes.ctypes.data))
 
     def moved_algebraics(self, room: int) -> Any:
-        """Those of the sensitivity just computed, node by node; none from an early solver."""
-        values = np.empty(room)
+        """Those of the last sensitivity, and a free duration; none from an early solver."""
+        values = np.empty(room + 1)
         return values[
             : self._moved(self._solver, _POINTER(values.ctypes.data)) if self._moved else 0
         ]
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function on the solver; arrays are passed by address."""
+        if name not in self._functions:
+            raise InputError(
+                "This solver was built by an earlier forestep, which had no guesses and no "
+                "derivatives. Generate it again."
+            )
         passed = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
         error = self._functions[name](self._solver, *passed)
         if error and name not in _RETURN_NO_ERROR:
-            raise InputError(f"{name} was refused: {self._error_text(error).decode()}.")
+            raise InputError(
+                f"{name.removeprefix('host_')} was refused: {self._error_text(error).decode()}."
+            )
 
     def struct(self, name: str, fields: Mapping[str, Any]) -> Any:
         """A C struct with these fields. The others are zero."""

@@ -63,6 +63,8 @@ class Manifest:
     choices: dict[str, tuple[str, ...]]  # the values of each setting that is an enumeration
     sample_time: float
     time_unit: str
+    grid: tuple[float, ...] = ()  # the stages' lengths in samples, unless all are 1
+    free_duration: bool = False
     states: tuple[Quantity, ...]
     inputs: tuple[Quantity, ...]
     unmeasured: tuple[Quantity, ...] = ()  # the states that the controller keeps itself

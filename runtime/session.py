@@ -107,15 +107,20 @@ class Session:
             if np.array_equal(point.parameters, parameters):
                 self.select_point(index)
                 return
+        for r, target in enumerate(self.targets_for(parameters)):
+            self.instance.call("set_target", r, target)
+        self.designed_for = parameters
+
+    def targets_for(self, parameters: Array) -> list[Any]:
+        """Each realisation's C target, designed for these parameters."""
+        points = self.manifest.points
         if self.designer is None:
             raise InputError(
                 "A loaded solver has terminal ingredients for its declared operating points only "
                 f"({', '.join(point.name for point in points)}). Declare this one, open the solver "
                 "with generate(), or pass retarget=False to keep the present ingredients."
             )
-        for r, fields in enumerate(self.designer(parameters)):
-            self.instance.call("set_target", r, self.instance.struct("target", fields))
-        self.designed_for = parameters
+        return [self.instance.struct("target", fields) for fields in self.designer(parameters)]
 
     def __copy__(self) -> Self:
         twin = type(self)(self.files, self.instance.library)

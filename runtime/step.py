@@ -49,9 +49,13 @@ class Layout:
 
     def plan(self, horizon: int, values: Array) -> "Plan":
         """From the inputs of the inner nodes, then the states of all, then their algebraic
-        variables, which the first solvers did not give."""
+        variables, which the first solvers did not give, and last a free duration."""
         inner, nodes = np.searchsorted(self.stage, [horizon, horizon + 1])
         states, inputs = names(self.manifest.states), names(self.manifest.inputs)
+        samples = np.cumsum([0, *(self.manifest.grid or [1] * horizon)])
+        times = samples * self.manifest.sample_time
+        if self.manifest.free_duration:
+            values, times = values[:-1], values[-1] * (samples / samples[-1])
         split = inner * len(inputs)
         x = values[split : split + nodes * len(states)].reshape(nodes, -1)
         z = values[split + x.size :].reshape(nodes, -1)
@@ -66,6 +70,7 @@ class Layout:
             inputs,
             z,
             names(self.manifest.algebraics)[: z.shape[1]],
+            times[self.stage[:nodes]],
         )
 
 
@@ -86,6 +91,7 @@ class Plan:
     inputs: list[str]
     z: Array = field(default_factory=lambda: np.empty((0, 0)))
     algebraics: list[str] = field(default_factory=list)
+    time: Array = field(default_factory=lambda: np.empty(0))  # of each node, from the root
 
     def __getitem__(self, name: str) -> Array:
         known = self.states + self.inputs + self.algebraics

@@ -99,13 +99,15 @@ def check_finite(values: Array, names: Sequence[str], kind: str) -> Array:
     return values
 
 
-def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) -> Array:
-    """A row of all parameters per stage, with some changed by name. A last row holds onwards."""
+def updated_table(
+    old: Array, values: Any, names: Sequence[str], stages: int, kind: str = "parameter"
+) -> Array:
+    """A row of all values per stage, with some changed by name. A last row holds onwards."""
     if not isinstance(values, Mapping):
-        raise InputError(f"Give the parameters as a dict by name; got {values!r}.")
+        raise InputError(f"Give the {kind}s as a dict by name; got {values!r}.")
     table = old[np.minimum(np.arange(stages), len(old) - 1)]
     for name, value in values.items():
-        where, rows = positions(name, names, "parameter"), to_array(value, f"Parameter {name!r}")
+        where, rows = positions(name, names, kind), to_array(value, f"{kind.capitalize()} {name!r}")
         if shape := matrix_shape([names[i] for i in where]):
             rows = _matrix_rows(rows, shape, name)
         if len(where) > 1 and rows.shape == (len(where), 1):  # a column, as CasADi gives vectors
@@ -113,11 +115,12 @@ def updated_table(old: Array, values: Any, names: Sequence[str], stages: int) ->
         rows = rows.reshape(-1, 1) if len(where) == 1 and rows.ndim < 2 else np.atleast_2d(rows)
         if rows.ndim != 2 or rows.shape[1] != len(where) or not len(rows):
             raise InputError(
-                f"Parameter {name!r} has {len(where)} element(s). Give as many values, or a row "
-                f"of them per stage; got shape {np.shape(value)}."
+                f"{kind.capitalize()} {name!r} has {len(where)} element(s). Give as many values, "
+                f"or a row of them per stage; got shape {np.shape(value)}."
             )
         table[:, where] = rows[np.minimum(np.arange(stages), len(rows) - 1)]
-    return check_finite(np.ascontiguousarray(table), names, "parameter")
+        check_finite(table[:, where], [names[i] for i in where], kind)
+    return np.ascontiguousarray(table)
 
 
 def plain(value: Any) -> Any:

@@ -190,7 +190,7 @@ class _Actuator:
         handover = k + self._handover if delays and self._handover < 1 - 1e-9 else k + 1
         while now < k + 1:
             while self.pending and self.pending[0][0] <= now + 1e-9:
-                self.v[: plant.nu] = self.pending.popleft()[1]
+                self.v[: plant.ni] = self.pending.popleft()[1]
             if now == k:
                 cost, crossed = plant.values(self.v, theta)
                 run.cost += cost
@@ -219,7 +219,7 @@ class _Actuator:
 
     def _note(self, run: Run, crossed: Array, judged: Any) -> None:
         plant = self._plant
-        for i in np.flatnonzero(judged & (crossed > 0)):
+        for i in np.flatnonzero(judged & plant.row_judged & (crossed > 0)):
             size = min(abs(plant.lower[i]), abs(plant.upper[i])) + min(
                 plant.upper[i] - plant.lower[i], 1
             )

@@ -53,7 +53,7 @@ class Plant:
         designer, session = designer_of(controller), session_of(controller)
         design = designer.design()
         model, names = design.model, controller.states
-        self.steps, self.nu, self.nd = scenario.steps, model.nu, model.nm
+        self.steps, self.nu, self.ni, self.nd = scenario.steps, model.nu, model.ni, model.nm
         self.unmeasured = slice(model.nu + model.nm, model.nu + model.nd)  # in v
         self.sample_time, self.probabilities = model.sample_time, model.probabilities
         self.scale = design.scaling.scale
@@ -68,6 +68,9 @@ class Plant:
         self.row_realisation = np.array(
             [-1 if r.realisation is None else r.realisation for r in model.rows]
         )
+        self.row_judged = np.array(
+            [r.throughout and r.variable not in range(model.ni, model.nu) for r in model.rows]
+        )
         self.row_on_input = np.array([row.on_input for row in model.rows])
         self.bounds = np.array([(each.lower, each.upper) for each in model.measured]).T
 
@@ -75,6 +78,9 @@ class Plant:
             return check_finite(to_vector(given, names, "state", defaults), names, "state")
 
         self.start = design.start.copy()
+        if model.timing.duration:  # a stage of the plant lasts one sample
+            self.start[model.ni] = model.timing.samples * model.sample_time
+            self.start[-1] = self.start[model.ni]
         if scenario.start is not None:
             self.x(self.start)[:] = state(scenario.start, self.x(self.start))
         self.pulses = {step: state(given, None) for step, given in scenario.pulses.items()}

@@ -9,7 +9,7 @@ import numpy as np
 from forestep.runtime.values import Array
 
 from ..describe.build_options import node_count
-from ..describe.options import Adaptive, Collocation
+from ..describe.options import Adaptive, Collocation, Shrinking
 from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.targets import Point
@@ -21,6 +21,7 @@ def build_code(design: Design) -> Code:
     """Everything that the runtime needs to know about this plant."""
     code = Code()
     _add_layout(code, design)
+    _add_timing(code, design)
     _add_rows(code, design)
     _add_integrator(code, design)
     add_jumps(code, design.model, design.scaling)
@@ -111,12 +112,37 @@ def _add_layout(code: Code, design: Design) -> None:
     }
 
 
+def _add_timing(code: Code, design: Design) -> None:
+    model, timing = design.model, design.model.timing
+    held = [row.held_from for row in model.rows if row.held_from]
+    angles = [i for i, each in enumerate(model.states) if each.period]
+    code.sizes |= {
+        "SHRINKING": int(isinstance(design.choices.horizon, Shrinking)),
+        "GRID": int(bool(timing.grid)),
+        "DURATION": int(bool(timing.duration)),
+        "HELD": len(held),
+        "ANGLES": len(angles),
+    }
+    if timing.duration:
+        code.sizes["SPAN"] = float(timing.samples)
+    if timing.grid:
+        code.tables["grid"] = np.array([*timing.grid, 1.0])
+    if held:
+        never = np.full(model.nu - len(held), design.choices.horizons[-1])
+        code.tables["held_from"] = np.r_[never, held]
+    if angles:
+        code.tables["angle"] = np.array(angles)
+        code.tables["period"] = np.array([model.states[i].period for i in angles])
+
+
 def _add_rows(code: Code, design: Design) -> None:
     model = design.model
     rows, names = model.rows, [row.name for row in model.rows]
     bounded = [row.variable for row in rows if row.variable is not None]
     changes = [f"change({model.inputs[i].name})" for i in model.remembered]
     code.sizes |= {"NB": len(bounded), "NG": len(rows) - len(bounded)}
+    code.sizes["FINAL_ROWS"] = int(any(row.final for row in rows))
+    code.sizes["QUADRATIC"] = int(any(row.quadratic for row in rows))
     # One more element, for the region row.
     code.tables |= {
         "bounded": np.array(bounded),
@@ -128,7 +154,9 @@ def _add_rows(code: Code, design: Design) -> None:
         "row_scale": np.r_[design.scaling.rows, 1.0],
         "row_lower": np.array([row.lower for row in rows], dtype=float),
         "row_upper": np.array([row.upper for row in rows], dtype=float),
-        "row_soft": np.array([row.soft or 0.0 for row in rows]),
+        "row_final": np.array([row.final for row in rows] + [True]),
+        "row_soft": np.array([row.soft or 0.0 for row in rows] + [0.0]),
+        "row_quadratic": np.array([row.quadratic for row in rows] + [0.0]),
     }
 
 

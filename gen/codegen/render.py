@@ -81,7 +81,9 @@ class Renderer:
     def __init__(self, design: Design) -> None:
         model, choices, code = design.model, design.choices, build_code(design)
         groups = zip(
-            "XUZP", (model.measured, model.inputs, model.algebraics, model.parameters), strict=True
+            "XUZP",
+            (model.measured, model.inputs[: model.ni], model.algebraics, model.parameters),
+            strict=True,
         )
         x, u, z, p = (_constants(kind, ((v.name, v.unit) for v in each)) for kind, each in groups)
         self.context: dict[str, Any] = {
@@ -102,7 +104,10 @@ class Renderer:
                 ("Inputs", u),
                 ("Algebraic variables", z),
                 ("Parameters", p),
-                ("Limits, for set_limit", _constants("LIMIT", ((r.name, "") for r in model.rows))),
+                (
+                    "Limits, for set_limit",
+                    _constants("LIMIT", ((r.name, "") for r in model.rows if not r.held_from)),
+                ),
                 (
                     "Operating points, for select_point",
                     _constants("POINT", ((n, "") for n in model.points)),

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from forestep.runtime import Controller, InputError
+from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array, check_finite, to_vector
 
 from ..codegen.render import TEMPLATES
@@ -70,6 +71,8 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
         samples.append(
             {"x": x, "u": step.u, "point": point, "horizon": step.horizon, "status": step.status}
         )
+        if step.horizon == 1 < samples[0]["horizon"] and not manifest_of(controller).adaptive:
+            break  # the batch is over
         x = step.plan.x[1 + k % np.count_nonzero(step.plan.parent == 0)]
         if k >= _SAMPLES // 2:
             x = np.clip(x + _DISTURBANCE * scale * random.uniform(-1, 1, model.nm), *bounds)

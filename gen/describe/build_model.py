@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import casadi as ca
 import numpy as np
@@ -19,11 +20,12 @@ from .consistency import (
 )
 from .declarations import Constraint, Statement
 from .model import Model, Row
-from .problem import Problem, statement_of
+from .problem import Horizon, Problem, statement_of
 from .symbols import Variable, check_name, column, stack
+from .timing import Timing, choose_timing, repeated_over_stage
 
 
-def build_model(problem: Problem) -> Model:
+def build_model(problem: Problem, horizon: Horizon | None = None) -> Model:
     """Check the problem, and raise an InputError for the first thing that is wrong."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a forestep.gen.Problem; got {type(problem).__name__}.")
@@ -32,6 +34,9 @@ def build_model(problem: Problem) -> Model:
     check_complete(problem, told)
     inputs, states, algebraics = (told.variables[k] for k in ("input", "state", "algebraic"))
     states, algebraics = states + told.unmeasured, algebraics + list(told.rates.values())
+    horizon = problem.horizon if horizon is None else horizon
+    timing = choose_timing(told, problem.sample_time, horizon, problem.grid, problem.moves)
+    inputs = [*inputs, timing.duration] if timing.duration else inputs
     own = inputs + states + algebraics
     dynamics = {name: rate.symbol for name, rate in told.rates.items()} | told.dynamics
     known_rates = [r.symbol - told.dynamics[n] for n, r in told.rates.items() if n in told.dynamics]
@@ -42,14 +47,14 @@ def build_model(problem: Problem) -> Model:
     for each in inputs:
         if each.max_change is not None:
             change, limit = each.symbol - told.before(each), each.max_change
-            constraints.append(
-                Constraint(f"change({each.name})", change, -limit, limit, None, False)
-            )
+            constraints.append(Constraint(f"change({each.name})", change, -limit, limit))
     cost, integrand, regularisation, final = (
         ca.densify(sum(terms, ca.SX(0)))
         for terms in (told.costs, told.integrands, told.regularisers, told.finals)
     )
-    limited = [c.expression for c in told.constraints + constraints]
+    final = _at_a_state(told, final)
+    rows = _rows(told, own, len(inputs), constraints, realisations) + _hold_rows(told, timing)
+    limited = [c.expression for c in told.constraints] + [row.expression for row in rows]
     used = column([cost, integrand, regularisation, final, *limited])
     solved_cost = ca.SX(0)
     if all(stepped) and algebraics:
@@ -73,6 +78,7 @@ def build_model(problem: Problem) -> Model:
         name=check_name(problem.name, "problem"),
         sample_time=float(problem.sample_time),
         time_unit=str(problem.time_unit),
+        timing=timing,
         integrator=problem.integrator,
         inputs=tuple(inputs),
         states=tuple(states),
@@ -86,17 +92,19 @@ def build_model(problem: Problem) -> Model:
         target=target,
         weights=weights,
         stepped=stepped,
-        dynamics=column([dynamics[state.name] for state in states]),
+        dynamics=repeated_over_stage(
+            told, timing, states, column([dynamics[state.name] for state in states])
+        ),
         residual=column(told.residuals + known_rates),
-        node_cost=cost,
+        node_cost=timing.weight * cost,
         solved_cost=solved_cost,
         integrand=integrand,
-        regularisation=regularisation,
+        regularisation=timing.weight * regularisation,
         final=final,
         has_final_cost=bool(told.finals),
         margin=told.gershgorin.margin if told.gershgorin else None,
         balances=None if balances is None else told.expression(balances, "balances"),
-        rows=tuple(_rows(told, own, constraints, realisations)),
+        rows=tuple(rows),
         steady_rows=tuple(c for c in told.constraints if c.steady_only),
         realisations=realisations,
         probabilities=probabilities,
@@ -145,27 +153,55 @@ def _realisations(told: Statement) -> tuple[Array, Array]:
     return grid[:, :, 0], grid[:, :, 1].prod(axis=1)
 
 
+def _at_a_state(told: Statement, expression: ca.SX) -> ca.SX:
+    """A node without an input knows the duration from the stage before."""
+    if not told.duration:
+        return expression
+    return ca.substitute(expression, told.duration.symbol, told.before(told.duration))
+
+
 def _rows(
-    told: Statement, own: Sequence[Variable], constraints: Sequence[Constraint], realisations: Array
+    told: Statement,
+    own: Sequence[Variable],
+    nu: int,
+    constraints: Sequence[Constraint],
+    realisations: Array,
 ) -> list[Row]:
     inputs, uncertain = stack(told.variables["input"]), stack(told.variables["uncertain"])
     rows = [
-        Row(each.name, each.symbol, each.lower, each.upper, each.soft, i < inputs.numel(), i)
-        for i, each in enumerate(own)
-        if i < inputs.numel() or np.isfinite([each.lower, each.upper]).any()
+        Row(v.name, v.symbol, v.lower, v.upper, v.soft, i < nu, i, quadratic=v.quadratic)
+        for i, v in enumerate(own)
+        if i < nu or np.isfinite([v.lower, v.upper]).any()
     ]
     for c in constraints:
         on_input = ca.depends_on(c.expression, inputs)
-        if on_input and ca.depends_on(c.expression, uncertain):
+        if on_input and c.final:
+            raise InputError(
+                f"The final constraint {c.name!r} uses an input, but the plan ends with a state. "
+                "Remove the input, or use constrain()."
+            )
+        value = c.expression if on_input else _at_a_state(told, c.expression)
+        row = Row(c.name, value, c.lower, c.upper, c.soft, on_input)
+        row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final)
+        if on_input and ca.depends_on(value, uncertain):
             check_size("constraints", len(rows) + len(realisations))
             for r, values in enumerate(realisations):
-                fixed = ca.substitute(c.expression, uncertain, ca.SX(ca.DM(values)))
-                rows.append(Row(c.name, fixed, c.lower, c.upper, c.soft, True, None, r, c.sided))
+                fixed = ca.substitute(value, uncertain, ca.SX(ca.DM(values)))
+                rows.append(replace(row, expression=fixed, realisation=r))
         else:
-            rows.append(
-                Row(c.name, c.expression, c.lower, c.upper, c.soft, on_input, sided=c.sided)
-            )
+            rows.append(row)
     return rows
+
+
+def _hold_rows(told: Statement, timing: Timing) -> list[Row]:
+    held = [(each, timing.moves) for each in told.variables["input"] if timing.moves]
+    held += [(timing.duration, 1)] if timing.duration else []
+    return [
+        Row(
+            f"held({v.name})", v.symbol - told.before(v), 0, 0, None, True, sided=False, held_from=k
+        )
+        for v, k in held
+    ]
 
 
 def _points(told: Statement) -> dict[str, Array]:

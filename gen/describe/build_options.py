@@ -11,8 +11,8 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
 from .model import Model
-from .options import BACKENDS, Adaptive, Terminal
-from .problem import Problem, RobustHorizon
+from .options import BACKENDS, Adaptive, Shrinking, Terminal
+from .problem import Horizon, Problem, RobustHorizon
 
 _ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
 _EXTEND_FACTOR = 4  # how far "extend" may lengthen a fixed horizon
@@ -22,7 +22,7 @@ _EXTEND_FACTOR = 4  # how far "extend" may lengthen a fixed horizon
 class Choices:
     """`horizon` is None until the design has shown whether it can be adaptive."""
 
-    horizon: int | Adaptive | None
+    horizon: Horizon | None
     robust_horizons: tuple[int | str, ...]  # the first is in force at the start
     terminal: Terminal
     backend: str
@@ -34,6 +34,8 @@ class Choices:
         horizon = self.horizon or Adaptive()
         if isinstance(horizon, Adaptive):
             return [*range(horizon.min, horizon.max, horizon.spacing), horizon.max]
+        if isinstance(horizon, Shrinking):
+            return list(range(1, horizon.samples + 1))
         longest = _EXTEND_FACTOR * horizon if self.terminal.mode == "extend" else horizon
         return sorted({horizon, min(2 * horizon, longest), longest})
 
@@ -53,7 +55,6 @@ def node_count(branches: int, depth: int, horizon: int) -> int:
 def choose(
     problem: Problem,
     model: Model,
-    horizon: int | Adaptive | None = None,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",
@@ -61,13 +62,6 @@ def choose(
 ) -> Choices:
     """Merge and check the options. Nothing costly has happened yet when this refuses them."""
     check_choice("backend", backend, BACKENDS)
-    horizon = plain(problem.horizon if horizon is None else horizon)
-    if not isinstance(horizon, Adaptive | None):
-        check_count(
-            horizon, "horizon, unless it is Adaptive(min, max),", size="stages in the horizon"
-        )
-        horizon = int(horizon)
-
     merged = Terminal()
     for given in (problem.terminal, terminal):
         if given is not None:
@@ -79,9 +73,31 @@ def choose(
         settings.check_for_acados()
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
+    horizon, merged = _for_a_fixed_end(model, merged)
     choices = Choices(horizon, _robust_horizons(model, robust), merged, backend, settings)
     _check_sizes(model, choices)
     return choices
+
+
+def _for_a_fixed_end(model: Model, terminal: Terminal) -> tuple[Horizon | None, Terminal]:
+    """The horizon and the terminal ingredients, for a problem that may say where its plans end."""
+    timing, horizon = model.timing, model.timing.horizon
+    batch, final = isinstance(horizon, Shrinking), any(row.final for row in model.rows)
+    reasons = {"duration()": timing.duration, "Shrinking": batch, "a grid": timing.grid}
+    reason = next((k for k, v in (reasons | {"final_constraint()": final}).items() if v), None)
+    if reason and (isinstance(horizon, Adaptive) or terminal.mode == "extend"):
+        raise InputError(
+            f"With {reason}, it matters where a plan ends, so the horizon can neither adapt nor "
+            "extend. Give a fixed horizon, and another terminal mode than 'extend'."
+        )
+    if timing.duration and (terminal.mode != "free" or terminal.P is not None):
+        raise InputError(
+            "With duration(), there are no designed terminal ingredients. Use final_cost() and "
+            "final_constraint() in place of Terminal()."
+        )
+    if timing.duration or (batch and terminal.P is None):  # nothing comes after the plan
+        terminal = replace(terminal, cost=False)
+    return horizon or (Adaptive().max if reason else None), terminal
 
 
 def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | str, ...]:

@@ -84,7 +84,10 @@ def check_expressions(model: Model) -> None:
     others += [(f"The constraint {c.name!r}", c.expression) for c in model.rows + model.steady_rows]
     if model.balances is not None:
         equations.append(("Gershgorin's balances", model.balances))
-    for parts, known in ((equations, [stack(own)]), (others, [model.v, model.theta])):
+    for parts, known in (
+        (equations, [stack(own), model.timing.length]),
+        (others, [model.v, model.theta]),
+    ):
         for what, expression in parts:
             function = ca.Function("part", known, [expression], {"allow_free": True})
             if function.has_free():

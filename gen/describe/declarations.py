@@ -27,9 +27,11 @@ class Constraint:
     expression: ca.SX
     lower: float
     upper: float
-    soft: float | None
-    steady_only: bool
+    soft: float | None = None  # the linear price of a violation; None if it is hard
+    quadratic: float = 0.0
     sided: bool = True  # False for a comparison of two expressions, kept as their difference
+    steady_only: bool = False
+    final: bool = False
 
 
 @dataclass(eq=False)
@@ -50,6 +52,7 @@ class Statement:
     regularisers: list[ca.SX] = field(default_factory=list)
     finals: list[ca.SX] = field(default_factory=list)
     gershgorin: Gershgorin | None = None
+    duration: Variable | None = None
     constraints: list[Constraint] = field(default_factory=list)
     grid: list[tuple[Array, Array] | None] = field(default_factory=list)
     combinations: tuple[list[Any], Array] | None = None

@@ -11,6 +11,7 @@ from forestep.runtime.values import Array
 from .declarations import Constraint
 from .options import Integrator
 from .symbols import Variable, stack
+from .timing import Timing
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +20,8 @@ class Row:
 
     A row that involves an input holds on the inner nodes, and any other on all nodes but the
     root. An input row with an uncertain parameter is there once per realisation, and holds on
-    the nodes that have a child with that `realisation`.
+    the nodes that have a child with that `realisation`. A `final` row holds on the leaves alone,
+    and one that keeps an input still from the stage `held_from` on.
     """
 
     name: str
@@ -31,6 +33,14 @@ class Row:
     variable: int | None = None
     realisation: int | None = None
     sided: bool = True  # as in Constraint
+    quadratic: float = 0.0
+    final: bool = False
+    held_from: int = 0
+
+    @property
+    def throughout(self) -> bool:
+        """Whether it binds a steady state and a closed loop too, and not only a part of a plan."""
+        return not self.final and not self.held_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,14 +49,15 @@ class Model:
 
     The last `unmeasured` of x are not the user's: the controller carries them on by the model.
 
-    Expressions also see theta = (p, later, w, target, weights): the parameters, 0 at the root and
-    1 elsewhere, the uncertain parameters, the steady v, and the Gershgorin weights. The last two
-    are empty unless used.
+    Expressions also see theta = (p, later, w, target, weights, length): the parameters, 0 at the
+    root and 1 elsewhere, the uncertain parameters, the steady v, the Gershgorin weights, and the
+    stage's length in samples. The last three are empty unless used.
     """
 
     name: str
     sample_time: float
     time_unit: str
+    timing: Timing
     integrator: Integrator | None
     inputs: tuple[Variable, ...]
     states: tuple[Variable, ...]
@@ -81,6 +92,11 @@ class Model:
         return len(self.inputs)
 
     @property
+    def ni(self) -> int:
+        """The user's inputs, which are all but a free duration."""
+        return self.nu - bool(self.timing.duration)
+
+    @property
     def nd(self) -> int:
         """The number of states in x, measured or not."""
         return len(self.states)
@@ -109,8 +125,8 @@ class Model:
         return [i for i, stepped in enumerate(self.stepped) if stepped and not plain]
 
     def per_sample(self, per_time: ca.SX) -> ca.SX:
-        """The one place where the sample time multiplies a rate or an integrand."""
-        return self.sample_time * per_time
+        """The one place where a stage's time multiplies a rate or an integrand."""
+        return self.timing.stage_time(self.sample_time) * per_time
 
     @cached_property
     def accrual(self) -> ca.SX:
@@ -142,9 +158,8 @@ class Model:
 
     @cached_property
     def theta(self) -> ca.SX:
-        return ca.vertcat(
-            stack(self.parameters), self.later, stack(self.uncertain), self.target, self.weights
-        )
+        given = [stack(self.parameters), self.later, stack(self.uncertain)]
+        return ca.vertcat(*given, self.target, self.weights, self.timing.length)
 
     @cached_property
     def nominal(self) -> int:
@@ -164,12 +179,13 @@ class Model:
         target: Array | None = None,
         weights: Array | None = None,
         later: bool = True,
+        length: float = 1.0,
     ) -> Array:
         """Numbers for theta."""
         parts = [parameters, np.array([float(later)]), self.realisations[realisation]]
         for symbol, values in ((self.target, target), (self.weights, weights)):
             parts.append(np.zeros(symbol.numel()) if values is None else values[: symbol.numel()])
-        return np.concatenate(parts)
+        return np.concatenate([*parts, [length] * self.timing.length.numel()])
 
     def function(self, *outputs: ca.SX) -> ca.Function:
         """The outputs as a function of (v, theta)."""

@@ -4,8 +4,10 @@ from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+import numpy as np
+
 from forestep.runtime.errors import InputError, check_choice
-from forestep.runtime.values import check_count, check_positive, make_plain
+from forestep.runtime.values import check_count, check_positive, make_plain, to_array
 
 BACKENDS = ("hpipm", "standalone", "acados")
 TERMINAL_MODES = ("free", "hard", "soft", "extend")
@@ -27,6 +29,35 @@ class Adaptive:
         check_count(self.min, "Adaptive.min")
         check_count(self.max, "Adaptive.max", least=self.min, size="stages in the horizon")
         check_count(self.spacing, "Adaptive.spacing")
+
+
+@dataclass(frozen=True)
+class Shrinking:
+    """A batch of this many samples. Each plan ends where the batch does."""
+
+    samples: int
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        check_count(self.samples, "The samples of Shrinking", size="stages in the horizon")
+
+
+@dataclass(frozen=True)
+class Soft:
+    """A violation v costs linear * v + quadratic * v**2 a sample."""
+
+    linear: Any = None
+    quadratic: Any = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        given = [
+            to_array(each, "Soft") for each in (self.linear, self.quadratic) if each is not None
+        ]
+        if not given or not all(((each >= 0) & (each < np.inf)).all() for each in given):
+            raise InputError(
+                f"Soft needs a linear or a quadratic price, finite and not negative; got {self}."
+            )
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,13 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
-from .declarations import Constraint, Statement
+from .constraints import add_constraint, is_operation, soft_prices
+from .declarations import Statement
 from .naming import Shape, parts_of, size_of
-from .options import Adaptive, Gershgorin, Integrator, Terminal
-from .symbols import Variable, check_name, column, limits, optional, stack
+from .options import Adaptive, Gershgorin, Integrator, Shrinking, Terminal
+from .symbols import Variable, check_name, column, limits, optional, spread, stack
 
-_COMPARISONS = ("LE", "LT", "EQ")
+Horizon = int | Adaptive | Shrinking
 RobustHorizon = int | str | Sequence[int | str]
 
 
@@ -27,12 +28,16 @@ class Problem:
     symbol to write equations with. `size` makes a vector; numbers then apply to every element, or
     are given one per element. `integrator`, `horizon`, `robust_horizon`, `terminal` and
     `settings` are this plant's defaults for `generate`, and can also be assigned later.
+    `grid` lists the stages' lengths in samples, in place of `horizon`. After `moves` stages, the
+    inputs are held.
     """
 
     __slots__ = (
         "_statement",
+        "grid",
         "horizon",
         "integrator",
+        "moves",
         "name",
         "robust_horizon",
         "sample_time",
@@ -48,7 +53,9 @@ class Problem:
         *,
         time_unit: str = "s",
         integrator: Integrator | None = None,
-        horizon: int | Adaptive | None = None,
+        horizon: Horizon | None = None,
+        grid: Sequence[float] | None = None,
+        moves: int | None = None,
         robust_horizon: RobustHorizon | None = None,
         terminal: Terminal | str | None = None,
         settings: Settings | None = None,
@@ -58,7 +65,7 @@ class Problem:
         self.sample_time = float(sample_time)
         self.time_unit = time_unit
         self.integrator = integrator
-        self.horizon = horizon
+        self.horizon, self.grid, self.moves = horizon, grid, moves
         self.robust_horizon = robust_horizon
         self.terminal = terminal
         self.settings = settings
@@ -75,12 +82,14 @@ class Problem:
         unit: str = "",
         soft: Any = None,
         scale: Any = None,
+        period: Any = None,
     ) -> Any:
-        """A measured state. `soft` is the cost per unit beyond a bound; without it they are hard.
+        """A measured state. `soft` is the cost per unit beyond a bound, or a Soft.
 
         `scale` is the size of a large change, for when the bounds do not tell.
+        `period` makes it an angle. In a vector, None or 0 marks the elements that are not.
         """
-        return self._declare("state", name, size, unit, min, max, start, soft=soft, scale=scale)
+        return self._declare("state", name, size, unit, min, max, start, soft, period, scale=scale)
 
     def input(
         self,
@@ -115,7 +124,7 @@ class Problem:
 
         In costs and constraints it has the value reached at the end of the sample before.
         """
-        return self._declare("algebraic", name, size, unit, min, max, start, soft=soft, scale=scale)
+        return self._declare("algebraic", name, size, unit, min, max, start, soft, scale=scale)
 
     def parameter(self, name: Any, value: Any, *, unit: str = "") -> Any:
         """A known number, vector or matrix that can change at run time, also along the horizon."""
@@ -174,7 +183,9 @@ class Problem:
         has only a `rate`."""
         residual = self._statement.expression(residual, "An algebraic equation")
         for each in ca.vertsplit(residual):
-            self._statement.residuals.append(each.dep(0) - each.dep(1) if _is(each, "EQ") else each)
+            self._statement.residuals.append(
+                each.dep(0) - each.dep(1) if is_operation(each, "EQ") else each
+            )
 
     def minimize(self, cost: Any) -> None:
         """Add to the cost of one sample. It is not multiplied by the sample time."""
@@ -213,32 +224,39 @@ class Problem:
         A comparison with a number is a `min` or `max` on its other side.
         `steady_only` restricts the steady state alone, for when the cost leaves it open.
         """
-        statement = self._statement
-        name = name or f"constraint{len(statement.constraints)}"
-        values = statement.expression(
-            expression, f"The constraint {check_name(name, 'constraint')}"
-        )
-        size = values.numel()
-        check_size("constraints", len(statement.constraints) + size)
-        lower, upper = limits(min, max, size, name)
-        weights = optional(soft, size, f"soft of {name!r}")
-        added = []
-        for i, value in enumerate(ca.vertsplit(values)):
-            compares = _is(value, *_COMPARISONS)
-            nested = compares and any(_is(value.dep(k), *_COMPARISONS) for k in (0, 1))
-            if nested or compares != (min is None and max is None):
-                raise InputError(
-                    f"Give the constraint {name!r} either as one comparison, such as a <= b, or "
-                    "as an expression with min or max."
-                )
-            label, sided = name if size == 1 else f"{name}[{i}]", True
-            if compares:
-                value, lower[i], upper[i], sided = _as_limit(value, label)
-            added.append(
-                Constraint(label, value, lower[i], upper[i], weights[i], steady_only, sided)
+        add_constraint(self._statement, expression, min, max, soft, name, steady_only=steady_only)
+
+    def final_constraint(
+        self,
+        expression: Any,
+        *,
+        min: Any = None,
+        max: Any = None,
+        soft: Any = None,
+        name: str | None = None,
+    ) -> None:
+        """As `constrain`, on the last state of every scenario alone."""
+        add_constraint(self._statement, expression, min, max, soft, name, final=True)
+
+    def duration(self, *, min: Any = 0, max: Any = None, start: Any = None) -> Any:
+        """Make the time that a plan spans a decision, and return it for costs and limits.
+
+        `start` is the first guess; by default the horizon times the sample time.
+        """
+        told = self._statement
+        (low,), (high,) = limits(0 if min is None else min, max, 1, "duration")
+        (first,) = optional(start, 1, "The start of the duration")
+        if low < 0 or high <= 0 or not (first is None or low <= first <= high):
+            raise InputError(
+                "The duration needs 0 <= min <= start <= max, and max above zero; got min "
+                f"{low:g}, start {start} and max {high:g}."
             )
-        statement.claim(name)
-        statement.constraints += added
+        told.claim("duration")
+        symbol = ca.SX.sym("duration")
+        told.duration = Variable("duration", symbol, str(self.time_unit), low, high, first)
+        return (
+            told.translator.twin(ca.MX.sym("duration"), symbol) if told.translator.in_mx else symbol
+        )
 
     def change(self, input: Any) -> Any:
         """The input minus its value one sample earlier, for costs and constraints."""
@@ -283,6 +301,8 @@ class Problem:
         lower: Any = None,
         upper: Any = None,
         start: Any = None,
+        soft: Any = None,
+        period: Any = None,
         **positives: Any,
     ) -> Any:
         told, size = self._statement, plain(size)
@@ -293,8 +313,12 @@ class Problem:
         label, count = ", ".join(p.name for p in parts), sum(size_of(p.shape) for p in parts)
         told.check_room(kind, count)
         low, high = limits(lower, upper, count, label)
-        fields = {key: optional(v, count, f"{key} of {label!r}") for key, v in positives.items()}
+        fields: dict[str, Any] = {
+            key: optional(v, count, f"{key} of {label!r}") for key, v in positives.items()
+        }
         fields["start"] = optional(start, count, f"The value of {label!r}", positive=False)
+        fields |= soft_prices(soft, count, label)
+        fields["period"] = _periods(period, np.isfinite(low) | np.isfinite(high), label)
         told.claim(*(part.name for part in parts))
         symbols = [part.symbol() for part in parts]
         elements = column([ca.vec(symbol.T) for symbol in symbols])
@@ -320,24 +344,23 @@ def statement_of(problem: Problem) -> Statement:
     return problem._statement  # noqa: SLF001 (this module's own)
 
 
-def _is(expression: ca.SX, *operations: str) -> bool:
-    return any(expression.is_op(getattr(ca, f"OP_{name}")) for name in operations)
-
-
-def _as_limit(comparison: ca.SX, name: str) -> tuple[ca.SX, float, float, bool]:
-    """An expression, its bounds, and whether those are the user's own numbers.
-
-    CasADi keeps a >= b as b <= a, so the left side is the smaller however it was written.
-    """
-    small, large, equal = comparison.dep(0), comparison.dep(1), _is(comparison, "EQ")
-    if large.is_constant():
-        value, low, high = small, float(large) if equal else -np.inf, float(large)
-    elif small.is_constant():
-        value, low, high = large, float(small), float(small) if equal else np.inf
-    else:
-        return small - large, 0.0 if equal else -np.inf, 0.0, False
-    lower, upper = limits(low, high, 1, name)
-    return value, lower[0], upper[0], True
+def _periods(given: Any, bounded: Any, name: str) -> list[float | None]:
+    if given is None:
+        return [None] * len(bounded)
+    listed = (
+        [0 if each is None else each for each in given] if type(given) in (list, tuple) else given
+    )
+    periods = spread(listed, len(bounded), f"period of {name!r}")
+    if isinstance(given, bool) or not (
+        periods.any() and ((periods >= 0) & (periods < np.inf)).all()
+    ):
+        raise InputError(f"period of {name!r} must be finite and above zero; got {given!r}.")
+    if periods[bounded].any():
+        raise InputError(
+            f"{name!r} has a period, so it can have no min or max. Leave out the period if it "
+            "cannot turn freely, or constrain() its cosine."
+        )
+    return [each or None for each in periods.tolist()]
 
 
 def _probabilities(given: Any, count: int, owner: str) -> Any:

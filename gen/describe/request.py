@@ -7,7 +7,7 @@ from .build_model import build_model
 from .build_options import Choices, choose
 from .casadi_turn import casadi_turn
 from .model import Model
-from .problem import Problem, statement_of
+from .problem import Horizon, Problem, statement_of
 from .symbols import Translator
 
 
@@ -21,7 +21,7 @@ class Request:
 
 
 @casadi_turn()
-def describe(problem: Problem, *options: Any) -> Request:
+def describe(problem: Problem, horizon: Horizon | None = None, *options: Any) -> Request:
     """Check all that is cheap to check. The options are those of `choose`."""
-    model = build_model(problem)
+    model = build_model(problem, horizon)
     return Request(model, choose(problem, model, *options), statement_of(problem).translator)

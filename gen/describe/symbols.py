@@ -29,6 +29,8 @@ class Variable:
     upper: float = np.inf
     start: float | None = None
     soft: float | None = None
+    quadratic: float = 0.0  # the price of a squared violation, beside `soft`
+    period: float | None = None
     scale: float | None = None
     max_change: float | None = None
 
@@ -118,6 +120,11 @@ class Translator:
     def __init__(self) -> None:
         self._mx: list[ca.MX] = []
         self._sx: list[ca.SX] = []
+
+    @property
+    def in_mx(self) -> bool:
+        """Whether the user writes in MX."""
+        return bool(self._mx)
 
     def twin(self, symbol: ca.MX, twin: ca.SX) -> ca.MX:
         """Let `symbol` stand for `twin` from now on."""

@@ -1,6 +1,7 @@
 """The offline design: scales, integrator, and the terminal ingredients of each operating point."""
 
 import contextlib
+import math
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -16,6 +17,7 @@ from ..describe.options import Adaptive
 from ..describe.symbols import Translator
 from .findings import Check, NoDesign
 from .integration import step_function
+from .periods import check_periods
 from .ranges import choose_scaling, cost_scale
 from .scaling import Scaling, first_guess, make_consistent
 from .steady import Steady, SteadyLagrangian, SteadySolver, given_steady
@@ -42,18 +44,20 @@ class Design:
             travel = np.abs(self.start - found.v)
             travel[travel < _STEADY_NOISE * self.scaling.scale] = 0
             self._scale(found.v, travel, found)
+        periods = check_periods(model, self.scaling, self.start, theta)
         extremes = {0, model.nominal, len(model.probabilities) - 1}
+        longest = max(model.timing.grid, default=1.0)
         self.integrator, self.most_substeps, accuracy = choose_integrator(
             model,
             self.scaling,
             [self.start, *([found.v] if found else [])],
-            [model.theta_values(model.first_point, r) for r in sorted(extremes)],
+            [model.theta_values(model.first_point, r, length=longest) for r in sorted(extremes)],
             self._excursions,
         )
         self.step = step_function(model, self.scaling, self.integrator)
         self.points = {name: self.point(values, name) for name, values in model.points.items()}
         findings = [check for point in self.points.values() for check in point.checks]
-        self.checks: list[Check] = list(dict.fromkeys([accuracy, *findings]))
+        self.checks: list[Check] = list(dict.fromkeys([accuracy, *periods, *findings]))
         self._settle_horizon()
 
     @property
@@ -92,6 +96,8 @@ class Design:
         )
 
     def _steady(self, solver: SteadySolver, parameters: Array, r: int) -> Steady:
+        if self.model.timing.duration:
+            raise NoDesign("the duration is free")
         theta, given = self.model.theta_values(parameters, r), self.choices.terminal.steady_state
         if given is None:
             return solver.solve(theta, self.start)
@@ -109,8 +115,9 @@ class Design:
         model = self.model
         weights = np.full(model.nv, model.margin or 0.0)
         theta = model.theta_values(model.first_point, model.nominal, target, weights)
+        samples = math.ceil(sum(model.timing.grid)) or self.choices.horizons[-1]
         scaling, self._excursions = choose_scaling(
-            model, self.start, target, travel, theta, self.choices.horizons[-1]
+            model, self.start, target, travel, theta, samples
         )
         curvature = np.zeros((model.nv, model.nv))
         if steady:
@@ -142,7 +149,7 @@ class Design:
         if self.choices.horizon is None:
             adapts = self.has_terminal_cost and not obstacles
             self.choices = replace(self.choices, horizon=Adaptive() if adapts else Adaptive().max)
-        for obstacle in dict.fromkeys(obstacles):
+        for obstacle in dict.fromkeys([] if self.model.timing.duration else obstacles):
             detail = f"{obstacle}, so the horizon is fixed and the terminal cost may be missing"
             self.checks.append(Check("terminal ingredients", "unchecked", detail))
         for point in self.points.values():
@@ -161,7 +168,7 @@ class Design:
         return {
             "name": model.name,
             "states": [each.name for each in model.measured],
-            "inputs": [each.name for each in model.inputs],
+            "inputs": [each.name for each in model.inputs[: model.ni]],
             "integrator": describe(self.integrator) if self.integrator else "discrete",
             **(self._describe(first[model.nominal]) if first else {"steady_state": None}),
             "targets": targets,

@@ -8,7 +8,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Check:
-    """One finding. A "failed" one is also given as a warning by `generate`."""
+    """One finding. `generate` warns of a "failed" one, and of a period that is not declared."""
 
     subject: str
     outcome: Literal["passed", "failed", "unchecked"]
@@ -21,7 +21,7 @@ class Check:
 def warn_of_failures(name: str, checks: Iterable[Check]) -> None:
     """Warn the caller of the function that calls this."""
     for check in checks:
-        if check.outcome == "failed":
+        if check.outcome == "failed" or check.subject == "period":
             warnings.warn(f"{name}: {check}", stacklevel=3)
 
 

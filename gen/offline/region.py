@@ -59,7 +59,9 @@ class TerminalLoop:
         self._rows = model.function(rows)
         self._slopes = model.function(ca.jacobian(rows, model.v))(steady.v, theta).full()
         self._lower, self._upper = np.array([(row.lower, row.upper) for row in model.rows]).T
-        self._checked = [i for i in range(len(model.rows)) if i not in steady.on_bound]
+        self._checked = [
+            i for i, row in enumerate(model.rows) if row.throughout and i not in steady.on_bound
+        ]
         # Fewer samples for a large model, whose every step is costly.
         self.samples = 600 if model.nx <= 20 else 100
 

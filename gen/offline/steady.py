@@ -45,7 +45,9 @@ class SteadySolver:
     def __init__(self, model: Model, scaling: Scaling) -> None:
         self._model, self._scaling = model, scaling
         self._own = own = model.nv - len(model.remembered)
-        self._general = [i for i, row in enumerate(model.rows) if row.variable is None]
+        self._general = [
+            i for i, row in enumerate(model.rows) if row.variable is None and row.throughout
+        ]
         extra = column([row.expression for row in model.steady_rows])
         theta = model.theta_values(model.first_point, model.nominal, scaling.offset)
         slope = model.function(ca.jacobian(extra, model.v))(scaling.offset, theta).full()
@@ -132,6 +134,8 @@ class SteadySolver:
 
         multipliers, on_bound = np.zeros(len(model.rows)), []
         for i, row in enumerate(model.rows):
+            if not row.throughout:
+                continue
             if row.variable is None:
                 j = len(still) + self._general.index(i)
                 gap, multiplier = min(g[j] - limits["lbg"][j], limits["ubg"][j] - g[j]), on_g[j]

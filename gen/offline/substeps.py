@@ -145,7 +145,10 @@ def _trials(
     corners = np.tile(anchors[0], (count if model.nx <= 20 else 0, 1))
     shares = np.clip(random.uniform(-0.5, 1.5, corners.shape), 0, 1)
     corners[:, : nu + nd] = (low + shares * (high - low))[:, : nu + nd]
-    reached = steps(zip(seen.points[chosen], seen.thetas[chosen], strict=True))
+    seen_thetas = seen.thetas[chosen]
+    if model.timing.grid:  # every stage is integrated as the longest must be
+        seen_thetas[:, -1] = max(model.timing.grid)
+    reached = steps(zip(seen.points[chosen], seen_thetas, strict=True))
     return near, reached, steps(zip(corners, itertools.cycle(thetas)))
 
 

@@ -47,6 +47,7 @@
 
 #include "sample/warm_start.c"
 #include "sample/cold_start.c"
+#include "sample/angles.c"
 #include "sample/search.c"
 #include "sample/horizon.c"
 #include "sample/path.c"
@@ -55,7 +56,11 @@
 
 #include "api/history.c"
 #include "api/step.c"
+#include "api/plan.c"
+#include "api/targets.c"
 #include "api/setup.c"
+#include "api/guess.c"
+#include "api/derivatives.c"
 #include "api/entry.c"
 #ifdef FS_HOSTED
 #include "api/host.c"

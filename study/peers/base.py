@@ -12,6 +12,7 @@ from typing import Any, ClassVar
 import casadi as ca
 import numpy as np
 
+from forestep.gen import Shrinking
 from forestep.gen.codegen.functions import general_rows
 from forestep.gen.compile.publish import write_files
 from forestep.gen.compile.toolchain import find_compiler
@@ -58,6 +59,12 @@ class Peer:
         self.manifest, self.settings = manifest_of(controller), Settings()
         self.design = design = designer_of(controller).design()
         self.model, self.scaling = model, scaling = design.model, design.scaling
+        timing, special = model.timing, any(r.quadratic or not r.throughout for r in model.rows)
+        if special or timing.grid or isinstance(timing.horizon, Shrinking):
+            raise CannotPose(
+                "it is not connected for final constraints, quadratic prices, a grid, a duration, "
+                "moves or a batch"
+            )
         if model.accrues or model.jumping or model.unmeasured:
             raise CannotPose(
                 "it is not connected for integrate(), delayed(), or next() beside ode() or "

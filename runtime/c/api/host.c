@@ -16,24 +16,46 @@ typedef struct {
     fs_solver *solver;
     double x[FS_NM];
     FS_PUBLIC(result) result;
-    double plan[]; /* the inputs of the inner nodes, the states of all, and their z */
+    double
+        plan[]; /* the inputs of the inner nodes, the states of all, their z, and a free duration */
 } fs_call;
+
+/* The algebraic variables and a free duration. Returns how many numbers. */
+static int fs_write_rest(const fs_solver *s, int moved, double *to) {
+    const int count = FS_NA > 0 ? FS_NA * fs_write_algebraics(s, moved, to) : 0;
+    if (FS_DURATION)
+        to[count] =
+            fs_offset[FS_NI] +
+            fs_scale[FS_NI] * (s->plan[0][FS_NI] + (moved ? s->nlp.qp.step[0].d[FS_NI] : 0.0));
+    return count + FS_DURATION;
+}
 
 /* Returns the bytes of the result and the plan that follows it. */
 FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int feedback) {
     fs_solver *s = call->solver;
     if (!fs_has_plan((feedback ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, call->x, &call->result)))
         return sizeof call->result;
-    double *x = call->plan + s->nlp.tree.inner * FS_NU, *z = x + s->nlp.tree.nodes * FS_NM;
+    double *x = call->plan + s->nlp.tree.inner * FS_NI, *z = x + s->nlp.tree.nodes * FS_NM;
     FS_PUBLIC(plan)(s, x, call->plan);
-    if (FS_NA > 0)
-        z += FS_NA * FS_PUBLIC(plan_algebraics)(s, z);
+    z += fs_write_rest(s, 0, z);
     return (int)(sizeof call->result + sizeof(double) * (size_t)(z - call->plan));
 }
 
-/* The algebraic variables of the sensitivity just computed. Returns how many numbers. */
+/* The same for the sensitivity just computed. */
 FS_HOST int FS_PUBLIC(host_moved_algebraics)(const fs_solver *s, double *z) {
-    return FS_NA * fs_write_algebraics(s, 1, z);
+    return fs_write_rest(s, 1, z);
+}
+
+/* The slopes by a parameter that the terminal ingredients follow. `targets` holds them for the
+ * parameter moved by + step and by - step. `kept` is as large as the solver's memory. */
+FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, double step,
+                                             const FS_PUBLIC(target) * targets, void *kept,
+                                             double *u, double *objective) {
+    const fs_cause cause = {-1, parameter, step, targets};
+    memcpy(kept, s->nlp.target, sizeof s->nlp.target);
+    const fs_error error = fs_differentiate(s, cause, u, objective);
+    memcpy(s->nlp.target, kept, sizeof s->nlp.target);
+    return error;
 }
 
 typedef struct {

@@ -5,14 +5,6 @@
 #include "../sample/sample.h"
 
 #define FS_ALIGNMENT 64
-#define FS_NEAR_TARGET 0.05
-#define FS_DEFAULT_REGION_PENALTY 1e2
-
-/* Forgets the horizon that the last plan would have allowed. */
-static void fs_longest_next(fs_solver *s) {
-    s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
-    fs_invalidate(&s->nlp);
-}
 
 fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given) {
     if (!given)
@@ -93,89 +85,11 @@ fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper)
 }
 
 fs_error FS_PUBLIC(set_previous_input)(fs_solver *s, const double *u) {
-    if (!u || !fs_all_finite(FS_NU, u))
+    if (!u || !fs_all_finite(FS_NI, u))
         return FS_NAMED(BAD_ARGUMENT);
     for (int age = 0; age <= (s->has_root ? 0 : FS_MAX_DELAY); age++)
-        memcpy(s->applied[age], u, sizeof s->applied[age]);
+        memcpy(s->applied[age], u, FS_NI * sizeof(double));
     return FS_NAMED(OK);
-}
-
-/* The region row is scaled so that its gradient is of order one, like a bound's. */
-static void fs_scale_region_row(fs_solver *s) {
-    double steepest = 1.0;
-    for (int r = 0; r < FS_NR; r++)
-        for (int j = 0; j < FS_NX; j++)
-            steepest = fs_max(steepest, s->nlp.target[r].shape[j][j]);
-    s->nlp.region_scale = 1.0 / sqrt(steepest);
-    if (!FS_REGION)
-        return;
-    s->nlp.lower[FS_REGION_ROW] = -INFINITY;
-    s->nlp.upper[FS_REGION_ROW] = s->nlp.region_scale;
-    s->nlp.qp.resolution[FS_REGION_ROW] =
-        fs_clamp(1e-6 * s->nlp.region_scale, 1e-14, FS_RESOLUTION);
-    if (FS_REGION_SOFT)
-        s->nlp.soft[FS_REGION_ROW] = FS_REGION_PENALTY > 0.0
-                                         ? FS_REGION_PENALTY / FS_COST_SCALE / s->nlp.region_scale
-                                         : FS_DEFAULT_REGION_PENALTY;
-}
-
-static int fs_target_is_finite(const FS_PUBLIC(target) * t) {
-    return fs_all_finite(FS_NU, t->u) && fs_all_finite(FS_NX, t->x) &&
-           fs_all_finite(FS_NX, t->multipliers) &&
-           fs_all_finite(FS_NB + FS_NG, t->limit_multipliers) &&
-           fs_all_finite(FS_NX, t->gradient) && fs_all_finite(FS_NX * FS_NX, t->P) &&
-           fs_all_finite(FS_NU * FS_NX, t->K) && fs_all_finite(FS_NX * FS_NX, t->region) &&
-           fs_all_finite(FS_NS, t->weights);
-}
-
-fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
-    if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
-        (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
-        return FS_NAMED(BAD_ARGUMENT);
-    fs_target *target = &s->nlp.target[realisation];
-    const double *scale = fs_scale + FS_NU;
-    double before[FS_NV];
-    memcpy(before, target->v, sizeof before);
-    target->exists = given->exists;
-    target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;
-    target->has_region = fs_norm(FS_NX * FS_NX, given->region) > 0.0;
-    fs_scale_input(given->u, target->v);
-    for (int row = 0; row < FS_NB + FS_NG; row++)
-        target->mu[row] = given->limit_multipliers[row] * fs_row_scale[row] / FS_COST_SCALE;
-    for (int j = 0; j < FS_NX; j++) {
-        target->v[FS_NU + j] = (given->x[j] - fs_offset[FS_NU + j]) / scale[j];
-        target->lambda[j] = given->multipliers[j] * scale[j] / FS_COST_SCALE;
-        target->gradient[j] = given->gradient[j] * scale[j] / FS_COST_SCALE;
-        for (int k = 0; k < FS_NU; k++)
-            target->K[k][j] = given->K[k * FS_NX + j] * scale[j] / fs_scale[k];
-        for (int k = 0; k < FS_NX; k++) {
-            const int at = j * FS_NX + k, mirror = k * FS_NX + j;
-            const double half = scale[j] * scale[k] / 2.0;
-            target->P[j][k] = (given->P[at] + given->P[mirror]) * half / FS_COST_SCALE;
-            target->shape[j][k] = (given->region[at] + given->region[mirror]) * half;
-        }
-    }
-    double *theta = target->theta + FS_NP + 1;
-    for (int j = 0; j < FS_NUNCERTAIN; j++)
-        *theta++ = fs_realisations[realisation * FS_NUNCERTAIN + j];
-    for (int j = 0; j < FS_NTARGET; j++)
-        *theta++ = target->v[j];
-    for (int j = 0; j < FS_NWEIGHTS; j++)
-        *theta++ = given->weights[j];
-    fs_scale_region_row(s);
-    fs_longest_next(s);
-    /* A plan that leads somewhere else may lie in the basin of another minimum. */
-    s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
-    return FS_NAMED(OK);
-}
-
-fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
-    if (point < 0 || point >= FS_POINTS)
-        return FS_NAMED(BAD_ARGUMENT);
-    fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
-    for (int r = 0; r < FS_NR && error == FS_NAMED(OK); r++)
-        error = FS_PUBLIC(set_target)(s, r, &fs_point_targets[point * FS_NR + r]);
-    return error;
 }
 
 fs_error FS_PUBLIC(set_horizon)(fs_solver *s, int horizon) {
@@ -192,7 +106,7 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
     s->bank = fs_bank + tree * FS_HORIZONS;
     fs_tree_build(&s->nlp.tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
     fs_tree_select(&s->nlp.tree, &s->bank[FS_HORIZONS - 1]);
-    s->warm = s->plan_horizon = 0;
+    s->warm = s->guessed = s->plan_horizon = 0;
     fs_longest_next(s);
     return FS_NAMED(OK);
 }
@@ -209,10 +123,13 @@ fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisa
 }
 
 void FS_PUBLIC(reset)(fs_solver *s) {
-    s->warm = s->has_root = s->plan_horizon = s->plan_age = 0;
+    s->warm = s->guessed = s->has_root = s->plan_horizon = s->plan_age = 0;
     s->nlp.work.integrator.refinements = 0;
     memset(&s->nlp.lookout, 0, sizeof s->nlp.lookout);
-    FS_PUBLIC(set_previous_input)(s, fs_start);
+    for (int age = 0; age <= FS_MAX_DELAY; age++)
+        memcpy(s->applied[age], fs_start, sizeof s->applied[age]);
+    if (FS_SHRINKING)
+        s->fixed_horizon = FS_MAX_HORIZON;
     fs_longest_next(s);
 }
 
@@ -246,10 +163,17 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
     for (int row = 0; row < FS_NB + FS_NG; row++) {
         FS_PUBLIC(set_limit)(s, row, fs_row_lower[row], fs_row_upper[row]);
         s->nlp.soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
+#if FS_QUADRATIC
+        s->nlp.qp.bend[row] =
+            2.0 * fs_row_quadratic[row] * fs_row_scale[row] * fs_row_scale[row] / FS_COST_SCALE;
+        if (fs_row_quadratic[row] > 0.0)
+            s->nlp.soft[row] = fs_max(s->nlp.soft[row], FS_NO_WEIGHT);
+#endif
         s->nlp.qp.resolution[row] = FS_RESOLUTION;
     }
     fs_error error = FS_PUBLIC(select_point)(s, 0);
     FS_PUBLIC(reset)(s);
+    fs_set_elastic(&s->nlp, FS_MOST_ELASTIC);
 #if FS_ACADOS
     if (error == FS_NAMED(OK))
         error = fs_acados_create(&s->nlp);

@@ -2,8 +2,8 @@
 #include "../sample/sample.h"
 
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
- * variables and the previous input. */
-static void fs_root_state(fs_solver *s, const double *x, double delay, double *root) {
+ * variables and the previous input. `back` is 1 for a sample whose input is already settled. */
+static void fs_root_state(fs_solver *s, const double *x, double delay, int back, double *root) {
     const int whole = (int)delay;
     const double part = delay - whole;
     double v[FS_NV];
@@ -13,16 +13,16 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, double *r
                                  : (fs_start[j] - fs_offset[j]) / fs_scale[j];
     fs_start_history(s, v + FS_NU);
     for (int age = whole - (part == 0.0); age >= 0; age--) {
-        fs_scale_input(s->applied[age], v);
-        fs_recall_history(s, age, v);
+        fs_scale_input(s->applied[age + back], v);
+        fs_recall_history(s, age + back, v);
         fs_advance(&s->nlp, v, age == whole ? part : 1.0);
     }
-    fs_scale_input(s->applied[0], v);
-    fs_recall_history(s, -1, v);
+    fs_scale_input(s->applied[back], v);
+    fs_recall_history(s, back - 1, v);
     if (FS_NA > 0) {
         double settled[FS_NV];
         memcpy(settled, v, sizeof v);
-        fs_recall_history(s, 0, settled); /* z belongs to the sample before */
+        fs_recall_history(s, back, settled); /* z belongs to the sample before */
         fs_advance(&s->nlp, settled, 0.0);
         if (fs_all_finite(FS_NV, settled))
             memcpy(v + FS_NS, settled + FS_NS, FS_NA * sizeof(double));
@@ -58,7 +58,7 @@ static int fs_refuse(fs_solver *s, const double *x) {
     s->nlp.result.fault = FS_NAMED(FAULT_STATE);
     s->nlp.result.fault_index = bad;
     s->nlp.result.fault_amount = x ? x[bad] : NAN;
-    for (int j = 0; j < FS_NU; j++)
+    for (int j = 0; j < FS_NI; j++)
         s->nlp.result.u[j] = fs_clamp(s->applied[0][j], s->limit[j][0], s->limit[j][1]);
     return 1;
 }
@@ -69,13 +69,16 @@ static void fs_describe_plan(fs_solver *s) {
     fs_limited_input(s, s->nlp.trial->point[0].v, s->nlp.result.u);
 }
 
-static void fs_remember_input(fs_solver *s, const double *u) {
+/* A sample has passed under this input. After its last sample, a batch stays one long. */
+static void fs_pass_input(fs_solver *s, const double *u) {
+    if (FS_SHRINKING && s->fixed_horizon > 1)
+        s->next_horizon = --s->fixed_horizon;
     memmove(s->applied[1], s->applied[0], FS_MAX_DELAY * sizeof s->applied[0]);
-    memmove(s->applied[0], u, sizeof s->applied[0]);
+    memmove(s->applied[0], u, FS_NI * sizeof(double));
 }
 
 /* Settles the input of this sample. The horizon update is left pending if there is a good plan. */
-static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
+static void fs_conclude(fs_solver *s, fs_status status, const double *x, const double *root) {
     const int good = fs_has_plan(status);
     s->nlp.result.horizon = s->nlp.tree.horizon;
     if (good) {
@@ -84,6 +87,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
             memcpy(s->plan[i], s->nlp.trial->point[i].v, sizeof s->plan[i]);
         s->plan_horizon = s->nlp.tree.horizon;
         s->plan_age = 0;
+        memcpy(s->measured, x, sizeof s->measured);
     } else {
         fs_safe_input(s, root, s->nlp.result.u);
         s->plan_age += s->plan_age < FS_MAX_HORIZON;
@@ -93,7 +97,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *root) {
     s->has_root = 1;
     s->nlp.prepared = 0;
     s->converged = status == FS_NAMED(SOLVED);
-    fs_remember_input(s, s->nlp.result.u);
+    fs_pass_input(s, s->nlp.result.u);
     fs_record_history(s);
 }
 
@@ -108,9 +112,9 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
-    fs_root_state(s, x, s->nlp.settings.delay, root);
+    fs_root_state(s, x, s->nlp.settings.delay, 0, root);
     const fs_status status = fs_solve_sample(s, root);
-    fs_conclude(s, status, root);
+    fs_conclude(s, status, x, root);
     fs_settle_horizon(s);
     return fs_report(s, status, result);
 }
@@ -122,7 +126,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
     if (x) {
-        fs_root_state(s, x, s->nlp.settings.delay, v + FS_NU);
+        fs_root_state(s, x, s->nlp.settings.delay, 0, v + FS_NU);
     } else {
         fs_scale_input(s->applied[0], v);
         memcpy(v + FS_NU, s->root, sizeof s->root);
@@ -151,20 +155,22 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     fs_begin(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
-    fs_root_state(s, x, s->nlp.settings.delay, root);
+    fs_root_state(s, x, s->nlp.settings.delay, 0, root);
+    if (s->nlp.prepared)
+        fs_align_angles(s->nlp.now->point[0].v + FS_NU, root);
     if (!s->nlp.prepared || !(s->nlp.result.iterations = fs_follow_path(s, root)) ||
         (!FS_EXTEND && fs_too_short(s, s->nlp.trial))) {
         s->nlp.result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
         status = fs_solve_sample(s, root);
     }
-    fs_conclude(s, status, root);
+    fs_conclude(s, status, x, root);
     return fs_report(s, status, result);
 }
 
 void FS_PUBLIC(skip)(fs_solver *s) {
     double v[FS_NV];
-    fs_remember_input(s, s->applied[0]);
+    fs_pass_input(s, s->applied[0]);
     s->plan_age += s->plan_age < FS_MAX_HORIZON;
     fs_scale_input(s->applied[0], v);
     memcpy(v + FS_NU, s->root, sizeof s->root);
@@ -172,62 +178,4 @@ void FS_PUBLIC(skip)(fs_solver *s) {
     fs_recall_history(s, -1, v);
     memcpy(s->root, v + FS_NU, sizeof s->root);
     fs_record_history(s);
-}
-
-/* The plan, plus the QP's d if `moved`, in the user's units. */
-static void fs_write_plan(const fs_solver *s, int moved, double *x, double *u) {
-    for (int i = 0; i < s->nlp.tree.first[s->plan_horizon + 1]; i++) {
-        double v[FS_NS];
-        for (int j = 0; j < FS_NS; j++)
-            v[j] = fs_offset[j] +
-                   fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
-        for (int j = 0; !moved && j < FS_NU; j++)
-            v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
-        if (x)
-            memcpy(x + (size_t)i * FS_NM, v + FS_NU, FS_NM * sizeof(double));
-        if (u && i < s->nlp.tree.first[s->plan_horizon])
-            memcpy(u + (size_t)i * FS_NU, v, FS_NU * sizeof(double));
-    }
-}
-
-int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
-    if (s->plan_horizon == 0)
-        return 0;
-    fs_write_plan(s, 0, x, u);
-    return s->nlp.tree.first[s->plan_horizon + 1];
-}
-
-/* As fs_write_plan. Returns the number of nodes. */
-static int fs_write_algebraics(const fs_solver *s, int moved, double *z) {
-    const int nodes = s->plan_horizon ? s->nlp.tree.first[s->plan_horizon + 1] : 0;
-    for (int i = 0; z && i < nodes; i++)
-        for (int j = FS_NS; j < FS_NS + FS_NA; j++)
-            *z++ = fs_offset[j] +
-                   fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
-    return nodes;
-}
-
-int FS_PUBLIC(plan_algebraics)(const fs_solver *s, double *z) {
-    return fs_write_algebraics(s, 0, z);
-}
-
-fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, double *u) {
-    double root[FS_NX];
-    if (!state || !fs_all_finite(FS_NM, state))
-        return FS_NAMED(BAD_ARGUMENT);
-    /* A preparation, or a horizon update along the path, has moved the iterate off the plan. */
-    if (!s->warm || !s->converged || s->next_horizon == 0 ||
-        s->plan_horizon != s->nlp.tree.horizon ||
-        fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) > 1e-12)
-        return FS_NAMED(NO_SOLUTION);
-    fs_root_state(s, state, 0.0, root);
-    fs_guess_sides(&s->nlp);
-    fs_refresh(&s->nlp, 0.0);
-    fs_load_predictor(&s->nlp);
-    for (int j = 0; j < FS_NX; j++)
-        s->nlp.qp.root[j] = root[j] - s->plan[0][FS_NU + j];
-    if (!fs_active_set_solve(&s->nlp.qp, 0.0, -1) || s->nlp.qp.shift > FS_SINGULAR)
-        return FS_NAMED(NO_SOLUTION);
-    fs_write_plan(s, 1, x, u);
-    return FS_NAMED(OK);
 }

@@ -19,13 +19,14 @@
 #endif
 
 /* A node's variables are v = (u, x, z, previous u); all but u are its state. */
-#define FS_NM (FS_ND - FS_NH)     /* the start of x, which the user measures */
-#define FS_NY (FS_ND + FS_NA)     /* what the integrator advances */
-#define FS_NX (FS_NY + FS_NPREV)  /* a node's state */
-#define FS_NV (FS_NU + FS_NX)     /* a node's variables */
-#define FS_NS (FS_NU + FS_ND)     /* what the next state depends on: the start of v */
-#define FS_NC (FS_NG + FS_REGION) /* rows with a dense gradient: general, then the region */
-#define FS_NROW (FS_NB + FS_NC)   /* all rows; the first FS_NB are bounds, inputs first */
+#define FS_NI (FS_NU - FS_DURATION) /* the start of u, which the user applies */
+#define FS_NM (FS_ND - FS_NH)       /* the start of x, which the user measures */
+#define FS_NY (FS_ND + FS_NA)       /* what the integrator advances */
+#define FS_NX (FS_NY + FS_NPREV)    /* a node's state */
+#define FS_NV (FS_NU + FS_NX)       /* a node's variables */
+#define FS_NS (FS_NU + FS_ND)       /* what the next state depends on: the start of v */
+#define FS_NC (FS_NG + FS_REGION)   /* rows with a dense gradient: general, then the region */
+#define FS_NROW (FS_NB + FS_NC)     /* all rows; the first FS_NB are bounds, inputs first */
 #define FS_REGION_ROW (FS_NROW - 1)
 
 /* C99 has no empty arrays. */

@@ -45,4 +45,11 @@ FS_INLINE int fs_tree_width(const fs_tree *tree, int stage) {
     return tree->first[stage + 1] - tree->first[stage];
 }
 
+/* The length of a stage in samples, or under a free duration in equal shares of it. */
+#if FS_GRID
+#define FS_LENGTH(stage) fs_grid[stage]
+#else
+#define FS_LENGTH(stage) 1.0
+#endif
+
 #endif

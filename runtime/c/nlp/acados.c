@@ -155,6 +155,8 @@ static void fs_acados_load_parameters(fs_nlp *s, FS_NLP(solver_capsule) * capsul
     memcpy(p, target->theta, sizeof target->theta);
     memcpy(p, s->parameters[stage], FS_NP * sizeof(double));
     p[FS_NP] = stage > 0;
+    if (FS_GRID)
+        p[FS_NTHETA - 1] = FS_LENGTH(stage);
     p = (double *)memcpy(p + FS_NTHETA, target->v + FS_NU, FS_NX * sizeof(double)) + FS_NX;
 #if FS_TERMINAL_COST
     p = (double *)memcpy(p, target->gradient, sizeof target->gradient) + FS_NX;
@@ -171,7 +173,8 @@ static void fs_acados_load_stage(fs_nlp *s, FS_NLP(solver_capsule) * c, int stag
     const fs_point *point = &s->now->point[stage];
     const int nu = stage < s->tree.horizon ? FS_NU : 0;
     const int on_x = stage ? FS_NB - FS_NU : FS_NX;
-    double lower[FS_NROW + FS_NX], upper[FS_NROW + FS_NX], weight[FS_NROW + FS_NX];
+    double lower[FS_NROW + FS_NX], upper[FS_NROW + FS_NX], weight[FS_NROW + FS_NX],
+        bend[FS_NROW + FS_NX];
     int rows[FS_NROW + FS_NX], slacks = 0;
     const int count = fs_acados_rows(s, stage, rows);
     double *multipliers = c->nlp_out->lam[stage].pa, *variables = c->nlp_out->ux[stage].pa;
@@ -184,8 +187,10 @@ static void fs_acados_load_stage(fs_nlp *s, FS_NLP(solver_capsule) * c, int stag
         upper[k] = row < 0 ? point->v[k] : fs_min(high, fs_max(low, 0.0) + FS_DISTANT);
         multipliers[k] = applies ? fs_max(-point->mu[row], 0.0) : 0.0;
         multipliers[count + k] = applies ? fs_max(point->mu[row], 0.0) : 0.0;
-        if (row >= 0 && s->soft[row] > 0.0)
-            weight[slacks++] = s->soft[row];
+        if (row >= 0 && s->soft[row] > 0.0) {
+            bend[slacks] = FS_BEND(&s->qp, stage, row);
+            weight[slacks++] = s->soft[row] * fs_row_samples(&s->qp, stage, row);
+        }
     }
     memcpy(variables, point->v + FS_NU - nu, (size_t)(nu + FS_NX) * sizeof(double));
     for (int k = 0; k < 2 * slacks; k++)
@@ -199,9 +204,10 @@ static void fs_acados_load_stage(fs_nlp *s, FS_NLP(solver_capsule) * c, int stag
         if (starts[k / 2 + 1] > starts[k / 2])
             ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, fields[k],
                                           (k % 2 ? upper : lower) + starts[k / 2]);
-    for (int k = 0; slacks && k < 2; k++)
-        ocp_nlp_cost_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, k ? "zu" : "zl",
-                               weight);
+    const char *const prices[] = {"zl", "zu", "Zl", "Zu"};
+    for (int k = 0; slacks && k < (FS_QUADRATIC ? 4 : 2); k++)
+        ocp_nlp_cost_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, stage, prices[k],
+                               k < 2 ? weight : bend);
     fs_acados_load_parameters(s, c, stage);
 }
 

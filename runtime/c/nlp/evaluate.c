@@ -21,6 +21,8 @@ FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int 
     FS_LANE(in->theta[FS_NP], lane) = stage > 0;
     for (int j = FS_NP + 1; j < FS_NTHETA; j++)
         FS_LANE(in->theta[j], lane) = s->target[realisation].theta[j];
+    if (FS_GRID)
+        FS_LANE(in->theta[FS_NTHETA - 1], lane) = FS_LENGTH(stage);
 }
 
 /* The node in a lane; spare lanes repeat the first. */
@@ -276,6 +278,12 @@ FS_INTERNAL void fs_invalidate(fs_nlp *s) {
 FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share) {
     for (int l = 0; l < FS_LANES; l++)
         fs_gather(s, l, v, 0, FS_NOMINAL);
+    if (FS_GRID)
+        s->work.integrator.theta[FS_NTHETA - 1] = fs_splat(1.0);
+#if FS_DURATION /* the one at which a stage of length 1 is a sample */
+    s->work.integrator.v[FS_NI] =
+        fs_splat((FS_SPAN * FS_NAMED(SAMPLE_TIME) - fs_offset[FS_NI]) / fs_scale[FS_NI]);
+#endif
     fs_integrate(&s->work.integrator, share, FS_VALUE);
     fs_read_next(&s->work.integrator, 0, v + FS_NU);
 }

@@ -134,7 +134,8 @@ static void fs_leave_interior(fs_nlp *s) {
             if (s->lower[row] < s->upper[row] && fabs(*mu) <= side->slack * s->qp.lightest)
                 *mu = 0.0;
             else if (s->soft[row] > 0.0 && side->smaller < 0.0 && -side->smaller < side->excess)
-                *mu = *mu > 0.0 ? s->soft[row] : -s->soft[row];
+                *mu = (*mu > 0.0 ? 1.0 : -1.0) *
+                      (fs_weight(&s->qp, i, row) + FS_BEND(&s->qp, i, row) * side->excess);
             else if (s->lower[row] < s->upper[row] && side->slack == 0.0)
                 *mu = 0.0;
         }

@@ -139,11 +139,23 @@ FS_INLINE void fs_scale_input(const double *u, double *v) {
         v[j] = (u[j] - fs_offset[j]) / fs_scale[j];
 }
 
-/* Whether a row holds at a node. */
+/* Whether an input is to equal the one before it at this stage. */
+#if FS_HELD
+#define FS_IS_HELD(stage, input) ((stage) >= fs_held_from[input])
+#else
+#define FS_IS_HELD(stage, input) 0
+#endif
+
+/* Whether a row holds at a node. The last FS_HELD general rows hold the last inputs still, and
+ * where they do, those need no bounds of their own. */
 FS_INLINE int fs_row_applies(const fs_nlp *s, int i, int row) {
     const fs_node *node = &s->tree.node[i];
-    if (FS_REGION && row == FS_REGION_ROW)
+    if ((FS_REGION && row == FS_REGION_ROW) || (FS_FINAL_ROWS && fs_row_final[row]))
         return i >= s->tree.inner;
+    if (FS_HELD && row < FS_NU)
+        return i < s->tree.inner && !FS_IS_HELD(node->stage, row);
+    if (FS_HELD && row >= FS_NB + FS_NG - FS_HELD)
+        return i < s->tree.inner && FS_IS_HELD(node->stage, row - (FS_NB + FS_NG - FS_NU));
     if (!fs_row_on_input[row])
         return i > 0;
     return i < s->tree.inner && (FS_NR == 1 || fs_row_realisation[row] < 0 || node->children > 1 ||
@@ -323,6 +335,9 @@ FS_INTERNAL int fs_stayed_near(const fs_nlp *s);
 /* Simulates the last input held, the steady input and the terminal law, and offers each as the
  * best plan. Returns the best of them. Changes `trial` alone. */
 FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s);
+
+/* Makes `now` the user's guess, which it holds with NaN for what is to be simulated. */
+FS_INTERNAL void fs_complete_guess(fs_nlp *s, const double *root);
 
 /* u = the terminal law at the state in v, within the input bounds. */
 FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v);

@@ -28,6 +28,13 @@ FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v) {
     fs_clamp_inputs(s, v);
 }
 
+FS_INLINE void fs_hold_inputs(int stage, double *v) {
+    for (int j = 0; FS_HELD && j < FS_NPREV; j++)
+        if (FS_IS_HELD(stage, fs_remembered[j]))
+            v[fs_remembered[j]] = v[FS_NU + FS_NY + j];
+    (void)stage;
+}
+
 /* v holds the guide's input; adds the gain's answer to the state's deviation from the guide. */
 static void fs_follow(const fs_nlp *s, int i, const double *state, double *v) {
     double off[FS_NV];
@@ -55,6 +62,7 @@ static int fs_simulate(fs_nlp *s, fs_guide guide, double tolerance) {
                 fs_terminal_law(s, tree->node[i].realisation, v);
             else
                 fs_clamp_inputs(s, v);
+            fs_hold_inputs(stage, v);
         }
         fs_evaluate(s, trial, tree->first[stage], tree->first[stage + 1], FS_VALUE);
     }
@@ -71,6 +79,28 @@ FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance) {
 FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance) {
     fs_take_step(s, length);
     return fs_simulate(s, FS_ALONG_ITERATE, tolerance);
+}
+
+/* Where the simulation leaves the model's domain, the state stays as it was. */
+FS_INTERNAL void fs_complete_guess(fs_nlp *s, const double *root) {
+    const fs_tree *tree = &s->tree;
+    memcpy(s->now->point[0].v + FS_NU, root, FS_NX * sizeof(double));
+    for (int stage = 0; stage <= tree->horizon; stage++) {
+        for (int i = tree->first[stage]; i < tree->first[stage + 1]; i++) {
+            double *v = s->now->point[i].v;
+            for (int j = FS_NU; i > 0 && j < FS_NV; j++) {
+                const double next = s->now->values[i].next[j - FS_NU];
+                if (isnan(v[j]))
+                    v[j] = isfinite(next) ? next : s->now->point[tree->node[i].parent].v[j];
+            }
+            for (int j = 0; j < FS_NU; j++)
+                v[j] = isnan(v[j]) ? s->last_input[j] : v[j];
+            fs_clamp_inputs(s, v);
+            fs_hold_inputs(stage, v);
+        }
+        fs_evaluate(s, s->now, tree->first[stage], tree->first[stage + 1], FS_VALUE);
+    }
+    fs_invalidate(s);
 }
 
 FS_INTERNAL int fs_stayed_near(const fs_nlp *s) {
@@ -114,7 +144,7 @@ FS_INTERNAL void fs_push_inside(fs_nlp *s, double distance) {
         const double room = distance * fs_min(s->upper[row] - s->lower[row], 1.0);
         for (int i = 0; s->soft[row] == 0.0 && i < s->tree.nodes; i++) {
             double *v = &s->now->point[i].v[fs_bounded[row]];
-            if (fs_row_applies(s, i, row))
+            if (row < FS_NU ? i < s->tree.inner : i > 0)
                 *v = fs_clamp(*v, s->lower[row] + room, s->upper[row] - room);
         }
     }

@@ -19,6 +19,11 @@ FS_INLINE int fs_side_is_used(const fs_nlp *s, int i, int row, int upper) {
     return s->qp.barrier[i][row][upper].slack > 0.0;
 }
 
+FS_INLINE fs_barrier fs_side(const fs_nlp *s, int i, int row, int upper) {
+    return fs_barrier_read(&s->qp.barrier[i][row][upper], fs_weight(&s->qp, i, row),
+                           FS_BEND(&s->qp, i, row));
+}
+
 /* How far this value is beyond a side; negative inside. */
 FS_INLINE double fs_beyond(int row, int upper, double value, double low, double high) {
     return (upper ? value - high : low - value) - (row < FS_NU ? 0.0 : FS_RELAXATION);
@@ -34,9 +39,9 @@ FS_INLINE double fs_side_step(const fs_nlp *s, int i, int row, int upper, double
     const fs_qp_node *node = &s->qp.node[i];
     const double weight = s->qp.weight[row];
     const double over = fs_beyond(row, upper, move, node->lower[row], node->upper[row]);
-    *b = fs_barrier_read(&s->qp.barrier[i][row][upper], weight);
-    return fs_barrier_step(b, row >= FS_NU && weight < INFINITY, over, barrier, barrier,
-                           FS_SIDE_COMPLIANCE, step);
+    *b = fs_side(s, i, row, upper);
+    return fs_barrier_step(b, row >= FS_NU && weight < INFINITY, FS_BEND(&s->qp, i, row), over,
+                           barrier, barrier, FS_SIDE_COMPLIANCE, step);
 }
 
 static fs_barrier fs_first_slack(double over, double weight, double barrier, double distance) {
@@ -64,7 +69,8 @@ static fs_barrier fs_first_slack(double over, double weight, double barrier, dou
 FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
-            const double value = fs_row_value(s->now, i, row), weight = s->qp.weight[row];
+            const double value = fs_row_value(s->now, i, row), weight = fs_weight(&s->qp, i, row);
+            const double bend = FS_BEND(&s->qp, i, row);
             /* A hard bound is kept exactly, which keeps the model inside its domain. */
             const double width = fs_min(s->upper[row] - s->lower[row], 1.0);
             const double least = row < FS_NB && isinf(weight) ? 1e-14 : distance * width;
@@ -74,7 +80,8 @@ FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
                 fs_barrier b = {0.0, 0.0, 0.0, 0.0};
                 if (fs_row_applies(s, i, row) && !fs_is_equality(s, i, row) &&
                     over > -FS_DISTANT * fs_max(fabs(value), 1.0))
-                    b = fs_first_slack(over, weight, barrier, least);
+                    b = bend > 0.0 ? fs_bent_start(over, weight, bend, barrier)
+                                   : fs_first_slack(over, weight, barrier, least);
                 fs_barrier_write(&s->qp.barrier[i][row][upper], &b);
                 mu += upper ? b.push : -b.push;
             }
@@ -98,7 +105,7 @@ FS_INLINE void fs_add_log(fs_logs *logs, double value) {
 
 /* Adds one side to a node's standing. A slack that falls short of the row's true room is widened,
  * which lowers both the infeasibility and the objective. */
-FS_INLINE void fs_add_side(const fs_nlp *s, int row, int upper, double value, fs_barrier *b,
+FS_INLINE void fs_add_side(const fs_nlp *s, int i, int row, int upper, double value, fs_barrier *b,
                            fs_standing *node, fs_logs *logs) {
     const double over = fs_beyond(row, upper, value, s->lower[row], s->upper[row]);
     if (row >= FS_NB)
@@ -106,7 +113,7 @@ FS_INLINE void fs_add_side(const fs_nlp *s, int row, int upper, double value, fs
     node->infeasibility += fabs(over - b->excess + b->slack);
     fs_add_log(logs, b->slack);
     if (b->excess > 0.0) {
-        node->cost += s->qp.weight[row] * b->excess;
+        node->cost += fs_price(&s->qp, i, row, b->excess);
         fs_add_log(logs, b->excess);
     }
 }
@@ -129,13 +136,13 @@ static fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double 
             for (int upper = 0; upper < 2; upper++) {
                 if (!fs_side_is_used(s, i, row, upper))
                     continue;
-                fs_barrier b = fs_barrier_read(&s->qp.barrier[i][row][upper], 0.0), step;
+                fs_barrier b = fs_side(s, i, row, upper), step;
                 if (length > 0.0) {
                     fs_side_step(s, i, row, upper, barrier, move, &b, &step);
                     b.slack += length * step.slack;
                     b.excess += length * step.excess;
                 }
-                fs_add_side(s, row, upper, value, &b, &node, &logs);
+                fs_add_side(s, i, row, upper, value, &b, &node, &logs);
             }
             node.logs += fs_pull(s, i, row) * value;
         }
@@ -169,8 +176,7 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
             for (int upper = 0; upper < 2; upper++) {
                 if (!fs_side_is_used(s, i, row, upper))
                     continue;
-                const fs_barrier b =
-                    fs_barrier_read(&s->qp.barrier[i][row][upper], s->qp.weight[row]);
+                const fs_barrier b = fs_side(s, i, row, upper);
                 const double over = fs_beyond(row, upper, 0.0, node->lower[row], node->upper[row]);
                 error = fs_max(error, fabs(over - b.excess + b.slack));
                 fs_note_product(ip, b.slack * b.push, probability);
@@ -235,7 +241,7 @@ static void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
                 if (b.excess > 0.0) {
                     fs_keep_positive(b.excess, step.excess, share, &ip->longest);
                     fs_keep_positive(b.rest, step.rest, share, &ip->longest_dual);
-                    slope += (s->qp.weight[row] - barrier / b.excess) * step.excess;
+                    slope += (b.push + b.rest - barrier / b.excess) * step.excess;
                 }
             }
         }
@@ -285,8 +291,18 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double
                 fs_side_step(s, i, row, upper, barrier, move, &b, &step);
                 b.slack += length * step.slack;
                 b.excess += length * step.excess;
-                b.push += ip->longest_dual * step.push;
-                b.rest += ip->longest_dual * step.rest;
+                /* A bend ties the multipliers to the excess, so they move no further than it. */
+                const double bend = FS_BEND(&s->qp, i, row);
+                const double dual =
+                    bend > 0.0 ? fs_min(length, ip->longest_dual) : ip->longest_dual;
+                b.push += dual * step.push;
+                b.rest += dual * step.rest;
+                if (bend > 0.0) {
+                    const double total = fs_weight(&s->qp, i, row) + bend * b.excess;
+                    const double factor = total / (b.push + b.rest);
+                    b.push *= factor;
+                    b.rest *= factor;
+                }
                 if (row >= FS_NB)
                     b.slack = fs_max(b.slack, b.excess - fs_beyond(row, upper, value, s->lower[row],
                                                                    s->upper[row]));

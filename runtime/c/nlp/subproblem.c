@@ -30,15 +30,17 @@ static void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i) {
         const double lower = s->lower[row], upper = s->upper[row];
         if ((mu == 0.0 && value >= lower && value <= upper) || !fs_row_applies(s, i, row))
             continue;
-        const double weight = s->qp.weight[row], magnifier = fs_magnifier(s, row);
-        const double outside = fs_outside(value, lower, upper);
+        const double outside = fs_outside(value, lower, upper), magnifier = fs_magnifier(s, row);
+        double weight = fs_weight(&s->qp, i, row);
+        if (FS_QUADRATIC)
+            weight += FS_BEND(&s->qp, i, row) * outside;
         const double balanced = fs_clamp(mu + magnifier * (value - upper), 0.0, weight) +
                                 fs_clamp(mu + magnifier * (value - lower), -weight, 0.0);
         error = fs_max(error, fabs(mu - balanced));
         if (row < FS_NB)
             residual[fs_bounded[row]] += mu;
         if (s->soft[row] > 0.0) {
-            cost += s->soft[row] * outside;
+            cost += fs_price(&s->qp, i, row, outside);
         } else {
             violation += outside;
             it->worst = fs_max(it->worst, magnifier * outside);
@@ -70,7 +72,7 @@ FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight) {
     double heaviest = s->qp.elastic = weight;
     for (int row = 0; row < FS_NROW; row++) {
         s->qp.weight[row] = row < FS_NU ? INFINITY : s->soft[row] > 0.0 ? s->soft[row] : weight;
-        heaviest = fs_max(heaviest, s->soft[row]);
+        heaviest = fs_max(heaviest, s->soft[row] + FS_BEND(&s->qp, 1, row));
     }
     s->qp.stiffness = fs_min(1e8 * sqrt(heaviest), 1e12);
 }
@@ -141,7 +143,8 @@ FS_INTERNAL void fs_guess_sides(fs_nlp *s) {
             s->drift[i] = INFINITY;
         }
         const int side = (*mu > 0.0) - (*mu < 0.0);
-        s->qp.step[i].side[row] = (signed char)(fabs(*mu) >= s->qp.weight[row] ? 2 * side : side);
+        s->qp.step[i].side[row] =
+            (signed char)(fabs(*mu) >= fs_weight(&s->qp, i, row) ? 2 * side : side);
         s->qp.step[i].mu[row] = *mu;
     }
 }
@@ -235,7 +238,8 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
                     fs_outside(fs_qp_row(node, row, step->d), node->lower[row], node->upper[row]);
             if (s->soft[row] > 0.0)
                 slope +=
-                    s->soft[row] * (after - fs_outside(0.0, node->lower[row], node->upper[row]));
+                    fs_price(&s->qp, i, row, after) -
+                    fs_price(&s->qp, i, row, fs_outside(0.0, node->lower[row], node->upper[row]));
             else
                 forecast.violation += probability * after;
         }

@@ -28,9 +28,13 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
     if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
         fs_riccati_stiffen(factor, row, qp->stiffness);
         factor->force[row] = step->mu[row] - qp->stiffness * fs_held_bound(&qp->node[i], row, side);
+    } else if (side != FS_FREE && FS_BEND(qp, i, row) > 0.0) {
+        fs_riccati_stiffen(factor, row, FS_BEND(qp, i, row));
+        factor->force[row] = side / 2 * fs_weight(qp, i, row) -
+                             FS_BEND(qp, i, row) * fs_held_bound(&qp->node[i], row, side);
     } else {
         fs_riccati_stiffen(factor, row, 0.0);
-        step->mu[row] = side == FS_FREE ? 0.0 : side > 0 ? qp->weight[row] : -qp->weight[row];
+        step->mu[row] = side == FS_FREE ? 0.0 : side / 2 * fs_weight(qp, i, row);
         factor->force[row] = step->mu[row];
     }
 }
@@ -43,9 +47,13 @@ FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
 }
 
 /* The side that a row should try next, given where the last solve put it. */
-FS_INLINE int fs_next_side(const fs_qp *qp, const fs_qp_node *node, int row, int side, double value,
-                           double mu) {
+FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, double value, double mu) {
+    const fs_qp_node *node = &qp->node[i];
     const double slack = qp->resolution[row];
+    if (FS_QUADRATIC && qp->weight[row] == FS_NO_WEIGHT)
+        return value > node->upper[row] + (side > 0 ? -slack : slack)   ? FS_ABOVE
+               : value < node->lower[row] - (side < 0 ? -slack : slack) ? FS_BELOW
+                                                                        : FS_FREE;
     switch (side) {
     case FS_FREE:
         return value > node->upper[row] + slack   ? FS_AT_UPPER
@@ -58,7 +66,7 @@ FS_INLINE int fs_next_side(const fs_qp *qp, const fs_qp_node *node, int row, int
     default:
         if (side * mu < -FS_SIGN_TOLERANCE * qp->lightest)
             return node->lower[row] == node->upper[row] ? -side : FS_FREE;
-        return side * mu > qp->weight[row] ? 2 * side : side;
+        return side * mu > fs_weight(qp, i, row) ? 2 * side : side;
     }
 }
 
@@ -105,9 +113,12 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
                 const double off = value - fs_held_bound(node, row, side);
                 step->mu[row] += qp->stiffness * off;
                 gap = fs_max(gap, fabs(off) / qp->resolution[row]);
+            } else if (side != FS_FREE && FS_BEND(qp, i, row) > 0.0) {
+                const double over = side / 2 * (value - fs_held_bound(node, row, side));
+                step->mu[row] =
+                    side / 2 * (fs_weight(qp, i, row) + FS_BEND(qp, i, row) * fs_max(over, 0.0));
             }
-            const int next =
-                frozen ? side : fs_next_side(qp, node, row, side, value, step->mu[row]);
+            const int next = frozen ? side : fs_next_side(qp, i, row, side, value, step->mu[row]);
             if (next != side) {
                 step->side[row] = (signed char)next;
                 changes++;

@@ -162,7 +162,10 @@ static void fs_hpipm_load_node(const fs_qp *qp, fs_hpipm *h, int i, const double
             BLASFEO_DMATEL(&h->qp.DCt[i], j, k - bounds) = node->C[row - FS_NB][skip + j];
         if (slack >= 0) {
             h->qp.idxs_rev[i][k] = slack;
-            gradient[n + slack] = gradient[n + slacks + slack] = probability * qp->weight[row];
+            gradient[n + slack] = gradient[n + slacks + slack] =
+                probability * fs_weight(qp, i, row);
+            h->qp.Z[i].pa[slack] = h->qp.Z[i].pa[slacks + slack] =
+                probability * FS_BEND(qp, i, row);
         }
     }
 }

@@ -34,8 +34,10 @@ FS_INLINE void fs_measure_pair(fs_newton *n, double a, double da, double b, doub
     n->error = fs_max(n->error, -least);
 }
 
-static fs_barrier fs_barrier_start(double weight, double room, double product) {
+static fs_barrier fs_barrier_start(double weight, double bend, double room, double product) {
     fs_barrier b;
+    if (bend > 0.0)
+        return fs_bent_start(-room, weight, bend, product);
     b.slack = fs_max(room, 0.1);
     b.push = fs_min(product / b.slack, weight / 2.0);
     b.rest = weight - b.push;
@@ -46,7 +48,8 @@ static fs_barrier fs_barrier_start(double weight, double room, double product) {
 /* Between predictor and corrector, a row's mu holds its value after the predictor. */
 static void fs_interior_row(fs_qp *qp, int i, int row, fs_pass pass, fs_newton *n) {
     const fs_qp_node *node = &qp->node[i];
-    const double weight = qp->weight[row], compliance = FS_INTERIOR_COMPLIANCE;
+    const double weight = fs_weight(qp, i, row), bend = FS_BEND(qp, i, row);
+    const double compliance = FS_INTERIOR_COMPLIANCE;
     const int elastic = isfinite(weight);
     const double value = pass <= FS_LOAD ? 0.0 : fs_qp_row(node, row, qp->step[i].d);
     double *mu = &qp->step[i].mu[row];
@@ -56,12 +59,12 @@ static void fs_interior_row(fs_qp *qp, int i, int row, fs_pass pass, fs_newton *
         fs_stored_barrier *stored = &qp->barrier[i][row][upper];
         if (sign * bound > FS_DISTANT * FS_DISTANT)
             continue;
-        fs_barrier b = pass == FS_START ? fs_barrier_start(weight, sign * bound, n->target)
-                                        : fs_barrier_read(stored, weight);
+        fs_barrier b = pass == FS_START ? fs_barrier_start(weight, bend, sign * bound, n->target)
+                                        : fs_barrier_read(stored, weight, bend);
         fs_barrier second = {0.0, 0.0, 0.0, 0.0}, step;
         if (n->corrector)
-            fs_barrier_step(&b, elastic, sign * (*mu - bound), 0.0, 0.0, compliance, &second);
-        stiffness += fs_barrier_step(&b, elastic, sign * (value - bound),
+            fs_barrier_step(&b, elastic, bend, sign * (*mu - bound), 0.0, 0.0, compliance, &second);
+        stiffness += fs_barrier_step(&b, elastic, bend, sign * (value - bound),
                                      n->target - second.slack * second.push,
                                      n->target - second.excess * second.rest, compliance, &step);
         force += sign * (b.push + step.push);

@@ -42,7 +42,7 @@ static int fs_interior_sides(fs_qp *qp, double least_shift) {
         for (int row = 0; row < FS_NROW; row++)
             step->side[row] = step->saved_side[row] =
                 (signed char)fs_row_side(step->mu[row], fs_qp_row(node, row, step->d),
-                                         node->lower[row], node->upper[row], qp->weight[row]);
+                                         node->lower[row], node->upper[row], fs_weight(qp, i, row));
     }
     return 1;
 }

@@ -3,6 +3,7 @@
  *   minimise    sum of probability * (d'H d / 2 + q'd + sum over rows of weight * violation)
  *   subject to  (state part of d) = J (the parent's d) + b,  the root's being given
  *
+ * A row with a `bend` also costs half of that times the squared violation.
  * A row is violated by as much as it lies outside [lower, upper]. Only an infinite weight makes it
  * a constraint, and only input bounds have one, so the QP always has a feasible point.
  *
@@ -28,6 +29,9 @@ typedef struct {
 
 /* An interior point need not know of a bound this far away. The active set sees all of them. */
 #define FS_DISTANT 1e4
+
+/* The weight of a row that has a bend alone. It is never held, but free or violated. */
+#define FS_NO_WEIGHT 1e-30
 
 /* Where a row stands. A held row is on its bound; a violated one pulls with its whole weight. */
 enum { FS_BELOW = -2, FS_AT_LOWER, FS_FREE, FS_AT_UPPER, FS_ABOVE };
@@ -56,6 +60,9 @@ typedef struct {
     const fs_tree *tree;
     double root[FS_NX];
     double weight[FS_NROW];
+#if FS_QUADRATIC
+    double bend[FS_NROW];
+#endif
     double elastic;             /* the weight of the rows that stand for constraints */
     double resolution[FS_NROW]; /* a smaller violation does not count */
     double stiffness;           /* of a held row */
@@ -83,9 +90,39 @@ FS_INLINE double fs_qp_edge(const fs_qp_node *node, int j, const double *d) {
     return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
 }
 
+/* The samples that a soft row stands for: the stage that begins at the node, or that ends there. */
+FS_INLINE double fs_row_samples(const fs_qp *qp, int i, int row) {
+#if FS_GRID
+    if (i >= !fs_row_on_input[row] && !fs_row_final[row] &&
+        fs_row_soft[row] + fs_row_quadratic[row] > 0.0)
+        return fs_grid[qp->tree->node[i].stage - !fs_row_on_input[row]];
+#endif
+    (void)qp, (void)i, (void)row;
+    return 1.0;
+}
+
+FS_INLINE double fs_weight(const fs_qp *qp, int i, int row) {
+    return qp->weight[row] * fs_row_samples(qp, i, row);
+}
+
+#if FS_QUADRATIC
+#define FS_BEND(qp, i, row) ((qp)->bend[row] * fs_row_samples(qp, i, row))
+#else
+#define FS_BEND(qp, i, row) 0.0
+#endif
+
+/* What a row costs when it is violated by this much. */
+FS_INLINE double fs_price(const fs_qp *qp, int i, int row, double violation) {
+    const double weight = fs_weight(qp, i, row);
+    return (FS_QUADRATIC ? weight + FS_BEND(qp, i, row) * violation / 2.0 : weight) * violation;
+}
+
 /* The largest finite weight, and at least 1. Multipliers may get that large. */
 FS_INLINE double fs_qp_heaviest(const fs_qp *qp) {
-    return fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
+    double heaviest = fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
+    for (int row = 0; FS_QUADRATIC && row < FS_NROW; row++)
+        heaviest = fs_max(heaviest, FS_BEND(qp, 1, row));
+    return heaviest;
 }
 
 /* v += the rows' gradients times the factors */

@@ -53,6 +53,12 @@ static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *r
         warm = 0;
     }
     fs_tree_select(&s->tree, entry);
+    if (solver->guessed) { /* the minimum that it leads to is the one that the user wants */
+        fs_complete_guess(s, root);
+        s->lookout.wait = s->lookout.interval = FS_FIRST_WAIT;
+        s->weighed = solver->guessed = 0;
+        warm = 1;
+    }
     fs_status status = fs_search(s, warm, root);
     if (status == FS_NAMED(MODEL_NAN) && s->result.fault_stage == 0 && fs_ease_root(s, root))
         status = fs_search(s, 0, root);
@@ -91,9 +97,10 @@ static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, 
 #endif
 }
 
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, const double *measured) {
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, double *measured) {
     fs_nlp *s = &solver->nlp;
     double root[FS_NX];
+    fs_take_short_way(solver, measured);
     memcpy(root, measured, sizeof root);
     s->exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
     if (solver->warm)

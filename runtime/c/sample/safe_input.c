@@ -3,7 +3,7 @@
 #include "sample.h"
 
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u) {
-    for (int j = 0; j < FS_NU; j++) {
+    for (int j = 0; j < FS_NI; j++) {
         u[j] = fs_offset[j] + fs_scale[j] * v[j];
         if (!isfinite(u[j]))
             u[j] = s->applied[0][j];
@@ -11,14 +11,23 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
         if (v[j] <= s->nlp.lower[j] + 1e-14 || v[j] >= s->nlp.upper[j] - 1e-14)
             u[j] = isfinite(v[j]) ? s->limit[j][v[j] >= s->nlp.upper[j] - 1e-14] : u[j];
     }
-    for (int j = 0; j < FS_NPREV; j++) {
+    for (int j = 0; j < FS_NPREV - FS_DURATION; j++) {
         const int row = fs_change_row[j], k = fs_remembered[j];
         if (row >= 0)
             u[k] = fs_clamp(u[k], s->applied[0][k] + s->limit[row][0],
                             s->applied[0][k] + s->limit[row][1]);
     }
-    for (int j = 0; j < FS_NU; j++)
+    for (int j = 0; j < FS_NI; j++)
         u[j] = fs_clamp(u[j], s->limit[j][0], s->limit[j][1]);
+}
+
+/* The stage of the last good plan that is under way this many samples from now, or its end. */
+static int fs_stage_due(const fs_solver *s, double samples) {
+    int stage = 0;
+    for (samples += s->plan_age + 1 + 1e-9; stage < s->plan_horizon; stage++)
+        if ((samples -= FS_LENGTH(stage) * fs_stretch(s)) < 0.0)
+            break;
+    return stage;
 }
 
 /* Makes `now` what is left of the last good plan, from its node for this sample that is nearest to
@@ -26,25 +35,34 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
 static int fs_start_on_plan(fs_solver *solver, const double *root) {
     fs_nlp *s = &solver->nlp;
     const fs_tree *tree = &s->tree;
-    const int age = solver->plan_age + 1;
+    const int age = fs_stage_due(solver, 0.0);
     if (age >= solver->plan_horizon)
         return 0;
     int nearest = tree->first[age];
+    for (int i = tree->first[solver->plan_horizon + 1] - 1; FS_ANGLES && i >= 0; i--)
+        if (i != nearest)
+            fs_turn_with_root(solver->plan[nearest] + FS_NU, root, solver->plan[i] + FS_NU);
+    fs_align_angles(root, solver->plan[nearest] + FS_NU);
     for (int i = nearest; i < tree->first[age + 1]; i++)
         if (fs_distance(FS_ND, solver->plan[i] + FS_NU, root) <
             fs_distance(FS_ND, solver->plan[nearest] + FS_NU, root))
             nearest = i;
     fs_start_cold(s, FS_AT_ROOT, root);
+    double samples = 0.0;
+    int source = age;
     for (int i = 0; i < tree->nodes; i++) {
         /* The descendants of a node lie side by side in each stage. */
-        const int stage = tree->node[i].stage, left = solver->plan_horizon - age;
-        const int source = age + (stage < left ? stage : left);
+        const int stage = tree->node[i].stage;
+        if (stage > 0 && i == tree->first[stage]) {
+            samples += FS_LENGTH(stage - 1) * fs_stretch(solver);
+            source = fs_stage_due(solver, samples);
+        }
         const long long family = fs_tree_width(tree, source) / fs_tree_width(tree, age);
         const long long place = (i - tree->first[stage]) * family / fs_tree_width(tree, stage);
         const int from = tree->first[source] + (int)((nearest - tree->first[age]) * family + place);
         double *v = s->now->point[i].v;
         memcpy(v, solver->plan[from], (i > 0 ? FS_NV : FS_NU) * sizeof(double));
-        if (stage >= left)
+        if (source == solver->plan_horizon)
             fs_terminal_law(s, tree->node[i].realisation, v);
     }
     return 1;

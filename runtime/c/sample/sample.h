@@ -7,6 +7,7 @@
 typedef FS_PUBLIC(solver) fs_solver;
 
 #define FS_MAX_DELAY 8
+#define FS_FIRST_WAIT 4 /* samples between looks for a better minimum */
 
 struct FS_PUBLIC(solver) {
     fs_nlp nlp;
@@ -17,7 +18,9 @@ struct FS_PUBLIC(solver) {
     int next_horizon;     /* 0 while it is still to be worked out from the plan */
     int warm;             /* `now` is a usable start */
     int converged;        /* `now` is a solution, and the last solve ended so */
+    int guessed;          /* `now` is the user's guess */
     int has_root;
+    double measured[FS_NM];                  /* that the last good plan is for, unscaled */
     double root[FS_NX];                      /* of the last sample */
     double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
     double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
@@ -32,6 +35,23 @@ struct FS_PUBLIC(solver) {
     fs_incumbent shorter; /* the solution that a longer one is to replace */
 #endif
 };
+
+/* Forgets the horizon that the last plan would have allowed. */
+FS_INLINE void fs_longest_next(fs_solver *s) {
+    s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
+    fs_invalidate(&s->nlp);
+}
+
+/* How many samples a stage of length 1 lasts in the last good plan. */
+FS_INLINE double fs_stretch(const fs_solver *s) {
+#if FS_DURATION
+    const double duration = fs_offset[FS_NI] + fs_scale[FS_NI] * s->plan[0][FS_NI];
+    return duration / (FS_SPAN * FS_NAMED(SAMPLE_TIME));
+#else
+    (void)s;
+    return 1.0;
+#endif
+}
 
 /* ---- warm_start.c, cold_start.c: each makes `now` a start for this root state ---- */
 
@@ -56,6 +76,23 @@ FS_INTERNAL void fs_start_first(fs_nlp *s, const double *root);
 
 /* Simulates `now` under the feedback that its linearisation gives. */
 FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);
+
+/* ---- angles.c: on scaled states ---- */
+
+#if FS_ANGLES
+/* Turns the angles in x to lie nearest those in `like`. Returns the largest gap left, in turns. */
+FS_INTERNAL double fs_align_angles(const double *like, double *x);
+
+/* Turns a plan's x by as much as takes that plan's first state nearest to the root. */
+FS_INTERNAL void fs_turn_with_root(const double *first, const double *root, double *x);
+
+/* Turns the root and the warm start to where they cost least. */
+FS_INTERNAL void fs_take_short_way(fs_solver *s, double *root);
+#else
+#define fs_align_angles(like, x) ((void)(like))
+#define fs_turn_with_root(first, root, x) ((void)(root))
+#define fs_take_short_way(s, root) ((void)0)
+#endif
 
 /* ---- search.c ---- */
 
@@ -87,8 +124,9 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
 
 /* ---- attempts.c ---- */
 
-/* Solves one sample's problem, with longer horizons and other starts if need be. */
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, const double *root);
+/* Solves one sample's problem, with longer horizons and other starts if need be. It may turn
+ * the root's angles. */
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, double *root);
 
 /* ---- safe_input.c ---- */
 

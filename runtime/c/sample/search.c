@@ -5,10 +5,10 @@
 #include "sample.h"
 
 #define FS_WARM_BARRIER 1e-4
-#define FS_CENTRING_BARRIER 10.0 /* draws a plan away from all its limits before the cost counts   \
-                                  */
-#define FS_SAME_MINIMUM 1e-5     /* relative, in the cost */
-#define FS_FIRST_WAIT 4          /* samples between looks for a better minimum */
+#define FS_CENTRING_BARRIER                                                                        \
+    10.0                     /* draws a plan away from all its limits before the cost counts       \
+                              */
+#define FS_SAME_MINIMUM 1e-5 /* relative, in the cost */
 #define FS_LONGEST_WAIT 1024
 #define FS_AGREEING 2
 #define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */

@@ -57,8 +57,10 @@ static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *ro
             move.branch = k;
         }
     const fs_splice stayed = fs_best_cut(s, horizon, stay);
-    /* In a tree that stops branching, the scenarios fan out from the root as they did before. */
-    if (tree->horizon < 2 || (tree->depth > 0 && tree->depth < tree->horizon))
+    /* In a tree that stops branching, the scenarios fan out from the root as they did before.
+     * Stages that are not a sample long cannot move up by one. */
+    if (FS_GRID || FS_DURATION || tree->horizon < 2 ||
+        (tree->depth > 0 && tree->depth < tree->horizon))
         return stayed;
     move = fs_best_cut(s, horizon, move);
     return move.mismatch + FS_JITTER < 0.5 * stayed.mismatch ? move : stayed;

@@ -1,0 +1,146 @@
+/* The slopes of the last solution by a measured state or a parameter.
+ *
+ * Central differences of the exact residuals give the right-hand side, so the model needs no code
+ * for it. One solve with the solution's factors then gives the slopes. */
+#include "../sample/sample.h"
+
+#define FS_AIMED_CHANGE 1e-5 /* of the scaled residuals */
+#define FS_LEAST_CHANGE 1e-7
+#define FS_STEP_TRIES 8
+
+/* What the slopes are by. A parameter may come with the targets for it at + step, then - step. */
+typedef struct {
+    int state, parameter; /* one is -1 */
+    double step;
+    const FS_PUBLIC(target) * targets;
+} fs_cause;
+
+/* Evaluates `trial` as `now` with the cause moved by this many steps. */
+static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
+    fs_nlp *nlp = &s->nlp;
+    memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
+    if (cause->state >= 0) {
+        double x[FS_NM], root[FS_NX];
+        memcpy(x, s->measured, sizeof x);
+        fs_root_state(s, x, nlp->settings.delay, 1, root);
+        fs_add(FS_NX, -1.0, root, nlp->trial->point[0].v + FS_NU);
+        x[cause->state] += sign * cause->step;
+        fs_root_state(s, x, nlp->settings.delay, 1, root);
+        fs_add(FS_NX, 1.0, root, nlp->trial->point[0].v + FS_NU);
+    }
+    for (int r = 0; cause->targets && r < FS_NR; r++)
+        fs_load_target(&nlp->target[r], r, &cause->targets[(sign < 0) * FS_NR + r]);
+    for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
+        double *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
+        const double kept = *value;
+        *value += cause->parameter < 0 ? 0.0 : sign * cause->step;
+        fs_evaluate(nlp, nlp->trial, nlp->tree.first[stage], nlp->tree.first[stage + 1],
+                    FS_GRADIENT);
+        *value = kept;
+    }
+}
+
+/* Adds the residuals of `trial` to the QP's vectors, and returns its Lagrangian. */
+static double fs_add_residuals(fs_nlp *s, double factor) {
+    double lagrangian = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_values *values = &s->trial->values[i];
+        const fs_point *point = &s->trial->point[i];
+        fs_qp_node *node = &s->qp.node[i];
+        double own = values->cost;
+        fs_add(FS_NV, factor, values->gradient, node->q);
+        if (i > 0) {
+            fs_add(FS_NX, factor, values->next, node->b);
+            own += fs_dot(FS_NX, point->lambda, values->next);
+        }
+        for (int row = FS_NB; row < FS_NROW; row++)
+            if (point->mu[row] != 0.0) {
+                node->lower[row] -= factor * values->row[row - FS_NB];
+                node->upper[row] -= factor * values->row[row - FS_NB];
+                own += point->mu[row] * values->row[row - FS_NB];
+            }
+        lagrangian += s->tree.node[i].probability * own;
+    }
+    return lagrangian;
+}
+
+/* The largest difference between the residuals of `trial` and of `now`. */
+static double fs_residual_change(const fs_nlp *s) {
+    double change = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_values *a = &s->trial->values[i], *b = &s->now->values[i];
+        change = fs_max(change, fs_distance(FS_NV, a->gradient, b->gradient));
+        change = fs_max(change, fs_distance(FS_NC, a->row, b->row));
+        change = fs_max(change, fs_distance(i ? FS_NX : 0, a->next, b->next));
+        change = fs_max(change, fabs(a->cost - b->cost));
+    }
+    return change;
+}
+
+/* A parameter has no scale, so its step grows until its effect stands clear of rounding. */
+static void fs_choose_step(fs_solver *s, fs_cause *cause) {
+    double size = 0.0;
+    for (int stage = 0; stage <= s->nlp.tree.horizon; stage++)
+        size = fs_max(size, fabs(s->nlp.parameters[stage][cause->parameter]));
+    cause->step = size > 0.0 ? 1e-5 * size : 1e-14;
+    for (int k = 0; k < FS_STEP_TRIES; k++) {
+        const double tried = cause->step;
+        fs_evaluate_moved(s, cause, 1);
+        const double change = fs_residual_change(&s->nlp);
+        if (change > 1e2 * FS_AIMED_CHANGE)
+            cause->step = fs_max(tried * FS_AIMED_CHANGE / change, 1e-9 * size);
+        else if (change < FS_LEAST_CHANGE) /* a weak effect is no reason to leave its own size */
+            cause->step = fs_min(tried * fs_min(FS_AIMED_CHANGE / (change + 1e-300), 1e4),
+                                 change > 1e-12 && size > 0.0 ? fs_max(tried, 1e-3 * size)
+                                                              : 1e-3 * fs_max(size, 1.0));
+        if (cause->step == tried)
+            return;
+    }
+}
+
+static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double *objective) {
+    fs_nlp *nlp = &s->nlp;
+    if (!fs_holds_solution(s) || s->plan_age > 0)
+        return FS_NAMED(NO_SOLUTION);
+    nlp->exact = 1;
+    fs_invalidate(nlp);
+    fs_guess_sides(nlp);
+    fs_refresh(nlp, 0.0);
+    fs_measure(nlp, nlp->now);
+    if (!(nlp->now->error <= 1e2 * nlp->settings.tolerance)) /* the data have changed since */
+        return FS_NAMED(NO_SOLUTION);
+    if (cause.step == 0.0)
+        fs_choose_step(s, &cause);
+
+    /* The differences are magnified to the order of 1, where the QP is most exact. */
+    double rise = 0.0;
+    fs_load_predictor(nlp);
+    for (int sign = 1; sign >= -1; sign -= 2) {
+        fs_evaluate_moved(s, &cause, sign);
+        rise += sign * fs_add_residuals(nlp, sign / FS_AIMED_CHANGE);
+    }
+    if (!isfinite(rise) || !fs_active_set_solve(&nlp->qp, 0.0, -1) || nlp->qp.shift > FS_SINGULAR)
+        return FS_NAMED(NO_SOLUTION);
+    for (int j = 0; u && j < FS_NI; j++)
+        u[j] = nlp->qp.step[0].side[j] != FS_FREE
+                   ? 0.0
+                   : fs_scale[j] * nlp->qp.step[0].d[j] * FS_AIMED_CHANGE / (2.0 * cause.step);
+    if (objective)
+        *objective = FS_COST_SCALE * rise / (2.0 * cause.step);
+    return FS_NAMED(OK);
+}
+
+fs_error FS_PUBLIC(state_derivatives)(fs_solver *s, int state, double *u, double *objective) {
+    if (state < 0 || state >= FS_NM)
+        return FS_NAMED(BAD_ARGUMENT);
+    const fs_cause cause = {state, -1, FS_AIMED_CHANGE * fs_scale[FS_NU + state], NULL};
+    return fs_differentiate(s, cause, u, objective);
+}
+
+fs_error FS_PUBLIC(parameter_derivatives)(fs_solver *s, int parameter, double *u,
+                                          double *objective) {
+    const fs_cause cause = {-1, parameter, 0.0, NULL};
+    if (parameter < 0 || parameter >= FS_NP)
+        return FS_NAMED(BAD_ARGUMENT);
+    return fs_differentiate(s, cause, u, objective);
+}

@@ -1,0 +1,84 @@
+/* The public functions that read the last good plan. */
+#include "../sample/sample.h"
+
+/* The plan, plus the QP's d if `moved`, in the user's units. Its angles go on from those of
+ * the state `from`. */
+static void fs_write_plan(const fs_solver *s, int moved, const double *from, double *x, double *u) {
+    double first[FS_NM];
+    for (int j = 0; FS_ANGLES && j < FS_NM; j++)
+        first[j] = (from[j] - fs_offset[FS_NU + j]) / fs_scale[FS_NU + j];
+    for (int i = 0; i < s->nlp.tree.first[s->plan_horizon + 1]; i++) {
+        double v[FS_NS];
+        for (int j = 0; j < FS_NS; j++)
+            v[j] = s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0);
+        fs_turn_with_root(s->plan[0] + FS_NU, first, v + FS_NU);
+        for (int j = 0; j < FS_NS; j++)
+            v[j] = fs_offset[j] + fs_scale[j] * v[j];
+        for (int j = 0; !moved && j < FS_NU; j++)
+            v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
+        if (x)
+            memcpy(x + (size_t)i * FS_NM, v + FS_NU, FS_NM * sizeof(double));
+        if (u && i < s->nlp.tree.first[s->plan_horizon])
+            memcpy(u + (size_t)i * FS_NI, v, FS_NI * sizeof(double));
+    }
+}
+
+int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
+    if (s->plan_horizon == 0)
+        return 0;
+    fs_write_plan(s, 0, s->measured, x, u);
+    return s->nlp.tree.first[s->plan_horizon + 1];
+}
+
+/* As fs_write_plan. Returns the number of nodes. */
+static int fs_write_algebraics(const fs_solver *s, int moved, double *z) {
+    const int nodes = s->plan_horizon ? s->nlp.tree.first[s->plan_horizon + 1] : 0;
+    for (int i = 0; z && i < nodes; i++)
+        for (int j = FS_NS; j < FS_NS + FS_NA; j++)
+            *z++ = fs_offset[j] +
+                   fs_scale[j] * (s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0));
+    return nodes;
+}
+
+int FS_PUBLIC(plan_algebraics)(const fs_solver *s, double *z) {
+    return fs_write_algebraics(s, 0, z);
+}
+
+int FS_PUBLIC(plan_times)(const fs_solver *s, double *times) {
+    const int *first = s->nlp.tree.first;
+    double samples = 0.0;
+    if (s->plan_horizon == 0)
+        return 0;
+    for (int stage = 0; times && stage <= s->plan_horizon; stage++) {
+        for (int i = first[stage]; i < first[stage + 1]; i++)
+            times[i] = samples * fs_stretch(s) * FS_NAMED(SAMPLE_TIME);
+        samples += FS_LENGTH(stage);
+    }
+    return first[s->plan_horizon + 1];
+}
+
+/* A preparation, or a horizon update along the path, moves the iterate off the plan. */
+static int fs_holds_solution(const fs_solver *s) {
+    return s->warm && s->converged && s->next_horizon != 0 &&
+           s->plan_horizon == s->nlp.tree.horizon &&
+           fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) <= 1e-12;
+}
+
+fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, double *u) {
+    double root[FS_NX];
+    if (!state || !fs_all_finite(FS_NM, state))
+        return FS_NAMED(BAD_ARGUMENT);
+    if (!fs_holds_solution(s))
+        return FS_NAMED(NO_SOLUTION);
+    fs_root_state(s, state, 0.0, 0, root);
+    fs_align_angles(s->plan[0] + FS_NU, root);
+    fs_guess_sides(&s->nlp);
+    fs_refresh(&s->nlp, 0.0);
+    fs_load_predictor(&s->nlp);
+    for (int j = 0; j < FS_NX; j++)
+        s->nlp.qp.root[j] = root[j] - s->plan[0][FS_NU + j];
+    if (!fs_active_set_solve(&s->nlp.qp, 0.0, -1) || s->nlp.qp.shift > FS_SINGULAR)
+        return FS_NAMED(NO_SOLUTION);
+    fs_write_plan(s, 1, state, x, u);
+    return FS_NAMED(OK);
+}

@@ -1,0 +1,91 @@
+/* States with a period. The solver sees them unwrapped, on the turn that suits the plan best. */
+#include "sample.h"
+
+#if FS_ANGLES
+#define FS_SURPRISE 0.125 /* of a turn; after such a jump the plan may lead the long way */
+#define FS_SAME_MERIT 1e-6
+#define FS_MOST_TURNS 64
+
+FS_INLINE double fs_turn(int k) {
+    return fs_period[k] / fs_scale[FS_NU + fs_angle[k]];
+}
+
+/* The whole turns of angle k that come nearest to this scaled gap. */
+FS_INLINE double fs_whole_turns(int k, double gap) {
+    return fs_turn(k) * floor(gap / fs_turn(k) + 0.5);
+}
+
+FS_INTERNAL double fs_align_angles(const double *like, double *x) {
+    double worst = 0.0;
+    for (int k = 0; k < FS_ANGLES; k++) {
+        const int j = fs_angle[k];
+        if (isfinite(like[j])) {
+            x[j] -= fs_whole_turns(k, x[j] - like[j]);
+            worst = fs_max(worst, fabs(x[j] - like[j]) / fs_turn(k));
+        }
+    }
+    return worst;
+}
+
+FS_INTERNAL void fs_turn_with_root(const double *first, const double *root, double *x) {
+    for (int k = 0; k < FS_ANGLES; k++)
+        x[fs_angle[k]] += fs_whole_turns(k, root[fs_angle[k]] - first[fs_angle[k]]);
+}
+
+static double fs_turned_merit(fs_nlp *s, int j, double shift) {
+    for (int i = 0; i < s->tree.nodes; i++) {
+        s->trial->point[i] = s->now->point[i];
+        s->trial->point[i].v[FS_NU + j] += shift;
+    }
+    fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_VALUE);
+    fs_measure(s, s->trial);
+    return fs_simulation_merit(s->trial);
+}
+
+/* The turns that make `now` cheapest. Among equals, those that end it nearest to the target. */
+static double fs_best_turns(fs_nlp *s, int k) {
+    const int j = fs_angle[k];
+    const double end = s->now->point[s->tree.inner].v[FS_NU + j];
+    double shift = fs_whole_turns(k, s->target[FS_NOMINAL].v[FS_NU + j] - end);
+    double least = fs_turned_merit(s, j, shift);
+    const double stay = shift == 0.0 ? least : fs_turned_merit(s, j, 0.0);
+    if (!(least <= stay + FS_SAME_MERIT * (1.0 + fabs(stay)))) {
+        least = stay;
+        shift = 0.0;
+    }
+    for (int way = -1, taken = 0; way <= 1 && !taken; way += 2)
+        for (; taken < FS_MOST_TURNS; taken++) {
+            const double merit = fs_turned_merit(s, j, shift + way * fs_turn(k));
+            if (!(merit < least - FS_SAME_MERIT * (1.0 + fabs(least))))
+                break;
+            least = merit;
+            shift += way * fs_turn(k);
+        }
+    return shift;
+}
+
+FS_INTERNAL void fs_take_short_way(fs_solver *solver, double *root) {
+    fs_nlp *s = &solver->nlp;
+    if (solver->guessed) {
+        fs_align_angles(s->now->point[0].v + FS_NU, root);
+        return;
+    }
+    /* The plant is where the plan began, or where it was to be a sample later. */
+    if (solver->warm) {
+        const double moved = fs_align_angles(s->now->point[1].v + FS_NU, root);
+        if (moved > FS_SURPRISE)
+            solver->warm = fs_align_angles(s->now->point[0].v + FS_NU, root) <= FS_SURPRISE;
+    }
+    if (!solver->warm)
+        fs_start_cold(s, FS_AT_ROOT, root);
+    for (int k = 0; k < FS_ANGLES; k++) {
+        const double shift = fs_best_turns(s, k);
+        if (shift == 0.0)
+            continue;
+        root[fs_angle[k]] += shift;
+        for (int i = 0; i < s->tree.nodes; i++)
+            s->now->point[i].v[FS_NU + fs_angle[k]] += shift;
+        fs_invalidate(s);
+    }
+}
+#endif
