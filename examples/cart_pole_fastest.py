@@ -8,7 +8,7 @@ from forestep.study import Scenario
 
 problem = Problem("cart_pole_fastest", sample_time=0.01, horizon=100)
 place = problem.state("place", min=-1, max=1, start=0)
-angle = problem.state("angle", start=pi, period=2 * pi)
+angle = problem.state("angle", start=pi)
 speed, spin = problem.state("speed", min=-2, max=2, start=0), problem.state("spin", start=0)
 force = problem.input("F", min=-5, max=5, start=0)
 s, c = ca.sin(angle), ca.cos(angle)

@@ -3,11 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from forestep.gen import Problem
+from forestep.gen import Problem, Terminal
 from forestep.study import Scenario
 
 STEP = 0.05
-problem = Problem("quadrotor_transfer", STEP, horizon=99)
+problem = Problem("quadrotor_transfer", STEP, horizon=99, terminal=Terminal(cost=False))
 tilt = np.r_[[np.inf] * 6, np.pi / 4, np.pi / 4, [np.inf] * 4]
 # Place, velocity, Euler angles and body rates.
 x = problem.state("x", size=12, start=0, min=-tilt, max=tilt)

@@ -41,4 +41,6 @@ problem.final_cost(STEP * ca.dot(ca.DM([5, 10, 1e-8, 1e-8, 5e-3, 2e-3]), miss) /
 
 # The lead moves at 1.6 m/s, and gains 3 m over each horizon.
 ahead = np.linspace(0, 3, STAGES + 1)
-scenario = Scenario(350, changes={k: {"lead": -2 + 1.6 * STEP * k + ahead} for k in range(350)})
+scenario = Scenario(
+    steps=350, changes={k: {"lead": -2 + 1.6 * STEP * k + ahead} for k in range(350)}
+)

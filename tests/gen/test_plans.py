@@ -16,7 +16,7 @@ from forestep.study import Scenario, simulate
 
 pytestmark = [
     pytest.mark.usefixtures("unoptimised"),
-    pytest.mark.filterwarnings("ignore:rig: period"),
+    pytest.mark.filterwarnings("ignore:.*is periodic in"),
 ]
 SOLVERS = ("sqp", "feasible", "interior")
 STRETCHED = ("final", "soft", "grid", "moves", "duration", "period", "integral")
