@@ -54,10 +54,15 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
             set(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int).tolist())
         ):
             parent, v = plan.parent[node], design.start.copy()
-            v[: nu + nd] = np.r_[plan.u[parent], plan.x[parent]]
+            duration = plan.time[-1:][: nu - model.ni]
+            v[: nu + nd] = np.r_[plan.u[parent], duration, plan.x[parent]]
+            length = model.timing.grid[plan.stage[parent]] if model.timing.grid else 1.0
             parameters = phase.table[min(plan.stage[parent], len(phase.table) - 1)]
             trial = accurate_step(
-                model, accurate, v, model.theta_values(parameters, plan.realisation[node])
+                model,
+                accurate,
+                v,
+                model.theta_values(parameters, plan.realisation[node], length=length),
             )
             if trial is None:
                 continue

@@ -58,14 +58,15 @@ def weight(given: Any, size: int, what: str) -> Array:
     return values
 
 
-def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float) -> Array:
+def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float, priced: Array) -> Array:
     """Half the Hessian, made positive definite where it is not.
 
     Each variable is measured by its own curvature, so a definite Hessian stays as it is in any
-    units. One without curvature gets a small weight on its scale.
+    units. One without curvature gets a small weight on its scale. A slight curvature counts
+    only where the cost itself is curved (`priced`); elsewhere it is the multipliers' rounding.
     """
     own = np.abs(np.diag(hessian)) * scale**2 / 2
-    real = own > 1e-14 * own.max()
+    real = own > np.where(priced, 1e-14, 1e-8) * own.max()
     small = min(1e-4 * own.max(), 0.1 * own[real].min()) if real.any() else 1e-4 * cost_scale
     # A variable that appears in products alone is measured by those.
     products = np.abs(hessian * scale * scale[:, None]).max(axis=1) / 2

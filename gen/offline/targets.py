@@ -12,6 +12,7 @@ from forestep.runtime.values import Array, to_array
 
 from ..describe.model import Model
 from ..describe.options import Ball, Integrator, Terminal
+from ..describe.symbols import structure
 from . import lqr
 from .findings import Check, NoDesign
 from .integration import accrual_function
@@ -73,6 +74,9 @@ class TargetDesigner:
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         self._jacobian = ca.Function("jacobian", [v, theta], [ca.jacobian(step(v, theta, 1), v)])
         self._stage = SteadyLagrangian(model, model.node_cost + model.regularisation)
+        self._priced = structure(
+            ca.hessian(model.cost + model.regularisation, model.v)[0]
+        ).diagonal()
         if model.accrues:  # its derivatives are those of the integral, not of the integrand
             accrued, lam = (
                 accrual_function(model, scaling, method)(v, theta, 1),
@@ -171,7 +175,9 @@ class TargetDesigner:
             else:
                 hessian = self._stage.hessian(steady, theta, scale)
             hessian = hessian[: nu + n, : nu + n]
-            stage = lqr.weights_from_curvature(hessian, scale[: nu + n], self._scaling.cost)
+            stage = lqr.weights_from_curvature(
+                hessian, scale[: nu + n], self._scaling.cost, self._priced[: nu + n]
+            )
         else:
             stage = np.zeros((nu + n, nu + n))
             stage[:nu, :nu] = lqr.weight(terminal.R, nu, "R")

@@ -19,10 +19,10 @@ static void count_free(const volatile void *memory) {
 
 /* Leaves the results in the integrator; returns lambda'y. */
 static double integrate(fs_solver *s, const double *v, const double *lambda, fs_order order) {
-    fs_integrator *in = &s->work.integrator;
+    fs_integrator *in = &s->nlp.work.integrator;
     double sum = 0.0;
     for (int l = 0; l < FS_LANES; l++)
-        fs_gather(s, l, v, 1, 0);
+        fs_gather(&s->nlp, l, v, 1, 0);
     for (int j = 0; j < FS_NX; j++)
         in->lambda[j] = fs_splat(lambda[j]);
     fs_integrate(in, 1.0, order);
@@ -33,7 +33,7 @@ static double integrate(fs_solver *s, const double *v, const double *lambda, fs_
 
 static void test_derivatives_match_differences(fs_solver *s) {
     static fs_integrator exact;
-    const fs_integrator *in = &s->work.integrator;
+    const fs_integrator *in = &s->nlp.work.integrator;
     const double h = 1e-6;
     unsigned long long seed = 7;
     double v[FS_NV], lambda[FS_NX];
@@ -82,6 +82,9 @@ static void test_wrong_calls_are_refused(fs_solver *s) {
     CHECK(FS_PUBLIC(select_tree)(s, FS_TREES) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(set_target)(s, 0, NULL) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(sensitivity)(s, fs_start + FS_NU, NULL, NULL) == FS_NAMED(NO_SOLUTION));
+    CHECK(FS_PUBLIC(state_derivatives)(s, 0, NULL, NULL) == FS_NAMED(NO_SOLUTION));
+    CHECK(FS_PUBLIC(parameter_derivatives)(s, FS_NP, NULL, NULL) == FS_NAMED(BAD_ARGUMENT));
+    CHECK(FS_PUBLIC(set_guess)(s, NULL, NULL, NULL, 0) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(plan)(s, NULL, NULL) == 0);
     CHECK(FS_PUBLIC(step)(s, NULL, &result) == FS_NAMED(INVALID_STATE));
     CHECK(FS_PUBLIC(prepare)(s, NULL, &result) == FS_NAMED(INVALID_STATE));
@@ -101,24 +104,26 @@ static void test_any_sequence_is_safe(fs_solver *s) {
         double x[FS_ND];
         for (int j = 0; j < FS_ND; j++)
             x[j] = fs_start[FS_NU + j] + spread * fs_scale[FS_NU + j] * draw(&seed);
-        settings.solver = !FS_ACADOS && draw(&seed) > 0.5;
+        settings.solver = FS_ACADOS || draw(&seed) < 0.2 ? 0 : 1 + k % 2;
         settings.hessian = draw(&seed) > 0.8;
         settings.path = draw(&seed) > 0.0;
         settings.horizon_update = draw(&seed) > 0.5;
-        settings.max_iterations = draw(&seed) > 0.5 ? 1 + k % 3 : 30;
+        settings.max_iterations = draw(&seed) > 0.5 ? 1 + k % 3 : 30 + 90 * (k % 4 == 0);
         settings.delay = draw(&seed) > 0.8 ? 1.5 : 0.0;
         CHECK(FS_PUBLIC(set_settings)(s, &settings) == FS_NAMED(OK));
         if (k % 17 == 16)
             CHECK(FS_PUBLIC(select_tree)(s, k % FS_TREES) == FS_NAMED(OK));
         if (k % 13 == 12)
             CHECK(FS_PUBLIC(select_point)(s, k % FS_POINTS) == FS_NAMED(OK));
+        if (k % 7 == 6)
+            CHECK(FS_PUBLIC(set_guess)(s, k % 2 ? x : NULL, fs_start, NULL, 1) == FS_NAMED(OK));
         if (k % 11 == 10)
             FS_PUBLIC(skip)(s);
         if (draw(&seed) > 0.5)
             FS_PUBLIC(prepare)(s, NULL, NULL);
         const fs_status status =
             (draw(&seed) > 0.3 ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, x, &result);
-        for (int j = 0; j < FS_NU; j++)
+        for (int j = 0; j < FS_NI; j++)
             CHECK(isfinite(result.u[j]) && result.u[j] >= fs_row_lower[j] &&
                   result.u[j] <= fs_row_upper[j]);
         if (status == FS_NAMED(INVALID_STATE))
@@ -127,9 +132,13 @@ static void test_any_sequence_is_safe(fs_solver *s) {
         if (status == FS_NAMED(SOLVED)) {
             CHECK(result.residual <= settings.tolerance);
             FS_PUBLIC(sensitivity)(s, x, plan, NULL);
+            FS_PUBLIC(state_derivatives)(s, k % FS_NM, plan, NULL);
+            FS_PUBLIC(parameter_derivatives)(s, 0, NULL, plan);
             solved++;
         }
-        FS_PUBLIC(plan)(s, plan, plan + FS_MAX_NODES * FS_ND);
+        const int nodes = FS_PUBLIC(plan)(s, plan, plan + FS_MAX_NODES * FS_ND);
+        CHECK(FS_PUBLIC(plan_times)(s, plan) == nodes);
+        CHECK(nodes == 0 || (plan[0] == 0.0 && plan[nodes - 1] >= plan[1] && plan[1] > 0.0));
     }
     CHECK(allocations == before);
     CHECK(solved >= 8);

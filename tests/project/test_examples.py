@@ -8,6 +8,7 @@ from support import Reference, example
 
 from forestep.gen import RK4, Adaptive, Problem, design, generate
 from forestep.runtime import InputError
+from forestep.runtime.controller import manifest_of
 from forestep.study import Scenario, simulate
 
 NAMES = ["tank", "cart_pole", "vehicle", "fed_batch", "stiff_dae", "mass_chain"]
@@ -88,7 +89,7 @@ def test_other_units_give_the_same_inputs_and_horizons():
     assert_allclose((other.u - offsets[2:]) / factors[2:], plain.u, rtol=1e-5, atol=1e-7)
 
 
-def test_a_plan_that_outruns_the_integrator_is_warned_of():
+def test_a_plan_that_outruns_the_integrator_is_not_solved():
     p = Problem("stiffening", sample_time=1.0, integrator=RK4(1), horizon=6)
     x, clock, u = (
         p.state("x", start=1),
@@ -98,5 +99,29 @@ def test_a_plan_that_outruns_the_integrator_is_warned_of():
     p.ode(x, u - 0.1 * clock**2 * (x - ca.cos(2 * clock)))
     p.ode(clock, 1)
     p.minimize(x**2)
-    with pytest.warns(UserWarning, match="gets 'x' wrong by .* more substeps"):
-        simulate(generate(p), Scenario(steps=1))
+    step = generate(p).step([1.0, 0.0])
+    assert step.status == "inaccurate" and "It errs in 'x'" in step.message
+
+
+@pytest.mark.parametrize(
+    ("name", "reference"),
+    [
+        ("crane_fastest", 2.99095642),
+        ("cart_pole_fastest", 2.9735092),
+        ("quadrotor_transfer", 270.837781),
+    ],
+)
+def test_a_transfer_is_no_worse_than_ipopts(name, reference, unoptimised):
+    """The references are those of benchmarks/, where the same problems are said in other ways."""
+    controller = generate(example(name)[0], backend="standalone")
+    step = controller.step(manifest_of(controller).start)
+    assert step.status == "solved" and step.objective <= reference * (1 + 1e-6)
+
+
+def test_the_race_car_laps_its_spline(unoptimised):
+    problem, scenario = example("race_car")
+    controller = generate(problem, backend="standalone")
+    run = simulate(controller, scenario)
+    assert set(run.status) == {"solved"} and run.x[-1][0] > 8.72
+    controller.set_parameters(scenario.changes[0])
+    assert controller.step(run.x[0]).objective <= 2.785819  # with tanh steps for the spline

@@ -3,6 +3,7 @@
 import sys
 
 import pytest
+from rig import rig
 from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
 
 from forestep.gen import RK4, Adaptive, Collocation, Problem, generate
@@ -45,6 +46,10 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
         "dae_scalar": (dae, {"horizon": 3, "terminal": "extend", "backend": "standalone"}),
         "cascade": (cascade(RK4(substeps=4)), {"backend": "standalone"}),
         "cascade_implicit": (cascade(Collocation(substeps=2)), {"backend": "standalone"}),
+        "rig": (
+            rig("final", "soft", "grid", "moves", "duration", "period"),
+            {"backend": "standalone"},
+        ),
         "path_example": (path_example(), {"backend": "standalone"}),
     }
     for name, (problem, options) in solvers.items():

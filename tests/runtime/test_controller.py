@@ -57,20 +57,18 @@ def test_a_short_horizon_that_fails_is_repeated_at_the_longest():
 
 
 @every_backend
-def test_failure_gives_the_last_plan_then_the_law_and_leaves_no_trace(backend, capfd):
+def test_failure_gives_the_least_violation_and_leaves_no_trace(backend, capfd):
     controller, hopeless = small(backend), [0.0, 5.0]
     plan = controller.step([1.0, 0.0]).plan
     step = controller.step(hopeless)
     assert (step.status, step.plan) == ("infeasible", None)
-    assert_allclose(step.u, plan.u[1])
-    step = controller.step(hopeless)  # far from the plan, so the law brakes as hard as it may
-    assert_allclose(step.u, plan.u[1] - 0.8)
+    assert_allclose(step.u, max(plan.u[0, 0] - 0.8, -1.5), atol=1e-3)  # the hardest braking
+    step = controller.step(hopeless)
+    assert_allclose(step.u, -1.5, atol=1e-3)
     assert "'speed' is" in step.message and "above its max at stage 1" in step.message
     recovered = controller.step([0.5, 0.1])
     assert_allclose(recovered.u, first_step(controller, [0.5, 0.1], step.u).u, atol=1e-8)
-    assert first_step(controller, hopeless).u[0] == pytest.approx(
-        -0.8
-    )  # the law, within the change limit
+    assert first_step(controller, hopeless).u[0] == pytest.approx(-0.8, abs=1e-3)
     assert capfd.readouterr() == ("", "")
 
 
@@ -251,16 +249,6 @@ def test_sensitivity_needs_a_solved_step():
     controller.step([1.0, 0.0])
     with pytest.raises(InputError, match="no regular solution"):
         controller.sensitivity([0.9, 0.0])
-
-
-def test_a_plan_that_still_fits_bridges_several_failures():
-    controller = small()
-    plan = controller.step([1.0, 0.0]).plan
-    controller.set_limits("angle", min=1.9)
-    for age in (1, 2, 3):
-        step = controller.step(plan.x[age])
-        assert step.status == "infeasible"
-        assert_allclose(step.u, plan.u[age])
 
 
 def test_a_disturbance_gets_the_long_horizon_in_the_same_sample():

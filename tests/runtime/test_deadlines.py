@@ -83,8 +83,8 @@ def test_delay_within_a_sample_and_skipped_samples():
 
     run = simulate(controller, scenario, delay=Delay(samples=2.5, blocking=True, compensate=True))
     assert run.status == ["solved", "skipped", "skipped"] * 3
-    run = simulate(controller, scenario, delay=Delay(per_iteration=0.3))
-    assert run.delay[0] == pytest.approx(0.3 * run.iterations[0]) and run.status[1] == "skipped"
+    run = simulate(controller, scenario, delay=Delay(per_iteration=0.4))
+    assert run.delay[0] == pytest.approx(0.4 * run.iterations[0]) and run.status[1] == "skipped"
     assert 0 < run.in_time < 1
     run = simulate(controller, scenario, delay=Delay(slowdown=10.0))
     assert_allclose(run.delay, np.array(run.step_seconds) * 10 / 0.2)
@@ -170,8 +170,10 @@ def test_reduced_precision_stops_on_the_first_small_accepted_step(solver):
 
     step = solve(rps=0.5)
     assert step.status == "stopped_feasible"
-    earlier = [solve(max_iterations=step.iterations - k) for k in (1, 2)]
-    assert move(step, earlier[0]) <= 0.01117555 < move(*earlier)
+    earlier = [solve(max_iterations=step.iterations - k) for k in (1, 2, 3)]
+    # A stopped SQP shows the simulation of its iterate, which is a step nearer the solution.
+    before = earlier[1:] if solver == "sqp" else earlier[:2]
+    assert move(step, earlier[0]) <= 0.01117555 < move(*before)
     assert (
         solve(traditional=1e-1).iterations < step.iterations <= solve(traditional=1e-9).iterations
     )

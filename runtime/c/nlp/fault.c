@@ -100,8 +100,7 @@ FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
     return gain < 0.5 * sum;
 }
 
-/* Notes the hard row that `now` violates most. */
-static void fs_find_violation(fs_nlp *s) {
+FS_INTERNAL void fs_find_violation(fs_nlp *s) {
     double worst = 0.0;
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {

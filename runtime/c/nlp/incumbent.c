@@ -33,6 +33,17 @@ FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it) {
     }
 }
 
+FS_INTERNAL void fs_keep_even_unpriced(fs_nlp *s, const fs_iterate *it) {
+    const fs_incumbent *best = &s->best;
+    const double gain = FS_STRICT * s->settings.tolerance;
+    if (isfinite(it->cost))
+        fs_keep_plan(s, it);
+    else if (isfinite(it->violation) && fs_all_finite(FS_NV, it->point[s->tree.nodes - 1].v) &&
+             (best->kind == FS_NO_PLAN ||
+              (best->kind == FS_VIOLATING && it->violation < best->violation - gain)))
+        fs_store_best(s, it, FS_VIOLATING);
+}
+
 FS_INTERNAL int fs_is_outdone(const fs_nlp *s) {
     return s->best.kind == FS_SOLUTION && fs_is_cheaper(s, s->best.cost, s->trial->cost);
 }

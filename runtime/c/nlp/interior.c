@@ -7,6 +7,7 @@
 #define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
 #define FS_BARRIER_FALL 0.2
 #define FS_LAST_BARRIER 1e-4 /* tolerances */
+#define FS_LAST_ROUNDS 5     /* of lowering it further, while that moves the solution */
 #define FS_CUT_SHORT 0.2     /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
 #define FS_BLOCKED_STEPS 10   /* in a row; three times as many in restoration */
@@ -19,22 +20,30 @@ FS_INLINE double fs_objective_size(const fs_interior_state *ip) {
     return fs_restoring(ip) ? ip->weight : ip->cost_size;
 }
 
+/* Whether the complementary products have come down to the barrier, or to rounding. */
+FS_INLINE int fs_is_central(const fs_interior_state *ip) {
+    return ip->most_product <=
+           fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier, 1e-15 * fs_max(1.0, ip->heaviest));
+}
+
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */
 static int fs_barrier_solved(const fs_nlp *s, const fs_interior_state *ip) {
     const double room = FS_BARRIER_SOLVED * ip->barrier;
     const double unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
-    return ip->most_product <= ip->barrier + room &&
-           ip->residual <= fs_max(unit * room, s->settings.tolerance);
+    /* After one verdict of infeasible, the cost is kept waiting until the rows hold. */
+    if (s->doubted && !fs_restoring(ip) && ip->standing.infeasibility > ip->least_infeasibility)
+        return 0;
+    return fs_is_central(ip) && ip->residual <= fs_max(unit * room, s->settings.tolerance);
 }
 
 /* Lowers the barrier while its problem is solved. Returns 0 if that shows the rows infeasible. */
-static int fs_lower_barrier(fs_nlp *s, fs_interior_state *ip, double last) {
-    while (ip->barrier > last && fs_barrier_solved(s, ip)) {
+static int fs_lower_barrier(fs_nlp *s, fs_interior_state *ip) {
+    while (ip->barrier > ip->last_barrier && fs_barrier_solved(s, ip)) {
         if (fs_violation_stays(s, ip))
             return fs_raise_weight(s, ip);
         const double unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
         const double fall = fs_clamp(sqrt(ip->barrier / unit), 1e-3, FS_BARRIER_FALL);
-        ip->barrier = fs_max(fall * ip->barrier, last);
+        ip->barrier = fs_max(fall * ip->barrier, ip->last_barrier);
         ip->entries = 0;
     }
     return 1;
@@ -80,28 +89,55 @@ static int fs_blocked(const fs_nlp *s, fs_interior_state *ip, double length) {
            ip->blocked >= FS_BLOCKED_STEPS * (fs_restoring(ip) ? 3 : 1);
 }
 
+/* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
+ * the steps stop shrinking; so they may for a while in a variable that the residual hardly sees. */
+static int fs_at_last_barrier(const fs_nlp *s, fs_interior_state *ip) {
+    const double tolerance = s->settings.tolerance;
+    const int near =
+        ip->barrier <= ip->last_barrier && ip->residual <= tolerance && fs_is_central(ip);
+    ip->stagnant = near && ip->size >= 0.9 * ip->last_size ? ip->stagnant + 1 : 0;
+    ip->last_size = ip->size;
+    return near && (ip->size <= 10.0 * tolerance || ip->stagnant > (s->qp.lightest < 1.0 ? 4 : 0));
+}
+
+/* No barrier is small beside every part of a cost, so it is lowered until the solution stands
+ * still. Returns 0 once it does. */
+static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
+    const double lightest = s->qp.lightest;
+    fs_weigh_variables(s);
+    const double fall = fs_min(s->qp.lightest / lightest, 1e-2);
+    if (ip->rounds == FS_LAST_ROUNDS ||
+        (ip->rounds > 0 && ip->moved <= 10.0 * s->settings.tolerance && fall == 1e-2))
+        return 0;
+    ip->rounds++;
+    ip->last_barrier *= fall;
+    ip->moved = 0.0;
+    ip->last_size = INFINITY;
+    return 1;
+}
+
 /* Iterates until the last barrier problem is solved, or says why not. */
 static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
-    const double tolerance = s->settings.tolerance;
-    double last_size = INFINITY;
+    ip->last_barrier = FS_LAST_BARRIER * s->settings.tolerance * s->qp.lightest;
+    ip->last_size = INFINITY;
     for (int left = fs_iteration_limit(s, FS_INTERIOR_LIMIT); left > 0; left--) {
-        const double last_barrier = FS_LAST_BARRIER * tolerance * s->qp.lightest;
         if (!isfinite(ip->residual + ip->standing.cost))
             return FS_NAMED(STALLED);
-        if (!fs_lower_barrier(s, ip, last_barrier))
+        if (!fs_lower_barrier(s, ip))
             return FS_NAMED(INFEASIBLE);
         if (!fs_newton_direction(s, ip, ip->damping)) {
             if (!fs_qp_convexify(&s->qp, 0.0) || !fs_restore(s, ip))
                 return FS_NAMED(STALLED);
             continue;
         }
-        s->winding |= s->qp.shift > fs_max(ip->damping, FS_SINGULAR);
+        ip->indefinite |= s->qp.shift > fs_max(ip->damping, FS_SINGULAR);
+        s->winding |= ip->indefinite;
         s->result.residual = fs_max(ip->residual, ip->most_product);
-        if (ip->barrier <= last_barrier && ip->residual <= tolerance &&
-            ip->most_product <= FS_BARRIER_SOLVED * ip->barrier &&
-            (ip->size <= 10.0 * tolerance || ip->size >= 0.9 * last_size))
-            return FS_NAMED(SOLVED);
-        last_size = ip->size;
+        if (fs_at_last_barrier(s, ip)) {
+            if (!fs_lower_last_barrier(s, ip))
+                return FS_NAMED(SOLVED);
+            continue;
+        }
 
         const double longest = ip->longest, length = fs_filter_search(s, ip);
         TRACE("  ip %3d mu %.1e res %.1e prod %.1e inf %.2e cost %.6g shift %.1e size %.1e a "
@@ -112,12 +148,15 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
         s->result.iterations += length > 0.0;
         if (fs_budget_spent(s))
             return FS_NAMED(STOPPED_INFEASIBLE);
+        if (length == 0.0 && ip->rounds > 0 && s->result.residual <= s->settings.tolerance)
+            return FS_NAMED(SOLVED); /* rounding hides what is left to gain */
         if (length > 0.0) {
+            ip->moved += length * ip->size;
             fs_adapt_steps(s, ip, length, longest);
             fs_linearise(s, ip);
         }
         const int cornered = length > 0.0 && fs_cornered(s, ip);
-        if ((cornered && s->doubted) || fs_proof_stands(s, ip))
+        if ((cornered && s->doubted == FS_TO_CONFIRM) || fs_proof_stands(s, ip))
             return FS_NAMED(INFEASIBLE);
         if ((fs_blocked(s, ip, length) || cornered) && !fs_restore(s, ip))
             return FS_NAMED(STALLED);
@@ -143,20 +182,23 @@ static void fs_leave_interior(fs_nlp *s) {
 }
 
 FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
-    fs_interior_state ip = {.barrier = barrier, .weight = INFINITY, .cost_size = 1.0};
+    fs_interior_state *ip = memset(&s->ip, 0, sizeof s->ip);
+    ip->barrier = barrier;
+    ip->weight = INFINITY;
+    ip->cost_size = 1.0;
     const double distance = fs_min(FS_INSIDE, sqrt(barrier));
     s->interior = 1;
     fs_set_elastic(s, FS_MOST_ELASTIC);
     fs_nudge(s, FS_ASYMMETRY, 1);
     fs_push_inside(s, distance);
-    fs_restart(s, &ip, distance);
+    fs_restart(s, ip, distance);
     fs_weigh_variables(s);
     for (int i = 1; i < s->tree.nodes; i++)
-        ip.cost_size = fs_max(ip.cost_size, fs_norm(FS_NV, s->qp.node[i].q));
+        ip->cost_size = fs_max(ip->cost_size, fs_norm(FS_NV, s->qp.node[i].q));
 
-    fs_status status = fs_follow_barrier(s, &ip);
+    fs_status status = fs_follow_barrier(s, ip);
     s->interior = 0;
-    const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip.heaviest);
+    const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);
     fs_measure(s, s->now);

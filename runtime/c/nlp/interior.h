@@ -8,36 +8,8 @@
 
 #include "nlp.h"
 
-#define FS_FILTER_SIZE 8
 #define FS_INSIDE 1e-2          /* the first distance from a bound */
 #define FS_RESTORING_WEIGHT 1e3 /* over the size of the cost */
-
-/* What the filter compares. Sums are weighted by probability. */
-typedef struct {
-    double infeasibility; /* the 1-norm of the defects and of the rows' equations */
-    double cost;          /* with the excesses' */
-    double logs;          /* the objective is cost + barrier * logs */
-} fs_standing;
-
-typedef struct {
-    double barrier;
-    double weight;    /* of the hard rows; infinite until restoration */
-    double cost_size; /* the largest slope of the cost at the start, and at least 1 */
-    double damping;   /* the least shift */
-    double proven;    /* the violation that the multipliers showed to be out of reach */
-    int blocked, simulations, raised, grace; /* counts, each towards a limit */
-    fs_standing standing;                    /* of `now` */
-    /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the extremes of
-     * the complementary products. */
-    double residual, least_product, most_product;
-    double pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
-    double closure;         /* the share of the defects that a full step is to close */
-    /* Of the Newton step. */
-    double size, longest, longest_dual, slope;
-    double least_infeasibility, most_infeasibility; /* where the filter's rules change */
-    int entries;
-    double filter_infeasibility[FS_FILTER_SIZE], filter_objective[FS_FILTER_SIZE];
-} fs_interior_state;
 
 FS_INLINE int fs_restoring(const fs_interior_state *ip) {
     return ip->weight < INFINITY;

@@ -6,6 +6,7 @@
 
 #include "../model/integrator.h"
 #include "../qp/qp.h"
+#include "interior_state.h"
 
 typedef FS_PUBLIC(status) fs_status;
 typedef FS_PUBLIC(error) fs_error;
@@ -107,7 +108,9 @@ struct fs_nlp {
     int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */
     int interior;                  /* the interior point is running */
-    int doubted;                   /* an earlier run of it has found the problem infeasible */
+    /* Whether an earlier run of it has found the problem infeasible, and how firmly. */
+    enum { FS_UNDOUBTED, FS_DOUBTED, FS_TO_CONFIRM } doubted;
+    fs_interior_state ip;
     fs_lookout lookout;
     double radius; /* of the feasible solver's trust region */
 
@@ -281,6 +284,9 @@ FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int ind
 /* Whether the multipliers of `now`, whose QP is loaded, show the hard rows infeasible near it. */
 FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s);
 
+/* Notes the hard row that `now` violates most. */
+FS_INTERNAL void fs_find_violation(fs_nlp *s);
+
 /* The status to report for a solve that ended with this one, with its cause noted. */
 FS_INTERNAL fs_status fs_fail(fs_nlp *s, fs_status status);
 
@@ -302,6 +308,9 @@ FS_INTERNAL void fs_relax_integrator(fs_nlp *s);
 
 /* Makes the measured iterate the best plan if it obeys the model and is better. */
 FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it);
+
+/* The same for a simulation, which is judged by its violation alone if its cost is not finite. */
+FS_INTERNAL void fs_keep_even_unpriced(fs_nlp *s, const fs_iterate *it);
 
 /* The same for the solution that a solver has left in `trial`. Returns whether it is the best. */
 FS_INTERNAL int fs_keep_solution(fs_nlp *s);

@@ -14,6 +14,7 @@
 #define FS_APPROACH 6       /* iterations towards a simulation, once a feasible one is known */
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
 #define FS_SHORT_STEP 0.1
+#define FS_NO_STEP 1e-14
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
 #define FS_SLOW 0.05 /* a step that shrinks by less than this asks for fresh matrices */
@@ -172,7 +173,7 @@ static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *
         return FS_ENDED;
     progress->length = fs_move(s, progress, &forecast);
     if (progress->length > 0.0) {
-        progress->setbacks += progress->length < FS_SHORT_STEP;
+        progress->setbacks += progress->length < FS_SHORT_STEP || forecast.size < FS_NO_STEP;
         s->winding |= progress->length < 1.0;
         return FS_MOVED;
     }

@@ -78,10 +78,17 @@ FS_INTERNAL void fs_safe_input(fs_solver *solver, const double *root, double *u)
     if (fs_start_on_plan(solver, root)) {
         if (solver->plan_age == 0 || !s->target[FS_NOMINAL].has_law)
             memcpy(v, s->now->point[0].v, sizeof s->last_input);
-        fs_stabilised_rollout(s, 0.0);
+        /* Feedback needs derivatives, which may be what failed. */
+        if (!fs_stabilised_rollout(s, 0.0)) {
+            fs_rollout(s, FS_OPEN_LOOP, INFINITY);
+            fs_keep_even_unpriced(s, s->trial);
+        }
     } else {
         fs_start_cold(s, FS_AT_ROOT, root);
     }
-    fs_try_simulations(s);
+    for (fs_guide guide = FS_UNDER_LAW; guide <= FS_STEADY && !fs_late(&s->qp.timer); guide++) {
+        fs_rollout(s, guide, INFINITY);
+        fs_keep_even_unpriced(s, s->trial);
+    }
     fs_limited_input(solver, s->best.kind == FS_NO_PLAN ? v : s->best.point[0].v, u);
 }

@@ -13,6 +13,7 @@
 #define FS_AGREEING 2
 #define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */
 #define FS_AGREEING_INFEASIBLE 2
+#define FS_DOUBTING_INFEASIBLE 5
 
 /* Neighbours differ in start and in barrier, so that their agreement means something. */
 static const struct {
@@ -30,6 +31,7 @@ typedef struct {
     int going;      /* neither a budget nor a stopping rule has ended the search */
     int holds_best; /* `now`, `trial` and the factors are those of the best solution */
     int agreeing;   /* attempts that ended at its cost */
+    int doubtful;   /* a verdict of infeasible may hold only near where it was reached */
     int infeasible; /* runs of the interior point that found no feasible plan */
     /* The failure that tells the user most. */
     fs_status failure;
@@ -85,7 +87,11 @@ static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
         tally->fault_index = result->fault_index;
         tally->fault_amount = result->fault_amount;
     }
-    tally->infeasible += interior && tally->last == FS_NAMED(INFEASIBLE);
+    if (interior && tally->last == FS_NAMED(INFEASIBLE)) {
+        /* Little can be done about an early stage, but many ways lead to a late one. */
+        tally->doubtful |= s->ip.indefinite && 2 * result->fault_stage > s->tree.horizon + 1;
+        tally->infeasible++;
+    }
     /* Substeps that are too long for the plant can be why it failed. */
     if (FS_REFINEMENTS && interior && s->best.kind != FS_SOLUTION &&
         tally->last != FS_NAMED(MODEL_NAN) && fs_check_integrator(s) == FS_REFINED)
@@ -97,7 +103,7 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
     const int interior = method == FS_INTERIOR ||
                          (method == FS_FIRST && s->settings.solver == FS_NAMED(SOLVER_INTERIOR));
     const double before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
-    s->doubted = tally->infeasible > 0;
+    s->doubted = tally->infeasible == 0 ? FS_UNDOUBTED : tally->doubtful ? FS_DOUBTED : FS_TO_CONFIRM;
     tally->last = fs_run_accurately(s, method, barrier);
     TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method,
           FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE,
@@ -130,7 +136,7 @@ static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tall
 static int fs_settled(const fs_nlp *s, const fs_tally *tally) {
     if (s->best.kind == FS_SOLUTION)
         return tally->agreeing >= (s->winding ? FS_AGREEING : 1);
-    return s->best.kind != FS_FEASIBLE && tally->infeasible >= FS_AGREEING_INFEASIBLE;
+    return s->best.kind != FS_FEASIBLE && tally->infeasible >= (tally->doubtful ? FS_DOUBTING_INFEASIBLE : FS_AGREEING_INFEASIBLE);
 }
 
 static int fs_on_target(const fs_nlp *s) {
@@ -146,7 +152,8 @@ static void fs_look_around(fs_nlp *s, const double *root, fs_tally *tally) {
     fs_lookout *lookout = &s->lookout;
     const double before = s->best.cost;
     lookout->wait -= lookout->wait > 0;
-    if (lookout->wait > 0 || (tally->holds_best && (!lookout->has_others || fs_on_target(s))))
+    if (s->best.kind != FS_SOLUTION || lookout->wait > 0 ||
+        (tally->holds_best && (!lookout->has_others || fs_on_target(s))))
         return;
     for (int k = 0; k < FS_RIVALS; k++) {
         lookout->turn = (lookout->turn + 1) % FS_RIVALS;
@@ -196,6 +203,11 @@ static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
     }
     fs_note_fault(s, tally->fault, tally->fault_node, tally->fault_stage, tally->fault_index,
                   tally->fault_amount);
+    if (tally->failure == FS_NAMED(INFEASIBLE) && best->kind == FS_VIOLATING) {
+        fs_recall_best(s);
+        fs_evaluate(s, s->now, 0, s->tree.nodes, FS_VALUE);
+        fs_find_violation(s);
+    }
     return tally->failure;
 }
 
@@ -205,8 +217,12 @@ static fs_tally fs_begin_search(fs_nlp *s, int warm) {
     s->winding = 0;
     s->cold = !warm;
     s->weighed &= warm;
-    if (!warm)
+    if (!warm) { /* which owes nothing to earlier solves */
         s->lookout.wait = s->lookout.interval = FS_FIRST_WAIT;
+        s->qp.last_shift = 0.0;
+        for (int j = 0; j < FS_NV; j++)
+            s->qp.unit[j] = s->qp.lightest = 1.0;
+    }
     return tally;
 }
 
@@ -232,6 +248,8 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
     }
 
     if (tally.going && s->best.kind == FS_SOLUTION && warm) {
+        if (s->winding)
+            fs_compare_simulations(s);
         fs_look_around(s, root, &tally);
     } else if (tally.going && s->best.kind == FS_SOLUTION && fs_settled(s, &tally)) {
         fs_compare_simulations(s);

@@ -6,6 +6,8 @@
 #define FS_NB 4
 #define FS_NG 2
 #define FS_REGION 0
+#define FS_GRID 0
+#define FS_QUADRATIC 0
 #define FS_NR 3
 #define FS_MAX_HORIZON 5
 #define FS_MAX_NODES 40

@@ -8,9 +8,9 @@
 #include "qp/hpipm.c"
 #define solve solve_hpipm
 #else
-#include "qp/interior_point.c"
 #define solve solve_standalone
 #endif
+#include "qp/interior_point.c"
 #include "qp/qp.c"
 
 #include "../check.h"
@@ -109,6 +109,9 @@ answer solve(int number, int alone) {
     memset(&qp, 0, sizeof qp);
     qp.tree = &tree;
     qp.stiffness = 1e10;
+    qp.elastic = HARD;
+    for (int j = 0; j < FS_NV; j++)
+        qp.unit[j] = qp.lightest = 1.0;
     for (int row = 0; row < FS_NROW; row++) {
         qp.weight[row] = row < FS_NU ? INFINITY : row == FS_NB && number % 2 ? 0.7 : HARD;
         qp.resolution[row] = 1e-10;
@@ -122,7 +125,8 @@ answer solve(int number, int alone) {
     char *memory = malloc(qp.interior.bytes + 63);
     qp.interior.memory = memory + (64 - (size_t)memory % 64) % 64;
 #endif
-    result.solved = alone ? fs_interior_sides(&qp, 0.0) : fs_qp_solve(&qp, 0.0, 0);
+    result.solved =
+        alone ? fs_interior_sides(&qp, 0.0) : fs_qp_solve(&qp, 0.0, 0, FS_WHATEVER_IT_TAKES);
 #if FS_HPIPM
     free(memory);
 #endif
