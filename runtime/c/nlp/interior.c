@@ -11,6 +11,7 @@
 #define FS_CUT_SHORT 0.2     /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
 #define FS_BLOCKED_STEPS 10   /* in a row; three times as many in restoration */
+#define FS_CIRCLING 60        /* iterations */
 #define FS_RUNAWAY_SHIFT 1e5  /* over the size of the objective */
 #define FS_GRACE 20           /* iterations in which restoration may disprove infeasibility */
 #define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
@@ -79,6 +80,16 @@ static int fs_proof_stands(fs_nlp *s, fs_interior_state *ip) {
         return 0;
     fs_measure(s, s->now);
     return s->now->worst > 0.1 * ip->proven;
+}
+
+/* Whether restoration has long gone round without lessening what it weighs. */
+static int fs_circling(fs_interior_state *ip) {
+    const double weighed = ip->standing.cost / ip->weight + ip->standing.infeasibility;
+    if (!fs_restoring(ip) || ip->heaviest < 0.9 * ip->weight || weighed < 0.999 * ip->record) {
+        ip->record = fs_restoring(ip) ? weighed : INFINITY;
+        ip->circled = 0;
+    }
+    return ip->circled++ > FS_CIRCLING;
 }
 
 static int fs_blocked(const fs_nlp *s, fs_interior_state *ip, double length) {
@@ -158,7 +169,7 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
         const int cornered = length > 0.0 && fs_cornered(s, ip);
         if ((cornered && s->doubted == FS_TO_CONFIRM) || fs_proof_stands(s, ip))
             return FS_NAMED(INFEASIBLE);
-        if ((fs_blocked(s, ip, length) || cornered) && !fs_restore(s, ip))
+        if (fs_circling(ip) || ((fs_blocked(s, ip, length) || cornered) && !fs_restore(s, ip)))
             return FS_NAMED(STALLED);
     }
     return FS_NAMED(ITERATION_LIMIT);
@@ -186,6 +197,7 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     ip->barrier = barrier;
     ip->weight = INFINITY;
     ip->cost_size = 1.0;
+    ip->record = INFINITY;
     const double distance = fs_min(FS_INSIDE, sqrt(barrier));
     s->interior = 1;
     fs_set_elastic(s, FS_MOST_ELASTIC);

@@ -16,10 +16,12 @@ typedef struct {
     double moved, last_size; /* since the last barrier was lowered; of the step before */
     double weight;           /* of the hard rows; infinite until restoration */
     double cost_size;        /* the largest slope of the cost at the start, and at least 1 */
+    double record;           /* the least violation that restoration has come to */
     double damping;          /* the least shift */
     double proven;           /* the violation that the multipliers showed to be out of reach */
-    int blocked, simulations, raised, grace, rounds, stagnant; /* counts, each towards a limit */
-    fs_standing standing;                                      /* of `now` */
+    int blocked, simulations, raised, grace, rounds, stagnant,
+        circled;          /* counts, each towards a limit */
+    fs_standing standing; /* of `now` */
     /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the extremes of
      * the complementary products. */
     double residual, least_product, most_product;
@@ -28,7 +30,7 @@ typedef struct {
     /* Of the Newton step. */
     double size, longest, longest_dual, slope;
     double least_infeasibility, most_infeasibility; /* where the filter's rules change */
-    int indefinite; /* a Hessian has been */
+    int indefinite;                                 /* a Hessian has been */
     int entries;
     double filter_infeasibility[FS_FILTER_SIZE], filter_objective[FS_FILTER_SIZE];
 } fs_interior_state;

@@ -36,7 +36,7 @@ typedef struct {
     double drift;   /* from which matrices are computed again */
     int confident;  /* every step so far was a full one */
     double best_error, last_size, length;
-    int nudges, unshifted, setbacks;
+    int nudges, unshifted, setbacks, shortened;
 } fs_progress;
 
 /* Whether hard rows are violated and the QP sees no way to lessen that. */
@@ -174,7 +174,8 @@ static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *
     progress->length = fs_move(s, progress, &forecast);
     if (progress->length > 0.0) {
         progress->setbacks += progress->length < FS_SHORT_STEP || forecast.size < FS_NO_STEP;
-        s->winding |= progress->length < 1.0;
+        progress->shortened += progress->length < 1.0;
+        s->winding |= progress->shortened > 1; /* one is the usual price of a distant start */
         return FS_MOVED;
     }
     return fs_late(&s->qp.timer) || fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;

@@ -89,7 +89,8 @@ static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
     }
     if (interior && tally->last == FS_NAMED(INFEASIBLE)) {
         /* Little can be done about an early stage, but many ways lead to a late one. */
-        tally->doubtful |= s->ip.indefinite && 2 * result->fault_stage > s->tree.horizon + 1;
+        tally->doubtful |=
+            (s->ip.indefinite || FS_DURATION) && 2 * result->fault_stage > s->tree.horizon + 1;
         tally->infeasible++;
     }
     /* Substeps that are too long for the plant can be why it failed. */
@@ -103,7 +104,9 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
     const int interior = method == FS_INTERIOR ||
                          (method == FS_FIRST && s->settings.solver == FS_NAMED(SOLVER_INTERIOR));
     const double before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
-    s->doubted = tally->infeasible == 0 ? FS_UNDOUBTED : tally->doubtful ? FS_DOUBTED : FS_TO_CONFIRM;
+    s->doubted = tally->infeasible == 0 ? FS_UNDOUBTED
+                 : tally->doubtful      ? FS_DOUBTED
+                                        : FS_TO_CONFIRM;
     tally->last = fs_run_accurately(s, method, barrier);
     TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method,
           FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE,
@@ -127,6 +130,11 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
 static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tally) {
     const int cornered = tally->infeasible && s->best.kind < FS_FEASIBLE;
     tally->holds_best = 0;
+    if (FS_DURATION && cornered) { /* what cannot be done in that time may be done in twice */
+        double *duration = &s->last_input[FS_NU - 1];
+        *duration = fs_min(2.0 * *duration + fs_offset[FS_NU - 1] / fs_scale[FS_NU - 1],
+                           s->upper[FS_NU - 1]);
+    }
     if (!fs_start_cold(s, fs_rivals[k].start, root))
         return 0;
     fs_attempt(s, FS_INTERIOR, cornered ? FS_CENTRING_BARRIER : fs_rivals[k].barrier, tally);
@@ -136,7 +144,8 @@ static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tall
 static int fs_settled(const fs_nlp *s, const fs_tally *tally) {
     if (s->best.kind == FS_SOLUTION)
         return tally->agreeing >= (s->winding ? FS_AGREEING : 1);
-    return s->best.kind != FS_FEASIBLE && tally->infeasible >= (tally->doubtful ? FS_DOUBTING_INFEASIBLE : FS_AGREEING_INFEASIBLE);
+    return s->best.kind != FS_FEASIBLE &&
+           tally->infeasible >= (tally->doubtful ? FS_DOUBTING_INFEASIBLE : FS_AGREEING_INFEASIBLE);
 }
 
 static int fs_on_target(const fs_nlp *s) {
