@@ -151,5 +151,7 @@ def _accurate(
     options = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": steps}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
     solver = ca.integrator("accurate", "idas" if y.numel() > nd else "cvodes", dae, 0, 1, options)
+    if y.numel() > nd:  # IDAS's own search for consistent values often fails at this tolerance
+        start = _collocation(rate, nd, tableau(Collocation("radau", 1)))(start, fixed, 0)
     end = solver(x0=start[:nd], z0=start[nd:, 0], p=ca.vertcat(fixed, share))
     return ca.vertcat(end["xf"], end["zf"])

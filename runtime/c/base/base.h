@@ -42,12 +42,6 @@
 #endif
 
 #include "lanes.h"
-#ifdef FS_DEV                     /*DEV*/
-#include "/tmp/w/dev.h"           /*DEV*/
-#else                             /*DEV*/
-#define KNOB(name, value) (value) /*DEV*/
-#define TRACE(...)                /*DEV*/
-#endif                            /*DEV*/
 
 /* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */
 FS_INLINE double fs_max(double a, double b) {

@@ -83,8 +83,6 @@ static fs_integration_error fs_worst_edge(fs_nlp *s, const fs_point *point, int 
 
 FS_INTERNAL fs_accuracy fs_check_integrator(fs_nlp *s) {
     const fs_integration_error worst = fs_worst_edge(s, s->now->point, 0);
-    TRACE(" accuracy %g node %d state %d scale %g\n", worst.size, worst.node, worst.state,
-          fs_scale[FS_NU + worst.state]);
     if (worst.size > FS_REFINE_ABOVE && s->work.integrator.refinements < FS_REFINEMENTS) {
         s->work.integrator.refinements++;
         if (s->best.kind != FS_SOLUTION) /* which has passed this check */

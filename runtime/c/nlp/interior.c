@@ -151,11 +151,6 @@ static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
         }
 
         const double longest = ip->longest, length = fs_filter_search(s, ip);
-        TRACE("  ip %3d mu %.1e res %.1e prod %.1e inf %.2e cost %.6g shift %.1e size %.1e a "
-              "%.1e/%.1e/%.1e w %.0e heavy %.1e\n",
-              s->result.iterations, ip->barrier, ip->residual, ip->most_product,
-              ip->standing.infeasibility, ip->standing.cost * FS_COST_SCALE, s->qp.shift, ip->size,
-              length, ip->longest, ip->longest_dual, ip->weight, ip->heaviest);
         s->result.iterations += length > 0.0;
         if (fs_budget_spent(s))
             return FS_NAMED(STOPPED_INFEASIBLE);
@@ -214,9 +209,6 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);
     fs_measure(s, s->now);
-    TRACE(" interior: %s after %d, cost %.7g worst %.1e defect %.1e\n",
-          FS_PUBLIC(status_text)(status), s->result.iterations, s->now->cost * FS_COST_SCALE,
-          s->now->worst, s->now->defect);
     if (status == FS_NAMED(SOLVED) && s->now->worst > s->settings.tolerance)
         status = FS_NAMED(INFEASIBLE);
     if (status == FS_NAMED(INFEASIBLE) || !(residual <= FS_NEARLY_SOLVED)) {

@@ -199,11 +199,6 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
             fs_measure(s, s->now);
         outcome = fs_sqp_pass(s, &progress, &status);
         s->result.residual = s->now->error;
-        TRACE("  sqp %d out %d err %.1e cost %.7g worst %.1e def %.1e shift %.1e size %.1e len "
-              "%.1e el %.0e light %.0e\n",
-              s->result.iterations, outcome, s->now->error, s->now->cost * FS_COST_SCALE,
-              s->now->worst, s->now->defect, s->qp.shift, progress.last_size, progress.length,
-              s->qp.elastic, s->qp.lightest);
         if (outcome == FS_ENDED)
             return status == FS_NAMED(SOLVED) ? status : fs_fail(s, status);
         const int moved = outcome == FS_MOVED;

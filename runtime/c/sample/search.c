@@ -108,9 +108,6 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
                  : tally->doubtful      ? FS_DOUBTED
                                         : FS_TO_CONFIRM;
     tally->last = fs_run_accurately(s, method, barrier);
-    TRACE("attempt %d: %s after %d, cost %.7g winding %d refinements %d\n", method,
-          FS_PUBLIC(status_text)(tally->last), s->result.iterations, s->trial->cost * FS_COST_SCALE,
-          s->winding, s->work.integrator.refinements);
     tally->holds_best = 0;
     if (tally->last == FS_NAMED(SOLVED)) {
         const double cost = s->trial->cost;
