@@ -143,15 +143,23 @@ def _collocation(rate: ca.Function, nd: int, table: Tableau) -> ca.Function:
 def _accurate(
     rate: ca.Function, nd: int, start: ca.MX, fixed: ca.MX, share: ca.MX, tolerance: float
 ) -> ca.MX:
+    """By CVODES. Algebraic variables are solved for at both ends, and between them follow the
+    differentiated equations; IDAS often finds no consistent start at these tolerances."""
     y, held, h = _symbols(rate, ca.SX)
-    rates = rate(y, held)
-    dae = {"x": y[:nd], "z": y[nd:, 0], "p": ca.vertcat(held, h)}
-    dae |= {"ode": h * rates[:nd], "alg": rates[nd:, 0]}
+    rates, settle = rate(y, held), None
+    if y.numel() > nd:
+        settle = _collocation(rate, nd, tableau(Collocation("radau", 1)))
+        slopes = ca.jacobian(rates[nd:], y)
+        parts = ca.Function(
+            "parts", [y, held], [rates[:nd], slopes[:, nd:], slopes[:, :nd] @ rates[:nd]]
+        )
+        y, held, h = _symbols(rate, ca.MX)
+        of_x, by_z, drift = parts(y, held)
+        rates, start = ca.vertcat(of_x, -ca.solve(by_z, drift, "qr")), settle(start, fixed, 0)
     steps = 100_000 if tolerance < 1e-8 else 3_000  # a rough simulation gives up sooner
     options = {"abstol": tolerance, "reltol": tolerance, "max_num_steps": steps}
     options |= {"disable_internal_warnings": True, "show_eval_warnings": False}
-    solver = ca.integrator("accurate", "idas" if y.numel() > nd else "cvodes", dae, 0, 1, options)
-    if y.numel() > nd:  # IDAS's own search for consistent values often fails at this tolerance
-        start = _collocation(rate, nd, tableau(Collocation("radau", 1)))(start, fixed, 0)
-    end = solver(x0=start[:nd], z0=start[nd:, 0], p=ca.vertcat(fixed, share))
-    return ca.vertcat(end["xf"], end["zf"])
+    ode = {"x": y, "p": ca.vertcat(held, h), "ode": h * rates}
+    solver = ca.integrator("accurate", "cvodes", ode, 0, 1, options)
+    end = solver(x0=start, p=ca.vertcat(fixed, share))["xf"]
+    return end if settle is None else settle(end, fixed, 0)
