@@ -197,6 +197,7 @@ def differences(controller, x, name, value, **how):
 def test_derivatives_are_those_of_differences(features, delay):
     controller = generate(rig(*features), backend="standalone" if delay else "hpipm")
     controller.settings = Settings(tolerance=1e-10, delay=delay)
+    controller.set_previous_input([-0.5])
     with pytest.raises(InputError, match="no regular solution"):
         controller.derivatives("gain")
     expected = {n: differences(controller, START, n, 1.0) for n in ("angle", "speed", "gain")}

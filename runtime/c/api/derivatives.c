@@ -15,19 +15,25 @@ typedef struct {
     const FS_PUBLIC(target) * targets;
 } fs_cause;
 
+/* A parameter too can move the root: through its algebraic variables, or the predicted delay. */
+static void fs_move_root(fs_solver *s, const fs_cause *cause, double move, double *to) {
+    double x[FS_NM], before[FS_NX], after[FS_NX];
+    double *moved = cause->state >= 0 ? &x[cause->state] : &s->nlp.parameters[0][cause->parameter];
+    memcpy(x, s->measured, sizeof x);
+    const double kept = *moved;
+    fs_root_state(s, x, s->nlp.settings.delay, 1, before);
+    *moved += move;
+    fs_root_state(s, x, s->nlp.settings.delay, 1, after);
+    *moved = kept;
+    for (int j = 0; j < FS_NX; j++)
+        to[j] += after[j] - before[j];
+}
+
 /* Evaluates `trial` as `now` with the cause moved by this many steps. */
 static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
     fs_nlp *nlp = &s->nlp;
     memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
-    if (cause->state >= 0) {
-        double x[FS_NM], root[FS_NX];
-        memcpy(x, s->measured, sizeof x);
-        fs_root_state(s, x, nlp->settings.delay, 1, root);
-        fs_add(FS_NX, -1.0, root, nlp->trial->point[0].v + FS_NU);
-        x[cause->state] += sign * cause->step;
-        fs_root_state(s, x, nlp->settings.delay, 1, root);
-        fs_add(FS_NX, 1.0, root, nlp->trial->point[0].v + FS_NU);
-    }
+    fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
     for (int r = 0; cause->targets && r < FS_NR; r++)
         fs_load_target(&nlp->target[r], r, &cause->targets[(sign < 0) * FS_NR + r]);
     for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
