@@ -107,6 +107,7 @@ def test_two_exports_and_two_threads_in_one_cpp_program(exported, tmp_path):
 
 
 @pytest.mark.usefixtures("unoptimised")
+@pytest.mark.usefixtures("unoptimised")
 def test_exports_are_reproducible_keep_text_as_text_and_spare_edits(tmp_path):
     problem = pendulum(unit="*/ °C | $x$ ??/\n#error", horizon=6)
     first, second = (export(problem, tmp_path / name, backend="acados") for name in ("a", "b"))

@@ -112,6 +112,7 @@ def test_closed_loops(plant, backend):
     assert runs[3].horizon[: len(expected["noisy_horizons"])] == expected["noisy_horizons"]
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_only_a_region_too_small_for_the_noise_warns(recwarn):
     problem, scenario = economou_cstr.problem, economou_cstr.scenario
     wide = generate(problem, terminal=replace(problem.terminal, region=Ball(0.01)))

@@ -80,7 +80,7 @@ def heater(factors, offsets, cost):
     return p
 
 
-def test_other_units_give_the_same_inputs_and_horizons():
+def test_other_units_give_the_same_inputs_and_horizons(unoptimised):
     plain = simulate(generate(heater([1] * 4, [0] * 4, 1)), Scenario(steps=25))
     factors, offsets = np.array([1e3, 1e-3, 1e-3, 1e3]), np.array([3e6, 273.15, -50, 1e6])
     other = simulate(generate(heater(factors, offsets, 1e6)), Scenario(steps=25))
@@ -89,7 +89,7 @@ def test_other_units_give_the_same_inputs_and_horizons():
     assert_allclose((other.u - offsets[2:]) / factors[2:], plain.u, rtol=1e-5, atol=1e-7)
 
 
-def test_a_plan_that_outruns_the_integrator_is_not_solved():
+def test_a_plan_that_outruns_the_integrator_is_not_solved(unoptimised):
     p = Problem("stiffening", sample_time=1.0, integrator=RK4(1), horizon=6)
     x, clock, u = (
         p.state("x", start=1),

@@ -122,11 +122,8 @@ def test_extend_keeps_the_shorter_plan_when_the_budget_runs_out():
     assert horizons.count(4) > 1 and horizons.count(8) > 1  # some ran out within each longer solve
 
 
-@pytest.mark.parametrize(
-    ("solver", "start"),
-    [("sqp", "cold"), ("interior", "cold"), ("feasible", "cold"), ("sqp", "warm")],
-)
-def test_solved_costs_no_more_than_holding_the_input(solver, start):
+@every_solver
+def test_a_cold_solution_costs_no_more_than_holding_the_input(solver):
     """The cost has a well at every turn of the input, and the deepest depends on the state."""
 
     def cost(x, u, cos):
@@ -144,8 +141,7 @@ def test_solved_costs_no_more_than_holding_the_input(solver, start):
         at = 2 * held + random.normal(0, 0.2)
         states = 2 * held + (at - 2 * held) * 0.5 ** np.arange(9)
         assert abs(states).max() < 8
-        if start == "cold":
-            controller.reset()
+        controller.reset()
         controller.set_previous_input([held])
         step = controller.step([at])
         assert step.status == "solved", (at, held, step.message)

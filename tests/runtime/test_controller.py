@@ -31,6 +31,7 @@ def test_bounds_constraints_and_changes_agree_with_ipopt(backend):
 
 @pytest.mark.parametrize("backend", ["hpipm", "acados"])
 @pytest.mark.parametrize("mode", ["hard", "soft"])
+@pytest.mark.usefixtures("unoptimised")
 def test_terminal_regions_and_soft_bounds_agree_with_ipopt(backend, mode):
     terminal = Terminal(mode, Q=0.01, R=1, region=Ball(0.1), penalty=0.002)
     controller = generate(pendulum(soft=0.5), horizon=9, terminal=terminal, backend=backend)
@@ -62,13 +63,13 @@ def test_failure_gives_the_least_violation_and_leaves_no_trace(backend, capfd):
     plan = controller.step([1.0, 0.0]).plan
     step = controller.step(hopeless)
     assert (step.status, step.plan) == ("infeasible", None)
-    assert_allclose(step.u, max(plan.u[0, 0] - 0.8, -1.5), atol=1e-3)  # the hardest braking
+    assert_allclose(step.u, max(plan.u[0, 0] - 0.8, -1.5))  # the hardest braking
     step = controller.step(hopeless)
-    assert_allclose(step.u, -1.5, atol=1e-3)
+    assert_allclose(step.u, -1.5)
     assert "'speed' is" in step.message and "above its max at stage 1" in step.message
     recovered = controller.step([0.5, 0.1])
     assert_allclose(recovered.u, first_step(controller, [0.5, 0.1], step.u).u, atol=1e-8)
-    assert first_step(controller, hopeless).u[0] == pytest.approx(-0.8, abs=1e-3)
+    assert first_step(controller, hopeless).u[0] == pytest.approx(-0.8)
     assert capfd.readouterr() == ("", "")
 
 
@@ -223,6 +224,7 @@ def wide(bound):
     return generate(p)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_distant_bound_changes_neither_the_input_nor_the_near_bound():
     near, distant = wide(5), wide(1e5)
     assert_allclose(distant.step([0.3]).u, near.step([0.3]).u, rtol=1e-7)

@@ -115,7 +115,7 @@ static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double
     fs_measure(nlp, nlp->now);
     if (!(nlp->now->error <= 1e2 * nlp->settings.tolerance)) /* the data have changed since */
         return FS_NAMED(NO_SOLUTION);
-    if (cause.step == 0.0)
+    if (FS_NP > 0 && cause.parameter >= 0 && cause.step == 0.0)
         fs_choose_step(s, &cause);
 
     /* The differences are magnified to the order of 1, where the QP is most exact. */

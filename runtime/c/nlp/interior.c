@@ -187,6 +187,30 @@ static void fs_leave_interior(fs_nlp *s) {
     fs_invalidate(s);
 }
 
+/* Moves an input past a limit that the barrier alone keeps it from. */
+static void fs_press_input(fs_nlp *s, int i, int row, int input) {
+    const double mu = s->now->point[i].mu[row], slack = s->qp.barrier[i][row][mu > 0.0].slack;
+    if (slack < FS_INSIDE && fabs(mu) > slack)
+        s->now->point[i].v[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
+}
+
+/* Offers the simulation of a failed run, as it is and with its inputs on their limits. */
+static void fs_keep_last_attempt(fs_nlp *s) {
+    if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
+        fs_keep_plan(s, s->trial);
+    for (int i = 0; i < s->tree.inner; i++) {
+        for (int j = 0; j < FS_NPREV; j++)
+            if (fs_change_row[j] >= 0)
+                fs_press_input(s, i, fs_change_row[j], fs_remembered[j]);
+        for (int j = 0; j < FS_NU; j++) {
+            fs_press_input(s, i, j, j);
+            s->now->point[i].v[j] = fs_clamp(s->now->point[i].v[j], s->lower[j], s->upper[j]);
+        }
+    }
+    if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
+        fs_keep_plan(s, s->trial);
+}
+
 FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     fs_interior_state *ip = memset(&s->ip, 0, sizeof s->ip);
     ip->barrier = barrier;
@@ -212,8 +236,8 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     if (status == FS_NAMED(SOLVED) && s->now->worst > s->settings.tolerance)
         status = FS_NAMED(INFEASIBLE);
     if (status == FS_NAMED(INFEASIBLE) || !(residual <= FS_NEARLY_SOLVED)) {
-        if (isfinite(residual) && fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
-            fs_keep_plan(s, s->trial);
+        if (isfinite(residual))
+            fs_keep_last_attempt(s);
         return fs_fail(s, status);
     }
     const int minimum = s->qp.shift <= flat || fs_riccati_factor(&s->qp, flat);

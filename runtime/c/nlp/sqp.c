@@ -210,7 +210,7 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
             continue;
         fs_keep_plan(s, s->trial); /* the iterate before this step */
         if (mode == FS_UNTIL_FEASIBLE) {
-            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, s->settings.tolerance);
+            const int feasible = fs_rollout(s, FS_ALONG_ITERATE, FS_STRICT * s->settings.tolerance);
             fs_keep_plan(s, s->trial);
             if (feasible && fs_stayed_near(s))
                 return FS_NAMED(STOPPED_FEASIBLE);
