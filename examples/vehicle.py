@@ -13,7 +13,7 @@ WHEELBASE, PERIOD = 2.7, 0.1  # m, s
 
 problem = Problem("vehicle", sample_time=PERIOD)
 position = problem.state("position", size=2, start=[0, 1], unit="m")
-heading = problem.state("heading", start=0, unit="rad")
+heading = problem.state("heading", start=0, unit="rad", period=2 * ca.pi)
 speed = problem.state("speed", min=0, max=20, start=8, unit="m/s")
 throttle = problem.input("acceleration", min=-4, max=2, start=0, unit="m/s2")
 steering = problem.input("steering", min=-0.5, max=0.5, max_change=0.05, start=0, unit="rad")

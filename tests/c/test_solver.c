@@ -95,7 +95,7 @@ static void test_any_sequence_is_safe(fs_solver *s) {
     static double plan[FS_MAX_NODES * FS_NV];
     const double spreads[] = {0.01, 0.01, 0.01, 0.1, 0.1, 3.0, 1e150, NAN};
     unsigned long long seed = 11;
-    int solved = 0;
+    int converged = 0;
     const long before = allocations;
     for (int k = 0; k < 100; k++) {
         const double spread = spreads[(int)(4.0 + 4.0 * draw(&seed))];
@@ -104,11 +104,11 @@ static void test_any_sequence_is_safe(fs_solver *s) {
         double x[FS_ND];
         for (int j = 0; j < FS_ND; j++)
             x[j] = fs_start[FS_NU + j] + spread * fs_scale[FS_NU + j] * draw(&seed);
-        settings.solver = FS_ACADOS || draw(&seed) < 0.2 ? 0 : 1 + k % 2;
+        settings.solver = FS_ACADOS || draw(&seed) < 0.5 ? 0 : 1 + k % 2;
         settings.hessian = draw(&seed) > 0.8;
         settings.path = draw(&seed) > 0.0;
         settings.horizon_update = draw(&seed) > 0.5;
-        settings.max_iterations = draw(&seed) > 0.5 ? 1 + k % 3 : 30 + 90 * (k % 4 == 0);
+        settings.max_iterations = draw(&seed) > 0.5 ? 1 + k % 3 : 30 + 70 * (k % 10 == 0);
         settings.delay = draw(&seed) > 0.8 ? 1.5 : 0.0;
         CHECK(FS_PUBLIC(set_settings)(s, &settings) == FS_NAMED(OK));
         if (k % 17 == 16)
@@ -134,14 +134,14 @@ static void test_any_sequence_is_safe(fs_solver *s) {
             FS_PUBLIC(sensitivity)(s, x, plan, NULL);
             FS_PUBLIC(state_derivatives)(s, k % FS_NM, plan, NULL);
             FS_PUBLIC(parameter_derivatives)(s, 0, NULL, plan);
-            solved++;
         }
+        converged += status == FS_NAMED(SOLVED) || status == FS_NAMED(INACCURATE);
         const int nodes = FS_PUBLIC(plan)(s, plan, plan + FS_MAX_NODES * FS_ND);
         CHECK(FS_PUBLIC(plan_times)(s, plan) == nodes);
         CHECK(nodes == 0 || (plan[0] == 0.0 && plan[nodes - 1] >= plan[1] && plan[1] > 0.0));
     }
     CHECK(allocations == before);
-    CHECK(solved >= 8);
+    CHECK(converged >= 8);
 }
 
 int main(void) {

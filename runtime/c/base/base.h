@@ -13,9 +13,12 @@
 #if defined(__GNUC__)
 #define FS_INTERNAL static __attribute__((unused))
 #define FS_INLINE static inline __attribute__((always_inline, unused))
+#define FS_APART __attribute__((noinline)) /* so that its locals do not deepen its caller's stack  \
+                                            */
 #else
 #define FS_INTERNAL static
 #define FS_INLINE static inline
+#define FS_APART
 #endif
 
 /* A node's variables are v = (u, x, z, previous u); all but u are its state. */

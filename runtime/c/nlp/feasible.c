@@ -115,7 +115,7 @@ static fs_verdict fs_try_radius(fs_nlp *s) {
 
 /* An iteration is one linearisation. A refused step is tried again within it, in a smaller region.
  */
-static fs_verdict fs_feasible_iteration(fs_nlp *s) {
+static FS_APART fs_verdict fs_feasible_iteration(fs_nlp *s) {
     fs_verdict verdict = FS_REFUSED;
     fs_refresh(s, 0.0);
     fs_measure(s, s->now);

@@ -128,7 +128,7 @@ static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
 }
 
 /* Iterates until the last barrier problem is solved, or says why not. */
-static fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
+static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
     ip->last_barrier = FS_LAST_BARRIER * s->settings.tolerance * s->qp.lightest;
     ip->last_size = INFINITY;
     for (int left = fs_iteration_limit(s, FS_INTERIOR_LIMIT); left > 0; left--) {

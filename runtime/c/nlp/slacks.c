@@ -5,12 +5,16 @@
 
 #define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
 #define FS_SIDE_COMPLIANCE 1e-11
-#define FS_RELAXATION 1e-9 /* of every bound but an input's, so that there is an inside */
 #define FS_CENTRAL 1e10 /* how far a complementary product may stray from the barrier parameter */
 #define FS_PULL 1e-4    /* times the barrier parameter: keeps a one-sided row from running away */
 
+/* Every bound but an input's gives this much, so that there is an inside. */
+FS_INLINE double fs_relaxation(const fs_nlp *s) {
+    return fs_min(FS_STRICT * s->settings.tolerance, 1e-9);
+}
+
 FS_INLINE int fs_is_equality(const fs_nlp *s, int i, int row) {
-    return s->upper[row] - s->lower[row] <= FS_RELAXATION && isinf(s->qp.weight[row]) &&
+    return s->upper[row] - s->lower[row] <= fs_relaxation(s) && isinf(s->qp.weight[row]) &&
            fs_row_applies(s, i, row);
 }
 
@@ -25,8 +29,9 @@ FS_INLINE fs_barrier fs_side(const fs_nlp *s, int i, int row, int upper) {
 }
 
 /* How far this value is beyond a side; negative inside. */
-FS_INLINE double fs_beyond(int row, int upper, double value, double low, double high) {
-    return (upper ? value - high : low - value) - (row < FS_NU ? 0.0 : FS_RELAXATION);
+FS_INLINE double fs_beyond(const fs_nlp *s, int row, int upper, double value, double low,
+                           double high) {
+    return (upper ? value - high : low - value) - (row < FS_NU ? 0.0 : fs_relaxation(s));
 }
 
 FS_INLINE double fs_pull(const fs_nlp *s, int i, int row) {
@@ -38,7 +43,7 @@ FS_INLINE double fs_side_step(const fs_nlp *s, int i, int row, int upper, double
                               double move, fs_barrier *b, fs_barrier *step) {
     const fs_qp_node *node = &s->qp.node[i];
     const double weight = s->qp.weight[row];
-    const double over = fs_beyond(row, upper, move, node->lower[row], node->upper[row]);
+    const double over = fs_beyond(s, row, upper, move, node->lower[row], node->upper[row]);
     *b = fs_side(s, i, row, upper);
     return fs_barrier_step(b, row >= FS_NU && weight < INFINITY, FS_BEND(&s->qp, i, row), over,
                            barrier, barrier, FS_SIDE_COMPLIANCE, step);
@@ -76,7 +81,7 @@ FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
             const double least = row < FS_NB && isinf(weight) ? 1e-14 : distance * width;
             double mu = 0.0;
             for (int upper = 0; upper < 2; upper++) {
-                const double over = fs_beyond(row, upper, value, s->lower[row], s->upper[row]);
+                const double over = fs_beyond(s, row, upper, value, s->lower[row], s->upper[row]);
                 fs_barrier b = {0.0, 0.0, 0.0, 0.0};
                 if (fs_row_applies(s, i, row) && !fs_is_equality(s, i, row) &&
                     over > -FS_DISTANT * fs_max(fabs(value), 1.0))
@@ -107,7 +112,7 @@ FS_INLINE void fs_add_log(fs_logs *logs, double value) {
  * which lowers both the infeasibility and the objective. */
 FS_INLINE void fs_add_side(const fs_nlp *s, int i, int row, int upper, double value, fs_barrier *b,
                            fs_standing *node, fs_logs *logs) {
-    const double over = fs_beyond(row, upper, value, s->lower[row], s->upper[row]);
+    const double over = fs_beyond(s, row, upper, value, s->lower[row], s->upper[row]);
     if (row >= FS_NB)
         b->slack = fs_max(b->slack, b->excess - over);
     node->infeasibility += fabs(over - b->excess + b->slack);
@@ -177,7 +182,8 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
                 if (!fs_side_is_used(s, i, row, upper))
                     continue;
                 const fs_barrier b = fs_side(s, i, row, upper);
-                const double over = fs_beyond(row, upper, 0.0, node->lower[row], node->upper[row]);
+                const double over =
+                    fs_beyond(s, row, upper, 0.0, node->lower[row], node->upper[row]);
                 error = fs_max(error, fabs(over - b.excess + b.slack));
                 fs_note_product(ip, b.slack * b.push, probability);
                 if (b.excess > 0.0)
@@ -304,8 +310,8 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double
                     b.rest *= factor;
                 }
                 if (row >= FS_NB)
-                    b.slack = fs_max(b.slack, b.excess - fs_beyond(row, upper, value, s->lower[row],
-                                                                   s->upper[row]));
+                    b.slack = fs_max(b.slack, b.excess - fs_beyond(s, row, upper, value,
+                                                                   s->lower[row], s->upper[row]));
                 if (b.excess == 0.0)
                     b.push =
                         fs_clamp(b.push * b.slack, barrier / FS_CENTRAL, barrier * FS_CENTRAL) /

@@ -140,7 +140,7 @@ static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_for
 }
 
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
-static fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
+static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
     const int brisk = progress->mode <= FS_BRISK;
     *status = FS_NAMED(STALLED);
     if (!isfinite(s->now->error))

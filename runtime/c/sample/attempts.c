@@ -18,7 +18,7 @@ static int fs_root_is_regular(fs_nlp *s, const double *root) {
 /* A measured state may lie where a slope is infinite, as an empty tank's does. That slope has no
  * bearing on the plan, since the state is given. So the state is moved by the size of its rounding,
  * to whichever side is regular. Returns 0 if none is. */
-static int fs_ease_root(fs_nlp *s, double *root) {
+static FS_APART int fs_ease_root(fs_nlp *s, double *root) {
     const FS_PUBLIC(result) before = s->result;
     double eased[FS_NX];
     int found = 0;

@@ -190,17 +190,20 @@ static fs_status fs_conclude_search(fs_nlp *s, fs_tally *tally) {
     const fs_status last = tally->last;
     if (best->kind == FS_SOLUTION && tally->holds_best)
         return FS_NAMED(SOLVED);
-    if (best->kind != FS_SOLUTION && last == FS_NAMED(STOPPED_FEASIBLE) &&
+    /* Once the integrator has been found wrong, an early stop needs the same check. */
+    const int trusted = best->kind == FS_SOLUTION || tally->failure != FS_NAMED(INACCURATE) ||
+                        (best->kind == FS_FEASIBLE && fs_integrates_well(s, best->point));
+    if (trusted && best->kind != FS_SOLUTION && last == FS_NAMED(STOPPED_FEASIBLE) &&
         (best->kind != FS_FEASIBLE || s->trial->cost <= best->cost))
         return last;
     if (best->kind == FS_SOLUTION ||
-        (best->kind == FS_FEASIBLE && (fs_has_plan(last) || fs_budget_spent(s)))) {
+        (trusted && best->kind == FS_FEASIBLE && (fs_has_plan(last) || fs_budget_spent(s)))) {
         fs_recall_best(s);
         return fs_offer_again(
             s, best->kind == FS_SOLUTION ? FS_NAMED(SOLVED) : FS_NAMED(STOPPED_FEASIBLE),
             best->kind == FS_SOLUTION ? best->residual : NAN);
     }
-    if (last == FS_NAMED(STOPPED_INFEASIBLE))
+    if (trusted && last == FS_NAMED(STOPPED_INFEASIBLE))
         return last;
     s->result.residual = tally->residual;
     if (tally->failure == FS_NAMED(INFEASIBLE) && best->kind == FS_FEASIBLE) {

@@ -84,7 +84,7 @@ static void fs_set_root(fs_nlp *s, const double *root) {
     s->drift[0] = INFINITY;
 }
 
-FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
+FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
     const fs_splice splice = fs_choose_splice(s, entry->horizon, root);
     fs_tree *tree = &s->tree;
     const int old_inner = tree->inner;
