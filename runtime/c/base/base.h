@@ -13,8 +13,8 @@
 #if defined(__GNUC__)
 #define FS_INTERNAL static __attribute__((unused))
 #define FS_INLINE static inline __attribute__((always_inline, unused))
-#define FS_APART __attribute__((noinline)) /* so that its locals do not deepen its caller's stack  \
-                                            */
+/* Keeps a function's locals from deepening its caller's stack. */
+#define FS_APART __attribute__((noinline))
 #else
 #define FS_INTERNAL static
 #define FS_INLINE static inline
