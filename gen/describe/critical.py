@@ -1,0 +1,52 @@
+"""Critical scenarios: a tree with a few branches, whose realisations the runtime chooses."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from forestep.runtime.errors import InputError
+from forestep.runtime.sizes import check_size
+from forestep.runtime.values import check_count, make_plain
+
+from .declarations import Statement
+from .realisations import Grid
+
+_SPARE = 2  # branches beside one for each limit: the nominal one, and one for a newcomer
+_FEWEST, _MOST = 8, 32  # by default; fewer stand poorly for the cost, and more are seldom needed
+
+
+@dataclass(frozen=True)
+class Critical:
+    """The tree holds the nominal realisation and those that threaten a limit, not all of them.
+
+    kept: its branches. By default 8 to 32, by the number of limits.
+    checked: up to this many realisations, every one is simulated under the input before that is
+        returned. In a larger grid, a search looks for the worst.
+    """
+
+    kept: int | None = None
+    checked: int = 100_000
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        if self.kept is not None:
+            check_count(self.kept, "Critical.kept", least=2, size="realisations")
+        check_count(self.checked, "Critical.checked", least=0)
+
+
+def first_kept(told: Statement, grid: Grid, scenarios: Any) -> tuple[int, ...]:
+    """The realisations that the tree starts with: all of them, if it has the room."""
+    if not isinstance(scenarios, Critical | None):
+        raise InputError(
+            f"scenarios must be Critical(), or None for all realisations; got {scenarios!r}."
+        )
+    if scenarios is None:
+        check_size("realisations", grid.count)
+        return tuple(range(grid.count))
+    check_size("realisations to choose from", grid.count)
+    limited = [*told.variables["state"], *told.variables["algebraic"]]
+    limits = [(each.lower, each.upper) for each in limited]
+    limits += [(each.lower, each.upper) for each in told.constraints if not each.steady_only]
+    size = scenarios.kept or int(np.clip(np.isfinite(limits).sum() + _SPARE, _FEWEST, _MOST))
+    return tuple(range(grid.count)) if grid.count <= size else grid.sample(size)
