@@ -1,5 +1,6 @@
 """Describes a plant, designs its terminal ingredients, and generates its C solvers."""
 
+from .describe.critical import Critical
 from .describe.options import (
     RK4,
     Adaptive,
@@ -19,6 +20,7 @@ __all__ = [
     "Adaptive",
     "Ball",
     "Collocation",
+    "Critical",
     "Gershgorin",
     "LevelSet",
     "Problem",

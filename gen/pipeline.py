@@ -12,6 +12,7 @@ from .compile.cache import build_key
 from .compile.export_project import project_files
 from .compile.publish import check_destination, publish
 from .compile.solver_folder import build_solver, is_built, publish_solver
+from .describe.critical import Critical
 from .describe.options import Terminal
 from .describe.problem import Horizon, Problem, RobustHorizon
 from .describe.request import describe
@@ -25,10 +26,11 @@ def design(
     *,
     horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
+    scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
-    request = describe(problem, horizon, robust_horizon, terminal)
+    request = describe(problem, horizon, robust_horizon, terminal, scenarios=scenarios)
     with Progress(request.model):
         made = Designer(request).design()
     warn_of_failures(made.model.name, [each for each in made.checks if each.subject == "period"])
@@ -40,6 +42,7 @@ def generate(
     *,
     horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
+    scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",
     settings: Settings | None = None,
@@ -50,13 +53,16 @@ def generate(
     horizon: a number, Adaptive(min, max) or Shrinking(samples). By default adaptive, if the
         plant allows it.
     robust_horizon: the stages that branch, "full", or a list to switch between; 0 is nominal.
+    scenarios: Critical() keeps only the realisations that threaten a limit in the tree.
     terminal: a Terminal, or only its mode.
     backend: "hpipm", "standalone" or "acados".
     out: the solver's folder; by default one under ./build, named by its content.
 
     What is not given is taken from the problem's attribute of the same name.
     """
-    request = describe(problem, horizon, robust_horizon, terminal, backend, settings)
+    request = describe(
+        problem, horizon, robust_horizon, terminal, backend, settings, scenarios=scenarios
+    )
     name, key, designer = request.model.name, build_key(request), Designer(request)
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
     if not is_built(folder, key):
@@ -78,6 +84,7 @@ def export(
     *,
     horizon: Horizon | None = None,
     robust_horizon: RobustHorizon | None = None,
+    scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",
     settings: Settings | None = None,
@@ -89,7 +96,9 @@ def export(
 
     A file in `out` that forestep did not write, or that was edited since, is never overwritten.
     """
-    request = describe(problem, horizon, robust_horizon, terminal, backend, settings)
+    request = describe(
+        problem, horizon, robust_horizon, terminal, backend, settings, scenarios=scenarios
+    )
     key, folder = build_key(request), Path(out)
     check_destination(folder)
     with Progress(request.model) as progress:

@@ -12,7 +12,11 @@ LIMITS = {
     "constraints": (10_000, "Leave out those that are never reached."),
     "operations in one expression": (5_000_000, "Simplify it, or use algebraic variables."),
     "operating points": (1_000, "Set the others with set_parameters()."),
-    "realisations": (1_000, "List the combinations that matter with realisations()."),
+    "realisations": (
+        1_000,
+        "List the combinations that matter with realisations(), or use scenarios=Critical().",
+    ),
+    "realisations to choose from": (2_000_000_000, "Give fewer values, or fewer parameters."),
     "robust horizons": (100, "List those that will be used."),
     "substeps": (10_000, "Use Collocation() for a stiff model, or shorten the sample time."),
     "stages in the horizon": (5_000, "Use a longer sample time."),

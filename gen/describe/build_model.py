@@ -1,7 +1,5 @@
 """Lays a Problem out as a Model."""
 
-import itertools
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -18,14 +16,18 @@ from .consistency import (
     check_expressions,
     check_stepped_timing,
 )
+from .critical import Critical, first_kept
 from .declarations import Constraint, Statement
 from .model import Model, Row
 from .problem import Horizon, Problem, statement_of
+from .realisations import grid_of
 from .symbols import Variable, check_name, column, stack
 from .timing import Timing, choose_timing, repeated_over_stage
 
 
-def build_model(problem: Problem, horizon: Horizon | None = None) -> Model:
+def build_model(
+    problem: Problem, horizon: Horizon | None = None, scenarios: Critical | None = None
+) -> Model:
     """Check the problem, and raise an InputError for the first thing that is wrong."""
     if not isinstance(problem, Problem):
         raise InputError(f"Expected a forestep.gen.Problem; got {type(problem).__name__}.")
@@ -41,7 +43,12 @@ def build_model(problem: Problem, horizon: Horizon | None = None) -> Model:
     dynamics = {name: rate.symbol for name, rate in told.rates.items()} | told.dynamics
     known_rates = [r.symbol - told.dynamics[n] for n, r in told.rates.items() if n in told.dynamics]
     stepped = tuple(state.name in told.discrete for state in states)
-    realisations, probabilities = _realisations(told)
+    grid, scenarios = grid_of(told), problem.scenarios if scenarios is None else scenarios
+    kept = first_kept(told, grid, scenarios)
+    critical = scenarios if len(kept) < grid.count else None
+    realisations = np.array([grid.values(r) for r in kept])
+    probabilities = np.array([1 / len(kept) if critical else grid.probability(r) for r in kept])
+    branches = ca.SX.sym("kept", *realisations.T.shape) if critical else ca.SX(realisations.T)
 
     constraints = [c for c in told.constraints if not c.steady_only]
     for each in inputs:
@@ -53,7 +60,7 @@ def build_model(problem: Problem, horizon: Horizon | None = None) -> Model:
         for terms in (told.costs, told.integrands, told.regularisers, told.finals)
     )
     final = _at_a_state(told, final)
-    rows = _rows(told, own, len(inputs), constraints, realisations) + _hold_rows(told, timing)
+    rows = _rows(told, own, len(inputs), constraints, branches) + _hold_rows(told, timing)
     limited = [c.expression for c in told.constraints] + [row.expression for row in rows]
     used = column([cost, integrand, regularisation, final, *limited])
     solved_cost = ca.SX(0)
@@ -108,6 +115,10 @@ def build_model(problem: Problem, horizon: Horizon | None = None) -> Model:
         steady_rows=tuple(c for c in told.constraints if c.steady_only),
         realisations=realisations,
         probabilities=probabilities,
+        grid=grid,
+        kept=kept,
+        critical=critical,
+        branches=ca.vec(branches) if critical and any(r.realisation for r in rows) else ca.SX(0, 1),
         points=_points(told),
     )
     check_expressions(model)
@@ -133,26 +144,6 @@ def _split_terms(total: ca.SX, symbols: ca.SX) -> tuple[ca.SX, ca.SX]:
     return with_them, without
 
 
-def _realisations(told: Statement) -> tuple[Array, Array]:
-    names = [each.name for each in told.variables["uncertain"]]
-    if told.combinations:
-        listed, probabilities = told.combinations
-        values = np.array([to_vector(each, names, "uncertain parameter") for each in listed])
-        return check_finite(values, names, "uncertain parameter"), probabilities
-    axes = []
-    for name, axis in zip(names, told.grid, strict=True):
-        if axis is None:
-            raise InputError(
-                f"The uncertain {name!r} has no values. Give values or realisations()."
-            )
-        axes.append(list(zip(*axis, strict=True)))
-    count = math.prod(map(len, axes))
-    check_size("realisations", count)
-    grid = np.array([each[::-1] for each in itertools.product(*axes[::-1])])
-    grid = grid.reshape(count, len(names), 2)
-    return grid[:, :, 0], grid[:, :, 1].prod(axis=1)
-
-
 def _at_a_state(told: Statement, expression: ca.SX) -> ca.SX:
     """A node without an input knows the duration from the stage before."""
     if not told.duration:
@@ -165,7 +156,7 @@ def _rows(
     own: Sequence[Variable],
     nu: int,
     constraints: Sequence[Constraint],
-    realisations: Array,
+    branches: ca.SX,
 ) -> list[Row]:
     inputs, uncertain = stack(told.variables["input"]), stack(told.variables["uncertain"])
     rows = [
@@ -184,9 +175,9 @@ def _rows(
         row = Row(c.name, value, c.lower, c.upper, c.soft, on_input)
         row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final)
         if on_input and ca.depends_on(value, uncertain):
-            check_size("constraints", len(rows) + len(realisations))
-            for r, values in enumerate(realisations):
-                fixed = ca.substitute(value, uncertain, ca.SX(ca.DM(values)))
+            check_size("constraints", len(rows) + branches.size2())
+            for r in range(branches.size2()):
+                fixed = ca.substitute(value, uncertain, branches[:, r])
                 rows.append(replace(row, expression=fixed, realisation=r))
         else:
             rows.append(row)

@@ -8,8 +8,10 @@ import numpy as np
 
 from forestep.runtime.values import Array
 
+from .critical import Critical
 from .declarations import Constraint
 from .options import Integrator
+from .realisations import Grid
 from .symbols import Variable, stack
 from .timing import Timing
 
@@ -49,9 +51,12 @@ class Model:
 
     The last `unmeasured` of x are not the user's: the controller carries them on by the model.
 
-    Expressions also see theta = (p, later, w, target, weights, length): the parameters, 0 at the
-    root and 1 elsewhere, the uncertain parameters, the steady v, the Gershgorin weights, and the
-    stage's length in samples. The last three are empty unless used.
+    Expressions also see theta = (p, later, w, target, weights, branches, length): the parameters,
+    0 at the root and 1 elsewhere, the uncertain parameters, the steady v, the Gershgorin weights,
+    the w of every critical scenario, and the stage's length in samples. The last four are empty
+    unless used.
+
+    A `realisation` is a branch of the tree. Without `critical`, those are the whole `grid`.
     """
 
     name: str
@@ -85,6 +90,10 @@ class Model:
     steady_rows: tuple[Constraint, ...]
     realisations: Array  # one row of uncertain values each
     probabilities: Array
+    grid: Grid
+    kept: tuple[int, ...]  # the index of each realisation in the grid, at the start
+    critical: Critical | None  # None if the tree holds the whole grid
+    branches: ca.SX
     points: dict[str, Array]  # parameter values; the first is in force at the start
 
     @property
@@ -159,14 +168,12 @@ class Model:
     @cached_property
     def theta(self) -> ca.SX:
         given = [stack(self.parameters), self.later, stack(self.uncertain)]
-        return ca.vertcat(*given, self.target, self.weights, self.timing.length)
+        return ca.vertcat(*given, self.target, self.weights, self.branches, self.timing.length)
 
     @cached_property
     def nominal(self) -> int:
         """The realisation nearest to the mean."""
-        spread = np.ptp(self.realisations, axis=0)
-        off = self.realisations - self.probabilities @ self.realisations
-        return int(np.argmin(((off / np.where(spread > 0, spread, 1)) ** 2).sum(axis=1).round(9)))
+        return self.kept.index(self.grid.nominal)
 
     @property
     def first_point(self) -> Array:
@@ -185,6 +192,7 @@ class Model:
         parts = [parameters, np.array([float(later)]), self.realisations[realisation]]
         for symbol, values in ((self.target, target), (self.weights, weights)):
             parts.append(np.zeros(symbol.numel()) if values is None else values[: symbol.numel()])
+        parts.append(self.realisations.ravel()[: self.branches.numel()])
         return np.concatenate([*parts, [length] * self.timing.length.numel()])
 
     def function(self, *outputs: ca.SX) -> ca.Function:

@@ -12,6 +12,7 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
 from .constraints import add_constraint, is_operation, soft_prices
+from .critical import Critical
 from .declarations import Statement
 from .naming import Shape, parts_of, size_of
 from .options import Adaptive, Gershgorin, Integrator, Shrinking, Terminal
@@ -26,8 +27,8 @@ class Problem:
 
     Each declaring method takes a name, or a CasADi symbol that you already have, and returns the
     symbol to write equations with. `size` makes a vector; numbers then apply to every element, or
-    are given one per element. `integrator`, `horizon`, `robust_horizon`, `terminal` and
-    `settings` are this plant's defaults for `generate`, and can also be assigned later.
+    are given one per element. `integrator`, `horizon`, `robust_horizon`, `scenarios`,
+    `terminal` and `settings` are this plant's defaults for `generate`, and can be assigned later.
     `grid` lists the stages' lengths in samples, in place of `horizon`. After `moves` stages, the
     inputs are held.
     """
@@ -41,6 +42,7 @@ class Problem:
         "name",
         "robust_horizon",
         "sample_time",
+        "scenarios",
         "settings",
         "terminal",
         "time_unit",
@@ -57,6 +59,7 @@ class Problem:
         grid: Sequence[float] | None = None,
         moves: int | None = None,
         robust_horizon: RobustHorizon | None = None,
+        scenarios: Critical | None = None,
         terminal: Terminal | str | None = None,
         settings: Settings | None = None,
     ) -> None:
@@ -66,7 +69,7 @@ class Problem:
         self.time_unit = time_unit
         self.integrator = integrator
         self.horizon, self.grid, self.moves = horizon, grid, moves
-        self.robust_horizon = robust_horizon
+        self.robust_horizon, self.scenarios = robust_horizon, scenarios
         self.terminal = terminal
         self.settings = settings
         self._statement = Statement()

@@ -6,6 +6,7 @@ from typing import Any
 from .build_model import build_model
 from .build_options import Choices, choose
 from .casadi_turn import casadi_turn
+from .critical import Critical
 from .model import Model
 from .problem import Horizon, Problem, statement_of
 from .symbols import Translator
@@ -21,7 +22,12 @@ class Request:
 
 
 @casadi_turn()
-def describe(problem: Problem, horizon: Horizon | None = None, *options: Any) -> Request:
+def describe(
+    problem: Problem,
+    horizon: Horizon | None = None,
+    *options: Any,
+    scenarios: Critical | None = None,
+) -> Request:
     """Check all that is cheap to check. The options are those of `choose`."""
-    model = build_model(problem, horizon)
+    model = build_model(problem, horizon, scenarios)
     return Request(model, choose(problem, model, *options), statement_of(problem).translator)
