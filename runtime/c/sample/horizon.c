@@ -92,8 +92,12 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s) {
     int arrival = 0;
     if (s->fixed_horizon)
         return s->fixed_horizon;
+    s->reason = FS_NAMED(REASON_OUTSIDE);
     for (int k = 0; k < s->nlp.tree.node[0].children; k++)
         if (!fs_predict_plan(s, s->plan[1 + k] + FS_NU) || (arrival = fs_arrival(s, arrival)) < 0)
             return FS_MAX_HORIZON;
-    return fs_bank_entry(s, arrival + s->bank[0].horizon)->horizon;
+    const int horizon = fs_bank_entry(s, arrival + s->bank[0].horizon)->horizon;
+    if (horizon < FS_MAX_HORIZON)
+        s->reason = FS_NAMED(REASON_REGION);
+    return horizon;
 }
