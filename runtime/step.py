@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .manifest import Manifest, names
+from .reasons import REASONS
 from .statuses import STATUSES, WITH_PLAN
 from .values import Array, positions
 
@@ -127,6 +128,12 @@ class Step:
     @property
     def horizon(self) -> int:
         return int(self._fields["horizon"])
+
+    @property
+    def reason(self) -> str:
+        """Why an adaptive horizon was this long, in a word of docs/python.md; else empty."""
+        known = "reason" in (self._layout.result_type.names or ())
+        return ["", *REASONS][self._fields["reason"]] if known else ""
 
     @property
     def objective(self) -> float:

@@ -12,6 +12,7 @@ import jinja2
 import numpy as np
 
 from forestep import runtime
+from forestep.runtime.reasons import REASONS
 from forestep.runtime.statuses import STATUSES
 
 from ..offline.design import Design
@@ -118,6 +119,7 @@ class Renderer:
                 ),
             ],
             "advice": {name: " ".join(parts).strip() for name, parts in STATUSES.items()},
+            "reasons": REASONS,
             "machine": platform.machine(),
             "memory_bytes": 0,  # these two are known once the library is built
             "scalar_memory_bytes": 0,

@@ -11,7 +11,7 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
 from .model import Model
-from .options import BACKENDS, Adaptive, Shrinking, Terminal
+from .options import BACKENDS, Adaptive, Ball, Shrinking, Terminal
 from .problem import Horizon, Problem, RobustHorizon
 
 _ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
@@ -38,6 +38,15 @@ class Choices:
             return list(range(1, horizon.samples + 1))
         longest = _EXTEND_FACTOR * horizon if self.terminal.mode == "extend" else horizon
         return sorted({horizon, min(2 * horizon, longest), longest})
+
+    @property
+    def tail(self) -> bool:
+        """Whether short plans may end on the tail of a long one."""
+        horizon, region = self.horizon, self.terminal.region
+        if not isinstance(horizon, Adaptive):
+            return False
+        given = isinstance(region, Ball) or region.level is not None
+        return not given if horizon.tail is None else horizon.tail
 
     @property
     def depths(self) -> list[int]:

@@ -18,17 +18,22 @@ class Adaptive:
     """The horizon is the predicted time to the terminal region plus `min`, and at most `max`.
 
     The bank holds every `spacing`-th horizon; the next longer one is taken.
+    With `tail`, a plan of `min` stages may also end on the rest of the last long one, which needs
+    no region. By default it may, unless Terminal() gives a region.
     """
 
     min: int = 3
     max: int = 40
     spacing: int = 1
+    tail: bool | None = None
 
     def __post_init__(self) -> None:
         make_plain(self)
         check_count(self.min, "Adaptive.min")
         check_count(self.max, "Adaptive.max", least=self.min, size="stages in the horizon")
         check_count(self.spacing, "Adaptive.spacing")
+        if not isinstance(self.tail, bool | None):
+            raise InputError(f"Adaptive.tail is True, False or None; got {self.tail!r}.")
 
 
 @dataclass(frozen=True)

@@ -81,6 +81,7 @@ static void fs_pass_input(fs_solver *s, const double *u) {
 static void fs_conclude(fs_solver *s, fs_status status, const double *x, const double *root) {
     const int good = fs_has_plan(status);
     s->nlp.result.horizon = s->nlp.tree.horizon;
+    s->nlp.result.reason = s->fixed_horizon ? 0 : s->reason;
     if (good) {
         fs_describe_plan(s);
         for (int i = 0; i < s->nlp.tree.nodes; i++)
@@ -91,6 +92,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *x, const d
     } else {
         fs_safe_input(s, root, s->nlp.result.u);
         s->plan_age += s->plan_age < FS_MAX_HORIZON;
+        s->reason = FS_NAMED(REASON_FAILED);
     }
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : good ? 0 : FS_MAX_HORIZON;
     memcpy(s->root, root, sizeof s->root);
@@ -135,6 +137,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
     }
     const fs_status status = fs_solve_sample(s, v + FS_NU);
     s->nlp.result.horizon = s->next_horizon = s->nlp.tree.horizon;
+    s->nlp.result.reason = s->fixed_horizon ? 0 : s->reason;
     s->nlp.prepared = 0;
     if (fs_has_plan(status)) {
         fs_describe_plan(s);

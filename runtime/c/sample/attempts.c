@@ -49,6 +49,7 @@ static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *r
         if (fs_has_plan(status) || fs_budget_spent(s))
             return status;
         s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
+        solver->reason = FS_NAMED(REASON_FAILED);
         entry = longest;
         warm = 0;
     }
@@ -82,6 +83,7 @@ static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, 
     s->result.fallback |= FS_NAMED(FALLBACK_RESTART);
 #endif
     solver->warm = 1;
+    solver->reason = FS_NAMED(REASON_OUTSIDE);
     const int horizon = FS_EXTEND ? 2 * shorter->horizon : FS_MAX_HORIZON;
     const fs_status again = fs_solve_at(solver, fs_bank_entry(solver, horizon), root);
     *longer = fs_has_plan(again) && !(FS_EXTEND && again != FS_NAMED(SOLVED) && fs_budget_spent(s));
@@ -108,6 +110,8 @@ FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, double *measured) {
     /* An adaptive horizon covers every change that the parameters preview. */
     const int previewed = solver->fixed_horizon ? 0 : solver->last_change + solver->bank[0].horizon;
     const int horizon = solver->next_horizon > previewed ? solver->next_horizon : previewed;
+    if (horizon > solver->next_horizon && fs_bank_entry(solver, horizon)->horizon == FS_MAX_HORIZON)
+        solver->reason = FS_NAMED(REASON_NEWS);
     fs_status status = fs_solve_at(solver, fs_bank_entry(solver, horizon), root);
     int longer = 1;
     while (longer && fs_has_plan(status) && !fs_budget_spent(s) && fs_too_short(solver, s->trial))

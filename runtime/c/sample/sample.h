@@ -16,6 +16,7 @@ struct FS_PUBLIC(solver) {
     const fs_entry *bank; /* of the selected tree */
     int fixed_horizon;    /* 0 if it adapts */
     int next_horizon;     /* 0 while it is still to be worked out from the plan */
+    int reason;           /* for the horizon, until the next one is worked out */
     int warm;             /* `now` is a usable start */
     int converged;        /* `now` is a solution, and the last solve ended so */
     int guessed;          /* `now` is the user's guess */
@@ -39,6 +40,7 @@ struct FS_PUBLIC(solver) {
 /* Forgets the horizon that the last plan would have allowed. */
 FS_INLINE void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
+    s->reason = s->plan_horizon && !s->guessed ? FS_NAMED(REASON_NEWS) : FS_NAMED(REASON_START);
     fs_invalidate(&s->nlp);
 }
 
