@@ -13,7 +13,7 @@ from .compile.export_project import project_files
 from .compile.publish import check_destination, publish
 from .compile.solver_folder import build_solver, is_built, publish_solver
 from .describe.critical import Critical
-from .describe.options import Terminal
+from .describe.options import Estimator, Terminal
 from .describe.problem import Horizon, Problem, RobustHorizon
 from .describe.request import describe
 from .offline.design import Design
@@ -28,12 +28,16 @@ def design(
     robust_horizon: RobustHorizon | None = None,
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
+    estimator: Estimator | None = None,
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
-    request = describe(problem, horizon, robust_horizon, terminal, scenarios=scenarios)
+    request = describe(
+        problem, horizon, robust_horizon, terminal, "hpipm", None, estimator, scenarios=scenarios
+    )
     with Progress(request.model):
         made = Designer(request).design()
-    warn_of_failures(made.model.name, [each for each in made.checks if each.subject == "period"])
+    subjects = ("period", "estimator")
+    warn_of_failures(made.model.name, [each for each in made.checks if each.subject in subjects])
     return made
 
 
@@ -44,6 +48,7 @@ def generate(
     robust_horizon: RobustHorizon | None = None,
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
+    estimator: Estimator | None = None,
     backend: str = "hpipm",
     settings: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
@@ -55,13 +60,21 @@ def generate(
     robust_horizon: the stages that branch, "full", or a list to switch between; 0 is nominal.
     scenarios: Critical() keeps only the realisations that threaten a limit in the tree.
     terminal: a Terminal, or only its mode.
+    estimator: Kalman() or MovingHorizon(samples). By default Kalman(), if anything is measured.
     backend: "hpipm", "standalone" or "acados".
     out: the solver's folder; by default one under ./build, named by its content.
 
     What is not given is taken from the problem's attribute of the same name.
     """
     request = describe(
-        problem, horizon, robust_horizon, terminal, backend, settings, scenarios=scenarios
+        problem,
+        horizon,
+        robust_horizon,
+        terminal,
+        backend,
+        settings,
+        estimator,
+        scenarios=scenarios,
     )
     name, key, designer = request.model.name, build_key(request), Designer(request)
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
@@ -86,6 +99,7 @@ def export(
     robust_horizon: RobustHorizon | None = None,
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
+    estimator: Estimator | None = None,
     backend: str = "hpipm",
     settings: Settings | None = None,
     start: Any = None,
@@ -97,7 +111,14 @@ def export(
     A file in `out` that forestep did not write, or that was edited since, is never overwritten.
     """
     request = describe(
-        problem, horizon, robust_horizon, terminal, backend, settings, scenarios=scenarios
+        problem,
+        horizon,
+        robust_horizon,
+        terminal,
+        backend,
+        settings,
+        estimator,
+        scenarios=scenarios,
     )
     key, folder = build_key(request), Path(out)
     check_destination(folder)

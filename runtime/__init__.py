@@ -2,7 +2,8 @@
 
 from .controller import Controller
 from .errors import BuildError, InputError
+from .estimate import Estimate
 from .settings import Settings
 from .step import Plan, Step
 
-__all__ = ["BuildError", "Controller", "InputError", "Plan", "Settings", "Step"]
+__all__ = ["BuildError", "Controller", "Estimate", "InputError", "Plan", "Settings", "Step"]

@@ -10,11 +10,14 @@ import numpy as np
 
 from .derivatives import Derivatives, derivatives_by
 from .errors import InputError, unknown
+from .estimate import Estimate, observe, require_estimator, set_estimate
 from .manifest import Manifest, names
 from .session import Session
 from .settings import Settings
 from .step import Plan, Step
 from .values import Array, check_finite, positions, to_array, to_vector, updated_table
+
+_FEEDBACK, _FROM_ESTIMATE = 1, 2  # the bits of host_step's mode
 
 
 class Controller:
@@ -29,10 +32,12 @@ class Controller:
         self._session = Session.open(self.folder)
         manifest = self._session.manifest
         self.states, self.inputs = names(manifest.states), names(manifest.inputs)
+        self.measurements = names(manifest.measurements)
 
     def __copy__(self) -> "Controller":
         twin = object.__new__(type(self))
-        own = {name: copy.copy(vars(self)[name]) for name in ("_session", "states", "inputs")}
+        changeable = ("_session", "states", "inputs", "measurements")
+        own = {name: copy.copy(vars(self)[name]) for name in changeable}
         vars(twin).update(vars(self) | own)
         return twin
 
@@ -57,14 +62,24 @@ class Controller:
         with self._session as session:
             session.set_settings(settings)
 
-    def step(self, x: Any) -> Step:
-        """Solve for the measured state, and choose the next horizon."""
+    def observe(self, y: Any) -> Estimate:
+        """Estimate this sample's state from its measurements. NaN or a missing name is none."""
+        with self._session as session:
+            return observe(session, y)
+
+    def set_estimate(self, values: Any = None, *, spread: Any = None) -> None:
+        """Set the estimate of states and drifting parameters, or its standard deviations."""
+        with self._session as session:
+            set_estimate(session, values, spread)
+
+    def step(self, x: Any = None) -> Step:
+        """Solve for the state `x`, or else for the estimate, and choose the next horizon."""
         return self._sample(x, 0)
 
     def prepare(self, x: Any = None) -> Step:
         """Solve ahead for the state that the model predicts from the last sample, or for `x`."""
         with self._session as session:
-            if x is None and not session.has_run:
+            if x is None and not session.has_run and not self.measurements:
                 raise InputError(
                     "There is no sample to predict from. Give prepare() the expected state."
                 )
@@ -72,9 +87,9 @@ class Controller:
             session.instance.call("prepare", None if x is None else self._state(x), result)
             return Step(result.tobytes(), session.layout)
 
-    def feedback(self, x: Any) -> Step:
-        """Follow the prepared solution to the measured state; failing that, solve in full."""
-        return self._sample(x, 1)
+    def feedback(self, x: Any = None) -> Step:
+        """Follow the prepared solution to `x` or the estimate; failing that, solve in full."""
+        return self._sample(x, _FEEDBACK)
 
     def skip(self) -> None:
         """Tell the controller that a sample passed without a call, under the last input."""
@@ -124,7 +139,7 @@ class Controller:
             session.instance.call("set_guess", *map(np.ascontiguousarray, parts), stages)
 
     def reset(self) -> None:
-        """Forget plans and past inputs, and start a new batch. Settings and data stay."""
+        """Forget plans, estimates and past inputs; start a new batch. Settings and data stay."""
         with self._session as session:
             session.instance.call("reset")
             session.has_run = False
@@ -157,6 +172,12 @@ class Controller:
                 session.retarget(table[-1])
             session.instance.call("set_parameters", table, len(table))
             session.parameters = table
+            if manifest.estimated:
+                known = names(manifest.parameters)
+                named = [i for name in values for i in positions(name, known, "parameter")]
+                drifting = [i for i in named if known[i] in names(manifest.estimated)]
+                if drifting:
+                    set_estimate(session, {known[i]: table[0, i] for i in drifting}, None)
 
     def set_limits(self, name: str, *, min: Any = None, max: Any = None) -> None:
         """Move the bounds of a variable that has some, or a constraint's. Infinity removes one.
@@ -204,7 +225,7 @@ class Controller:
                 raise unknown("robust horizon", robust_horizon, trees)
             session.select_tree(trees.index(robust_horizon))
 
-    def _sample(self, x: Any, feedback: int) -> Step:
+    def _sample(self, x: Any, mode: int) -> Step:
         session = self._session
         with session.lock:  # the same turn as `with session`, without two calls in Python
             state = session.instance.state
@@ -212,9 +233,12 @@ class Controller:
                 type(x) is list and len(x) == len(state) and set(map(type, x)) == {float}
             ):
                 state[:] = x
+            elif x is None:
+                require_estimator(session, "Give the state")
+                state[:], mode = 0.0, mode | _FROM_ESTIMATE
             else:
                 state[:] = to_vector(x, self.states, "state")
-            answer = session.instance.step(feedback)
+            answer = session.instance.step(mode)
             if len(answer) == session.layout.result_type.itemsize:  # no plan; C checked the state
                 check_finite(state, self.states, "state")
             session.has_run = True

@@ -32,14 +32,16 @@ _SIGNATURES: dict[str, list[Any]] = {
     "select_tree": [_INT],
     "host_step": [_INT],
 }
-# A solver that an earlier version built lacks these.
+# A solver that an earlier version built lacks these, and one without sensors the first two.
 _LATER: dict[str, list[Any]] = {
+    "observe": [_POINTER] * 2,
+    "set_estimate": [_POINTER] * 2,
     "set_guess": [*[_POINTER] * 3, _INT],
     "state_derivatives": [_INT, *[_POINTER] * 2],
     "parameter_derivatives": [_INT, *[_POINTER] * 2],
     "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 4],
 }
-_RETURN_NO_ERROR = ("release", "reset", "skip", "prepare")
+_RETURN_NO_ERROR = ("release", "reset", "skip", "prepare", "observe")
 
 
 def memory_needed(library: ct.CDLL, prefix: str) -> dict[str, int]:
@@ -85,9 +87,9 @@ class Instance:
         self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
         self._step = functools.partial(self._functions["host_step"], _POINTER(block.ctypes.data))
 
-    def step(self, feedback: int) -> bytes:
-        """Run a sample from `state`. Returns a copy of the result and the plan."""
-        return self._answer[: self._step(feedback)].tobytes()
+    def step(self, mode: int) -> bytes:
+        """Run a sample from `state`, with the bits of host.c. Returns the result and the plan."""
+        return self._answer[: self._step(mode)].tobytes()
 
     def list_nodes(self, nodes: Any) -> int:
         """Fill records of (parent, realisation, probability). Returns how many."""

@@ -71,6 +71,8 @@ class Manifest:
     algebraics: tuple[Quantity, ...]
     parameters: tuple[Quantity, ...]
     uncertain: tuple[Quantity, ...]
+    measurements: tuple[Quantity, ...] = ()
+    estimated: tuple[Quantity, ...] = ()  # the drifting parameters
     limits: tuple[Limit, ...]
     start: tuple[float, ...]
     realisations: tuple[tuple[float, ...], ...]
@@ -89,9 +91,8 @@ class Manifest:
     def from_json(cls, data: dict[str, Any]) -> Self:
         """The reverse of `dataclasses.asdict`. Keys that a later version added are passed over."""
         values = {key: tuple(each) if type(each) is list else each for key, each in data.items()}
-        groups = dict.fromkeys(
-            ("states", "unmeasured", "inputs", "algebraics", "parameters", "uncertain"), Quantity
-        )
+        listed = "states unmeasured inputs algebraics parameters uncertain measurements estimated"
+        groups = dict.fromkeys(listed.split(), Quantity)
         for key, kind in (*groups.items(), ("limits", Limit)):
             values[key] = tuple(from_known(kind, each) for each in data.get(key, ()))
         values["points"] = tuple(

@@ -10,6 +10,8 @@ LIMITS = {
     "parameters": (10_000, "Write those that never change as numbers."),
     "uncertain parameters": (1_000, "Keep those that matter most."),
     "constraints": (10_000, "Leave out those that are never reached."),
+    "measurements": (1_000, "Leave out those that say least."),
+    "samples in the estimator's window": (1_000, "The arrival cost stands for the older ones."),
     "operations in one expression": (5_000_000, "Simplify it, or use algebraic variables."),
     "operating points": (1_000, "Set the others with set_parameters()."),
     "realisations": (

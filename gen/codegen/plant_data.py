@@ -9,9 +9,11 @@ import numpy as np
 from forestep.runtime.values import Array
 
 from ..describe.build_options import node_count
+from ..describe.model import Model
 from ..describe.options import Adaptive, Collocation, Shrinking
 from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
+from ..offline.scaling import Scaling
 from ..offline.targets import Point
 from .functions import Code, add_jumps, add_node_functions, add_rate
 from .sparse_lu import add_lu, match_equations
@@ -23,8 +25,7 @@ def build_code(design: Design) -> Code:
     _add_layout(code, design)
     _add_timing(code, design)
     _add_rows(code, design)
-    _add_integrator(code, design)
-    add_jumps(code, design.model, design.scaling)
+    add_transition(code, design, design.model, design.scaling, design.start)
     add_node_functions(code, design.model, design.scaling)
     return code
 
@@ -99,7 +100,11 @@ def _add_layout(code: Code, design: Design) -> None:
         "HPIPM": int(choices.backend == "hpipm"),
         "TERMINAL_COST": int(design.has_terminal_cost),
         "ACADOS": int(choices.backend == "acados"),
+        "SENSORS": len(model.measurements),
     }
+    if model.measurements:
+        drifting = [i for i, each in enumerate(model.parameters) if each.drift]
+        code.sizes["DRIFTING"], code.tables["drifting"] = len(drifting), np.array(drifting, int)
     code.tables |= {
         "offset": scaling.offset,
         "scale": scaling.scale,
@@ -160,14 +165,14 @@ def _add_rows(code: Code, design: Design) -> None:
     }
 
 
-def _add_integrator(code: Code, design: Design) -> None:
-    model, scaling = design.model, design.scaling
+def add_transition(code: Code, design: Design, model: Model, scaling: Scaling, v: Array) -> None:
+    """The design's integrator, on its own model or on the estimator's. `v` is any of its points."""
     method = stepping_method(model, design.integrator)
     nu, nd, rate = model.nu, model.nd, scaling.flow(model)
     if model.algebraics:
         z = model.v[nu + nd : nu + rate.numel()]
         theta = model.theta_values(model.first_point, model.nominal)
-        start = (design.start - scaling.offset) / scaling.scale
+        start = (v - scaling.offset) / scaling.scale
         jacobian = model.function(ca.jacobian(rate[nd:], z))(start, theta).full()
         rate = rate[[*range(nd), *(nd + match_equations(jacobian)).tolist()]]
     if model.accrues:
@@ -185,3 +190,4 @@ def _add_integrator(code: Code, design: Design) -> None:
         if model.accrues:
             code.tables["quadrature"] = table.quadrature
         add_lu(code, nu, nd, method.points)
+    add_jumps(code, model, scaling)

@@ -17,6 +17,7 @@ from forestep.runtime.statuses import STATUSES
 
 from ..offline.design import Design
 from . import emit
+from .estimator_data import estimator_code
 from .plant_data import bank, build_code, target_fields
 
 RUNTIME = Path(runtime.__file__).parent / "c"
@@ -105,6 +106,11 @@ class Renderer:
                 ("Inputs", u),
                 ("Algebraic variables", z),
                 ("Parameters", p),
+                ("Measurements", _constants("Y", ((m.name, m.unit) for m in model.measurements))),
+                (
+                    "Drifting parameters, in an estimate",
+                    _constants("D", ((v.name, v.unit) for v in model.drifting)),
+                ),
                 (
                     "Limits, for set_limit",
                     _constants("LIMIT", ((r.name, "") for r in model.rows if not r.held_from)),
@@ -126,6 +132,7 @@ class Renderer:
             "sizes": code.sizes,
             "tables": code.tables,
             "functions": code.functions,
+            "estimator": design.estimation and estimator_code(design, design.estimation),
         }
 
     def render(self, template: str, **more: Any) -> str:
@@ -139,10 +146,15 @@ class Renderer:
         backend = self.context["backend"]
         unused = {"hpipm", "acados", "explicit", "implicit"} - {backend}
         unused -= {"implicit" if self.context["sizes"]["IMPLICIT"] else "explicit"}
+        if not self.context["estimator"]:
+            unused |= {"estimate", "estimator", "observe"}
         files = {
             f"src/{path.relative_to(RUNTIME).as_posix()}": path.read_text(encoding="utf-8")
             for path in sorted(RUNTIME.rglob("*.[ch]"))
-            if path.stem not in unused
+            if not {path.stem, path.parent.name} & unused
         }
+        if code := self.context["estimator"]:
+            files["src/estimator_sizes.h"] = self.render("sizes.h", **vars(code))
+            files["src/estimator_model.h"] = self.render("estimator_model.h", **vars(code))
         files |= {f"src/{name}": self.render(name) for name in ("sizes.h", "tables.h", "model.h")}
         return files | self.header() | {"CMakeLists.txt": self.render("CMakeLists.txt")}

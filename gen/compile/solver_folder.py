@@ -97,6 +97,8 @@ def _manifest(
         algebraics=listed(model.algebraics),
         parameters=listed(model.parameters),
         uncertain=listed(model.uncertain),
+        measurements=tuple(Quantity(each.name, each.unit) for each in model.measurements),
+        estimated=listed(model.drifting),
         limits=tuple(Limit(r.name, side(r.lower), side(r.upper), r.sided) for r in model.rows),
         start=tuple(design.start[model.nu : model.nu + model.nm].tolist()),
         realisations=tuple(map(tuple, model.realisations.tolist())),

@@ -14,6 +14,7 @@ from .consistency import (
     check_algebraic_timing,
     check_complete,
     check_expressions,
+    check_measurements,
     check_stepped_timing,
 )
 from .critical import Critical, first_kept
@@ -120,8 +121,10 @@ def build_model(
         critical=critical,
         branches=ca.vec(branches) if critical and any(r.realisation for r in rows) else ca.SX(0, 1),
         points=_points(told),
+        measurements=tuple(told.measurements),
     )
     check_expressions(model)
+    check_measurements(model)
     check_algebraic_timing(model)
     check_stepped_timing(model)
     return model

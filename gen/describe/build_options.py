@@ -11,7 +11,7 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
 from .model import Model
-from .options import BACKENDS, Adaptive, Ball, Shrinking, Terminal
+from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
 from .problem import Horizon, Problem, RobustHorizon
 
 _ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
@@ -27,6 +27,7 @@ class Choices:
     terminal: Terminal
     backend: str
     settings: Settings
+    estimator: Estimator | None
 
     @property
     def horizons(self) -> list[int]:
@@ -68,6 +69,7 @@ def choose(
     terminal: Terminal | str | None = None,
     backend: str = "hpipm",
     settings: Settings | None = None,
+    estimator: Estimator | None = None,
 ) -> Choices:
     """Merge and check the options. Nothing costly has happened yet when this refuses them."""
     check_choice("backend", backend, BACKENDS)
@@ -83,9 +85,19 @@ def choose(
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
     horizon, merged = _for_a_fixed_end(model, merged)
-    choices = Choices(horizon, _robust_horizons(model, robust), merged, backend, settings)
+    estimator = _estimator(model, problem.estimator if estimator is None else estimator)
+    trees = _robust_horizons(model, robust)
+    choices = Choices(horizon, trees, merged, backend, settings, estimator)
     _check_sizes(model, choices)
     return choices
+
+
+def _estimator(model: Model, given: Estimator | None) -> Estimator | None:
+    if not isinstance(given, Estimator | None):
+        raise InputError(f"estimator must be Kalman() or MovingHorizon(samples); got {given!r}.")
+    if given and not model.measurements:
+        raise InputError("An estimator needs measurements. Declare the sensors with measure().")
+    return given or (Kalman() if model.measurements else None)
 
 
 def _for_a_fixed_end(model: Model, terminal: Terminal) -> tuple[Horizon | None, Terminal]:

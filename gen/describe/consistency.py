@@ -100,6 +100,29 @@ def check_expressions(model: Model) -> None:
         raise InputError("The final cost uses an input, but the plan ends with a state. Remove it.")
 
 
+def check_measurements(model: Model) -> None:
+    """Each sensor reads the plant, and nothing drifts unless something is measured."""
+    if model.drifting and not model.measurements:
+        raise InputError(
+            f"The parameter {model.drifting[0].name!r} has a drift, but nothing is measured to "
+            "estimate it from. Declare the sensors with measure(), or leave the drift out."
+        )
+    known = stack(model.states + model.algebraics + model.parameters + model.uncertain)
+    for each in model.measurements:
+        what = f"The measurement {each.name!r}"
+        function = ca.Function("part", [known], [each.expression], {"allow_free": True})
+        free = function.get_free()
+        if ca.depends_on(each.expression, stack(model.inputs)) or "(" in "".join(free):
+            raise InputError(
+                f"{what} uses {free[0]}, but a sensor reads states, algebraic variables and "
+                "parameters. For one that follows an input at once, measure an algebraic variable "
+                "or delayed(input, 1)."
+            )
+        if free:
+            raise free_symbol(what, free[0])
+        check_generable(function, what)
+
+
 def check_algebraic_timing(model: Model) -> None:
     """At a node, z belongs to the input before. One that jumps with the input must not meet it."""
     if not model.algebraics:

@@ -34,6 +34,17 @@ class Constraint:
     final: bool = False
 
 
+@dataclass(frozen=True, eq=False)
+class Measurement:
+    """One sensor. `noise` is the standard deviation of its error."""
+
+    name: str
+    expression: ca.SX
+    noise: Any
+    unit: str = ""
+    period: float | None = None
+
+
 @dataclass(eq=False)
 class Statement:
     """Declarations and equations in the order given."""
@@ -54,6 +65,7 @@ class Statement:
     gershgorin: Gershgorin | None = None
     duration: Variable | None = None
     constraints: list[Constraint] = field(default_factory=list)
+    measurements: list[Measurement] = field(default_factory=list)
     grid: list[tuple[Array, Array] | None] = field(default_factory=list)
     combinations: tuple[list[Any], Array] | None = None
     points: dict[str, dict[str, Any]] = field(default_factory=dict)

@@ -9,7 +9,7 @@ import numpy as np
 from forestep.runtime.values import Array
 
 from .critical import Critical
-from .declarations import Constraint
+from .declarations import Constraint, Measurement
 from .options import Integrator
 from .realisations import Grid
 from .symbols import Variable, stack
@@ -95,6 +95,7 @@ class Model:
     critical: Critical | None  # None if the tree holds the whole grid
     branches: ca.SX
     points: dict[str, Array]  # parameter values; the first is in force at the start
+    measurements: tuple[Measurement, ...]
 
     @property
     def nu(self) -> int:
@@ -118,6 +119,11 @@ class Model:
     def measured(self) -> tuple[Variable, ...]:
         """The user's states."""
         return self.states[: self.nm]
+
+    @property
+    def drifting(self) -> tuple[Variable, ...]:
+        """The parameters that are estimated."""
+        return tuple(each for each in self.parameters if each.drift)
 
     @property
     def discrete(self) -> bool:

@@ -47,6 +47,46 @@ class Shrinking:
         check_count(self.samples, "The samples of Shrinking", size="stages in the horizon")
 
 
+@dataclass(frozen=True, kw_only=True)
+class Kalman:
+    """An extended Kalman filter.
+
+    start: the first estimate of the states, by name or in order; by default their starts.
+    spread: its standard deviations, and those of the drifting parameters, in the same way.
+    gate: a measurement this many standard deviations from its prediction is rejected.
+    """
+
+    start: Any = None
+    spread: Any = None
+    gate: float | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        if self.gate is not None:
+            check_positive(self.gate, "gate")
+
+
+@dataclass(frozen=True)
+class MovingHorizon:
+    """Fits the model to the last `samples` measurements, within bounds. The rest is Kalman's."""
+
+    samples: int = 10
+    _: KW_ONLY
+    start: Any = None
+    spread: Any = None
+    gate: float | None = None
+
+    def __post_init__(self) -> None:
+        make_plain(self)
+        window = "samples in the estimator's window"
+        check_count(self.samples, "The samples of MovingHorizon", size=window)
+        if self.gate is not None:
+            check_positive(self.gate, "gate")
+
+
+Estimator = Kalman | MovingHorizon
+
+
 @dataclass(frozen=True)
 class Soft:
     """A violation v costs linear * v + quadratic * v**2 a sample."""

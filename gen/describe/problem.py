@@ -15,8 +15,9 @@ from .constraints import add_constraint, is_operation, soft_prices
 from .critical import Critical
 from .declarations import Statement
 from .naming import Shape, parts_of, size_of
-from .options import Adaptive, Gershgorin, Integrator, Shrinking, Terminal
-from .symbols import Variable, check_name, column, limits, optional, spread, stack
+from .options import Adaptive, Estimator, Gershgorin, Integrator, Shrinking, Terminal
+from .sensors import add_measurement
+from .symbols import Variable, check_name, column, deviations, limits, optional, spread, stack
 
 Horizon = int | Adaptive | Shrinking
 RobustHorizon = int | str | Sequence[int | str]
@@ -27,14 +28,15 @@ class Problem:
 
     Each declaring method takes a name, or a CasADi symbol that you already have, and returns the
     symbol to write equations with. `size` makes a vector; numbers then apply to every element, or
-    are given one per element. `integrator`, `horizon`, `robust_horizon`, `scenarios`,
-    `terminal` and `settings` are this plant's defaults for `generate`, and can be assigned later.
+    are given one per element. The options from `integrator` on are this plant's defaults for
+    `generate`, and can also be assigned later.
     `grid` lists the stages' lengths in samples, in place of `horizon`. After `moves` stages, the
     inputs are held.
     """
 
     __slots__ = (
         "_statement",
+        "estimator",
         "grid",
         "horizon",
         "integrator",
@@ -61,6 +63,7 @@ class Problem:
         robust_horizon: RobustHorizon | None = None,
         scenarios: Critical | None = None,
         terminal: Terminal | str | None = None,
+        estimator: Estimator | None = None,
         settings: Settings | None = None,
     ) -> None:
         check_positive(plain(sample_time), "sample_time")
@@ -71,6 +74,7 @@ class Problem:
         self.horizon, self.grid, self.moves = horizon, grid, moves
         self.robust_horizon, self.scenarios = robust_horizon, scenarios
         self.terminal = terminal
+        self.estimator = estimator
         self.settings = settings
         self._statement = Statement()
 
@@ -86,13 +90,17 @@ class Problem:
         soft: Any = None,
         scale: Any = None,
         period: Any = None,
+        noise: Any = None,
     ) -> Any:
-        """A measured state. `soft` is the cost per unit beyond a bound, or a Soft.
+        """A state. `soft` is the cost per unit beyond a bound, or a Soft.
 
         `scale` is the size of a large change, for when the bounds do not tell.
         `period` makes it an angle. In a vector, None or 0 marks the elements that are not.
+        `noise` is, for the estimator, the standard deviation of the model's error over a sample.
         """
-        return self._declare("state", name, size, unit, min, max, start, soft, period, scale=scale)
+        return self._declare(
+            "state", name, size, unit, min, max, start, soft, period, noise=noise, scale=scale
+        )
 
     def input(
         self,
@@ -129,8 +137,26 @@ class Problem:
         """
         return self._declare("algebraic", name, size, unit, min, max, start, soft, scale=scale)
 
-    def parameter(self, name: Any, value: Any, *, unit: str = "") -> Any:
-        """A known number, vector or matrix that can change at run time, also along the horizon."""
+    def parameter(
+        self,
+        name: Any,
+        value: Any,
+        *,
+        unit: str = "",
+        drift: Any = None,
+        min: Any = None,
+        max: Any = None,
+    ) -> Any:
+        """A number, vector or matrix that can change at run time, also along the horizon.
+
+        With a `drift`, the standard deviation of its change in a sample, it is estimated, and the
+        estimate stays between `min` and `max`.
+        """
+        if drift is None and not (min is None and max is None):
+            raise InputError(
+                f"The min and max of parameter {name} bound its estimate, but it is not estimated. "
+                "Give it a drift, or leave them out."
+            )
         values = to_array(value, f"The value of parameter {name}")
         if values.ndim > 2:
             raise InputError(
@@ -139,7 +165,17 @@ class Problem:
             )
         is_matrix = values.ndim == 2 and values.shape[1] > 1
         size = values.shape if is_matrix else values.size if values.size > 1 else None
-        return self._declare("parameter", name, size, unit, start=value)
+        return self._declare("parameter", name, size, unit, min, max, value, drift=drift)
+
+    def measure(
+        self, name: str, expression: Any, *, noise: Any = None, unit: str = "", period: Any = None
+    ) -> None:
+        """A sensor that reads an expression of states, algebraic variables and parameters.
+
+        `noise` is the standard deviation of its error. `period` is for a reading that wraps around;
+        that of a state with a period needs none.
+        """
+        add_measurement(self._statement, name, expression, noise, unit, period)
 
     def uncertain(
         self, name: Any, values: Any = None, *, probabilities: Any = None, unit: str = ""
@@ -306,6 +342,8 @@ class Problem:
         start: Any = None,
         soft: Any = None,
         period: Any = None,
+        noise: Any = None,
+        drift: Any = None,
         **positives: Any,
     ) -> Any:
         told, size = self._statement, plain(size)
@@ -320,6 +358,10 @@ class Problem:
             key: optional(v, count, f"{key} of {label!r}") for key, v in positives.items()
         }
         fields["start"] = optional(start, count, f"The value of {label!r}", positive=False)
+        fields["noise"] = deviations(noise, count, f"noise of {label!r}")
+        fields["drift"] = deviations(drift, count, f"drift of {label!r}")
+        if drift is not None:
+            _check_drift(fields["drift"], np.array(fields["start"]), low, high, label)
         fields |= soft_prices(soft, count, label)
         fields["period"] = _periods(period, np.isfinite(low) | np.isfinite(high), label)
         told.claim(*(part.name for part in parts))
@@ -345,6 +387,15 @@ class Problem:
 def statement_of(problem: Problem) -> Statement:
     """What the problem has been told. Not public."""
     return problem._statement  # noqa: SLF001 (this module's own)
+
+
+def _check_drift(drift: list[float | None], value: Any, low: Any, high: Any, name: str) -> None:
+    if not any(drift):
+        raise InputError(
+            f"drift of {name!r} must be above zero. For an unknown constant, give a tiny one."
+        )
+    if ((value < low) | (value > high)).any():
+        raise InputError(f"The value of {name!r} is outside its min and max. Correct one of them.")
 
 
 def _periods(given: Any, bounded: Any, name: str) -> list[float | None]:

@@ -33,6 +33,8 @@ class Variable:
     period: float | None = None
     scale: float | None = None
     max_change: float | None = None
+    noise: float | None = None  # of a state, and
+    drift: float | None = None  # of a parameter: standard deviations per sample
 
 
 def column(expressions: Sequence[Any]) -> ca.SX:
@@ -100,6 +102,17 @@ def limits(lower: Any, upper: Any, size: int, name: str) -> tuple[Array, Array]:
             f"{high[i]:g}. Swap or correct them."
         )
     return np.where(low <= -NO_BOUND, -np.inf, low), np.where(high >= NO_BOUND, np.inf, high)
+
+
+def deviations(value: Any, size: int, what: str) -> list[float | None]:
+    """`size` standard deviations, with None for those that are zero or left out."""
+    listed = [0 if v is None else v for v in value] if type(value) in (list, tuple) else value
+    sizes = optional(listed, size, what, positive=False)
+    if any(each and each < 0 for each in sizes):
+        raise InputError(
+            f"{what} is a standard deviation, so it cannot be negative; got {value!r}."
+        )
+    return [each or None for each in sizes]
 
 
 def optional(value: Any, size: int, what: str, positive: bool = True) -> list[float | None]:

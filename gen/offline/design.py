@@ -15,8 +15,10 @@ from ..describe.build_options import Choices
 from ..describe.model import Model
 from ..describe.options import Adaptive
 from ..describe.symbols import Translator
+from .estimation import Estimation, design_estimator
 from .findings import Check, NoDesign
 from .integration import step_function
+from .observability import check_observable
 from .periods import check_periods
 from .ranges import choose_scaling, cost_scale
 from .scaling import Scaling, first_guess, make_consistent
@@ -59,6 +61,7 @@ class Design:
         findings = [check for point in self.points.values() for check in point.checks]
         self.checks: list[Check] = list(dict.fromkeys([accuracy, *periods, *findings]))
         self._settle_horizon()
+        self.estimation = self._design_estimator()
 
     @property
     def has_terminal_cost(self) -> bool:
@@ -128,6 +131,16 @@ class Design:
         cost = cost_scale(model, scaling.scale, anchors, theta, curvature, self._excursions)
         self.scaling: Scaling = replace(scaling, cost=cost)
 
+    def _design_estimator(self) -> Estimation | None:
+        if self.choices.estimator is None:
+            return None
+        steadies = [target.steady for point in self.points.values() for target in point.targets]
+        made = design_estimator(
+            self.model, self.scaling, self.integrator, self.choices.estimator, self.start, steadies
+        )
+        self.checks += check_observable(made)
+        return made
+
     def refusal(self, point: Point) -> str | None:
         """Why this build cannot run at the point, with the remedy; None if it can."""
         model, choices = self.model, self.choices
@@ -172,6 +185,7 @@ class Design:
             "integrator": describe(self.integrator) if self.integrator else "discrete",
             **(self._describe(first[model.nominal]) if first else {"steady_state": None}),
             "targets": targets,
+            **({"estimator": self.estimation.as_dict()} if self.estimation else {}),
             "checks": [vars(check) for check in self.checks],
         }
 

@@ -1,4 +1,5 @@
-/* The whole runtime for one plant, as one translation unit. This is the only file to compile. */
+/* The whole runtime for one plant, as one translation unit. This is the only file to compile,
+ * apart from estimator.c for a plant with measurements. */
 #ifdef FS_HOSTED
 #define _POSIX_C_SOURCE 199309L
 #endif
@@ -53,6 +54,9 @@
 #include "sample/path.c"
 #include "sample/attempts.c"
 #include "sample/safe_input.c"
+#if FS_SENSORS
+#include "sample/estimate.c"
+#endif
 
 #include "api/history.c"
 #include "api/step.c"
@@ -60,6 +64,9 @@
 #include "api/targets.c"
 #include "api/setup.c"
 #include "api/guess.c"
+#if FS_SENSORS
+#include "api/observe.c"
+#endif
 #include "api/derivatives.c"
 #include "api/entry.c"
 #ifdef FS_HOSTED

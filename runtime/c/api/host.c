@@ -30,10 +30,14 @@ static int fs_write_rest(const fs_solver *s, int moved, double *to) {
     return count + FS_DURATION;
 }
 
+enum { FS_BY_FEEDBACK = 1, FS_FROM_ESTIMATE = 2 }; /* the bits of a mode */
+
 /* Returns the bytes of the result and the plan that follows it. */
-FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int feedback) {
+FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int mode) {
     fs_solver *s = call->solver;
-    if (!fs_has_plan((feedback ? FS_PUBLIC(feedback) : FS_PUBLIC(step))(s, call->x, &call->result)))
+    const double *state = mode & FS_FROM_ESTIMATE ? NULL : call->x;
+    if (!fs_has_plan((mode & FS_BY_FEEDBACK ? FS_PUBLIC(feedback)
+                                            : FS_PUBLIC(step))(s, state, &call->result)))
         return sizeof call->result;
     double *x = call->plan + s->nlp.tree.inner * FS_NI, *z = x + s->nlp.tree.nodes * FS_NM;
     FS_PUBLIC(plan)(s, x, call->plan);
@@ -74,7 +78,11 @@ FS_HOST int FS_PUBLIC(host_nodes)(const fs_solver *s, fs_listed_node *nodes) {
 
 /* The memory that a build with vectors needs, or one without, for the public header. */
 FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
-    const size_t per_lane = sizeof(fs_work) / FS_LANES, padding = 128;
-    return FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + (vectors ? FS_MOST_LANES : 1) * per_lane +
-           padding;
+    const size_t lanes = vectors ? FS_MOST_LANES : 1, padding = 128;
+    size_t bytes =
+        FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + lanes * (sizeof(fs_work) / FS_LANES);
+#if FS_SENSORS
+    bytes += padding + FS_OBSERVER(bytes)(lanes) - FS_OBSERVER(bytes)(FS_LANES);
+#endif
+    return bytes + padding;
 }

@@ -49,9 +49,11 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
         (FS_NP > 0 && (!values || !fs_all_finite(stages * FS_NP, values))))
         return FS_NAMED(BAD_ARGUMENT);
     int changed = s->last_change = 0;
+    fs_note_parameters(s, values);
     for (int stage = 0; stage <= FS_MAX_HORIZON; stage++)
         for (int j = 0; j < FS_NP; j++) {
-            const double value = values[(stage < stages ? stage : stages - 1) * FS_NP + j];
+            const int row = stage < stages ? stage : stages - 1;
+            const double value = fs_unless_estimated(s, j, values[row * FS_NP + j]);
             changed |= s->nlp.parameters[stage][j] != value;
             s->nlp.parameters[stage][j] = value;
             if (stage > 0 && value != s->nlp.parameters[stage - 1][j])
@@ -128,14 +130,21 @@ void FS_PUBLIC(reset)(fs_solver *s) {
     memset(&s->nlp.lookout, 0, sizeof s->nlp.lookout);
     for (int age = 0; age <= FS_MAX_DELAY; age++)
         memcpy(s->applied[age], fs_start, sizeof s->applied[age]);
+    fs_forget_estimate(s);
     if (FS_SHRINKING)
         s->fixed_horizon = FS_MAX_HORIZON;
     fs_longest_next(s);
 }
 
+FS_INLINE size_t fs_aligned(size_t bytes) {
+    return (bytes + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
+}
+
 size_t FS_PUBLIC(memory_bytes)(void) {
-    size_t bytes =
-        FS_ALIGNMENT + (sizeof(fs_solver) + FS_ALIGNMENT - 1) / FS_ALIGNMENT * FS_ALIGNMENT;
+    size_t bytes = FS_ALIGNMENT + fs_aligned(sizeof(fs_solver));
+#if FS_SENSORS
+    bytes += fs_aligned(FS_OBSERVER(bytes)(FS_LANES));
+#endif
 #if FS_HPIPM
     bytes += fs_hpipm_bytes();
 #endif
@@ -150,6 +159,9 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
     s->nlp.now = &s->nlp.iterates[0];
     s->nlp.trial = &s->nlp.iterates[1];
     s->nlp.qp.tree = &s->nlp.tree;
+#if FS_SENSORS
+    s->estimate.observer = FS_OBSERVER(make)(start + fs_aligned(sizeof(fs_solver)));
+#endif
 #if FS_HPIPM
     s->nlp.qp.interior.bytes = fs_hpipm_bytes();
     s->nlp.qp.interior.memory =

@@ -32,6 +32,14 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, int back,
     memcpy(root, v + FS_NU, sizeof s->root);
 }
 
+/* Puts into v the root that the model gives from the last one. */
+static void fs_predict_root(fs_solver *s, double *v) {
+    fs_scale_input(s->applied[0], v);
+    memcpy(v + FS_NU, s->root, sizeof s->root);
+    fs_advance(&s->nlp, v, 1.0);
+    fs_recall_history(s, -1, v);
+}
+
 static void fs_begin(fs_solver *s) {
     s->nlp.qp.timer.started = fs_now(&s->nlp);
     fs_scale_input(s->applied[0], s->nlp.last_input);
@@ -71,6 +79,7 @@ static void fs_describe_plan(fs_solver *s) {
 
 /* A sample has passed under this input. After its last sample, a batch stays one long. */
 static void fs_pass_input(fs_solver *s, const double *u) {
+    fs_estimate_falls_behind(s);
     if (FS_SHRINKING && s->fixed_horizon > 1)
         s->next_horizon = --s->fixed_horizon;
     memmove(s->applied[1], s->applied[0], FS_MAX_DELAY * sizeof s->applied[0]);
@@ -111,6 +120,7 @@ static void fs_settle_horizon(fs_solver *s) {
 fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {
     double root[FS_NX];
     fs_begin(s);
+    x = x ? x : fs_estimate_now(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
@@ -124,16 +134,14 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
 fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {
     double v[FS_NV];
     fs_begin(s);
+    x = x || s->has_root ? x : fs_estimate_now(s);
     if ((x || !s->has_root) && fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
     if (x) {
         fs_root_state(s, x, s->nlp.settings.delay, 0, v + FS_NU);
     } else {
-        fs_scale_input(s->applied[0], v);
-        memcpy(v + FS_NU, s->root, sizeof s->root);
-        fs_advance(&s->nlp, v, 1.0);
-        fs_recall_history(s, -1, v);
+        fs_predict_root(s, v);
     }
     const fs_status status = fs_solve_sample(s, v + FS_NU);
     s->nlp.result.horizon = s->next_horizon = s->nlp.tree.horizon;
@@ -156,6 +164,7 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     double root[FS_NX];
     fs_status status = FS_NAMED(PATH_FOLLOWED);
     fs_begin(s);
+    x = x ? x : fs_estimate_now(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_root_state(s, x, s->nlp.settings.delay, 0, root);
@@ -173,12 +182,14 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
 
 void FS_PUBLIC(skip)(fs_solver *s) {
     double v[FS_NV];
+    if (FS_ESTIMATING(s)) {
+        fs_root_state(s, fs_estimate_now(s), s->nlp.settings.delay, 0, v + FS_NU);
+        s->has_root = 1;
+    } else {
+        fs_predict_root(s, v);
+    }
     fs_pass_input(s, s->applied[0]);
     s->plan_age += s->plan_age < FS_MAX_HORIZON;
-    fs_scale_input(s->applied[0], v);
-    memcpy(v + FS_NU, s->root, sizeof s->root);
-    fs_advance(&s->nlp, v, 1.0);
-    fs_recall_history(s, -1, v);
     memcpy(s->root, v + FS_NU, sizeof s->root);
     fs_record_history(s);
 }

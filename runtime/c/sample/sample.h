@@ -3,6 +3,9 @@
 #define FS_SAMPLE_H
 
 #include "../nlp/nlp.h"
+#if FS_SENSORS
+#include "../estimate/observer.h"
+#endif
 
 typedef FS_PUBLIC(solver) fs_solver;
 
@@ -31,6 +34,18 @@ struct FS_PUBLIC(solver) {
         double past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
         double next[FS_NH], input[FS_NU];     /* those of the next root, after this input */
     } history;
+#endif
+#if FS_SENSORS
+    struct {
+        fs_observer *observer;
+        double value[FS_NAMED(NE)];         /* the observer's last word */
+        double given[FS_SOME(FS_DRIFTING)]; /* the drifting parameters as the user last set them */
+        double parameters[FS_SOME(FS_NP)];  /* of the sample that is to be predicted over */
+        FS_PUBLIC(estimate) unwanted;       /* where a report goes that the user has no room for */
+        int running;                        /* it has been called on since the last reset */
+        int observed;                       /* it has had this sample's measurements */
+        int behind; /* a sample has passed that it has not yet predicted over */
+    } estimate;
 #endif
 #if FS_EXTEND
     fs_incumbent shorter; /* the solution that a longer one is to replace */
@@ -129,6 +144,35 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
 /* Solves one sample's problem, with longer horizons and other starts if need be. It may turn
  * the root's angles. */
 FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, double *root);
+
+/* ---- estimate.c ---- */
+
+#if FS_SENSORS
+/* Brings the estimate to this sample, and returns it: the states, then the drifting parameters. */
+FS_INTERNAL const double *fs_estimate_now(fs_solver *s);
+
+/* Reads the estimate from the observer, and gives the drifting parameters its values. */
+FS_INTERNAL void fs_adopt_estimate(fs_solver *s);
+
+/* To be called as a sample ends, before its input joins `applied`. */
+FS_INTERNAL void fs_estimate_falls_behind(fs_solver *s);
+
+/* For set_parameters: takes note of the first stage's values. */
+FS_INTERNAL void fs_note_parameters(fs_solver *s, const double *values);
+
+/* The value in force for a parameter that the user gives this one. */
+FS_INTERNAL double fs_unless_estimated(const fs_solver *s, int parameter, double value);
+
+FS_INTERNAL void fs_forget_estimate(fs_solver *s);
+#define FS_ESTIMATING(s) ((s)->estimate.running)
+#else
+#define fs_estimate_now(s) ((const double *)NULL)
+#define fs_estimate_falls_behind(s) ((void)0)
+#define fs_note_parameters(s, values) ((void)0)
+#define fs_unless_estimated(s, parameter, value) (value)
+#define fs_forget_estimate(s) ((void)0)
+#define FS_ESTIMATING(s) 0
+#endif
 
 /* ---- safe_input.c ---- */
 

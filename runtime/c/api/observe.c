@@ -1,0 +1,34 @@
+/* The public functions of the estimator. */
+#include "../sample/sample.h"
+
+#define FS_LARGEST_ESTIMATE 1e100 /* its square must be finite in any units */
+
+FS_PUBLIC(estimate_status)
+FS_PUBLIC(observe)(fs_solver *s, const double *y, FS_PUBLIC(estimate) * estimate) {
+    FS_PUBLIC(estimate) *report = estimate ? estimate : &s->estimate.unwanted;
+    fs_timer *timer = &s->nlp.qp.timer;
+    timer->started = fs_time(timer);
+    if (s->estimate.observed)
+        FS_PUBLIC(skip)(s);
+    fs_estimate_now(s);
+    FS_OBSERVER(correct)(s->estimate.observer, y, s->nlp.parameters[0], timer, report);
+    s->estimate.observed = 1;
+    fs_adopt_estimate(s);
+    memcpy(report->x, s->estimate.value, sizeof report->x);
+#if FS_DRIFTING
+    memcpy(report->parameters, s->estimate.value + FS_NM, sizeof report->parameters);
+#endif
+    report->seconds = fs_time(timer) - timer->started;
+    return (FS_PUBLIC(estimate_status))report->status;
+}
+
+fs_error FS_PUBLIC(set_estimate)(fs_solver *s, const double *values, const double *spread) {
+    for (int j = 0; j < FS_NAMED(NE); j++)
+        if ((values && fabs(values[j]) > FS_LARGEST_ESTIMATE) ||
+            (spread && (spread[j] < 0.0 || spread[j] > FS_LARGEST_ESTIMATE)))
+            return FS_NAMED(BAD_ARGUMENT);
+    fs_estimate_now(s);
+    FS_OBSERVER(set)(s->estimate.observer, values, spread);
+    fs_adopt_estimate(s);
+    return FS_NAMED(OK);
+}

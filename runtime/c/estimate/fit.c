@@ -1,0 +1,189 @@
+/* Gauss-Newton steps on the window, with a line search on an exact penalty function. Steps are in
+ * standard deviations, so the tolerances hold for any sensor. */
+#include "window.h"
+
+#define FS_FIT_ITERATIONS 100
+#define FS_FIT_TOLERANCE 1e-5
+#define FS_FIT_GOOD_ENOUGH 0.1 /* for a fit that has stopped making progress */
+#define FS_FIT_HALVINGS 20
+#define FS_FIT_ARMIJO 1e-4
+#define FS_FIT_ROUNDING 1e-13
+#define FS_BOUND_WEIGHT 1e6 /* the pull of a measurement that many deviations beyond a bound */
+#define FS_BOUND_STIFFNESS 1e11
+#define FS_BOUND_RESOLUTION 1e-9
+
+/* How element j of sample k's state depends on element m of its noise. */
+FS_INLINE double fs_noise_slope(const fs_window *window, int k, int j, int m) {
+    return k == 0 ? window->arrival.S[j][m] : j == m ? fs_noise[j] : 0.0;
+}
+
+/* Linearises the samples, and returns the cost; NaN if anything is not finite. */
+static double fs_measure_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+    double cost = 0.0;
+    int finite = 1;
+    fs_carry(work, samples, count - 1, FS_JACOBIAN);
+    fs_sense(work, samples, count);
+    for (int k = 0; k < count; k++) {
+        const fs_sample *sample = &samples[k];
+        cost += fs_dot(FS_ND, sample->w, sample->w);
+        for (int i = 0; i < FS_SENSORS; i++)
+            if (!isnan(sample->y[i])) {
+                cost += (sample->y[i] - sample->reading[i]) * (sample->y[i] - sample->reading[i]);
+                finite &= fs_all_finite(FS_ND, sample->C[i]);
+            }
+        for (int j = 0; j < FS_ND; j++) {
+            const double reached =
+                k == 0 ? window->arrival.x[j] + fs_dot(FS_ND, window->arrival.S[j], sample->w)
+                       : samples[k - 1].next[j] + fs_noise[j] * sample->w[j];
+            window->at[k].defect[j] = (reached - sample->x[j]) / window->unit[j];
+            finite &= isfinite(reached) && (k == 0 || fs_all_finite(FS_ND, samples[k - 1].A[j]));
+        }
+    }
+    return finite ? cost / 2.0 : NAN;
+}
+
+static double fs_fit_penalty(const fs_window *window, int count) {
+    double sum = 0.0;
+    for (int k = 0; k < count; k++)
+        for (int j = 0; j < FS_ND; j++)
+            sum += window->at[k].penalty[j] * fabs(window->at[k].defect[j]);
+    return sum;
+}
+
+/* The state's part of sample k's node: its measurements, its edge and its bounds. */
+static void fs_pose_sample(fs_window *window, const fs_sample *samples, int k) {
+    const fs_sample *sample = &samples[k];
+    const double *unit = window->unit;
+    fs_qp_node *node = &window->qp.node[k + 1];
+    for (int i = 0; i < FS_SENSORS; i++) {
+        double slopes[FS_ND];
+        if (isnan(sample->y[i]))
+            continue;
+        for (int j = 0; j < FS_ND; j++)
+            slopes[j] = sample->C[i][j] * unit[j];
+        fs_add(FS_ND, sample->reading[i] - sample->y[i], slopes, node->q + FS_ND);
+        for (int j = 0; j < FS_ND; j++)
+            fs_add(FS_ND, slopes[j], slopes, &node->H[FS_ND + j][FS_ND]);
+    }
+    for (int j = 0; j < FS_ND; j++) {
+        const double inverse = 1.0 / unit[j];
+        node->b[j] = window->at[k].defect[j];
+        for (int m = 0; m < FS_ND; m++) {
+            node->J[j][m] = fs_noise_slope(window, k, j, m) * inverse;
+            node->J[j][FS_ND + m] = k == 0 ? 0.0 : samples[k - 1].A[j][m] * unit[m] * inverse;
+        }
+    }
+    for (int row = FS_ND; row < FS_NROW; row++) {
+        const int j = fs_bounded[row] - FS_ND;
+        node->lower[row] = (window->bound[0][j] - sample->x[j]) / unit[j];
+        node->upper[row] = (window->bound[1][j] - sample->x[j]) / unit[j];
+    }
+}
+
+static void fs_pose_window(fs_window *window, const fs_sample *samples, int count) {
+    for (int i = 0; i <= count; i++) {
+        fs_qp_node *node = &window->qp.node[i];
+        memset(node->H, 0, sizeof node->H);
+        memset(node->q, 0, sizeof node->q);
+        for (int j = 0; i < count && j < FS_ND; j++) {
+            node->H[j][j] = 1.0;
+            node->q[j] = samples[i].w[j];
+        }
+        for (int row = 0; row < FS_NROW; row++) {
+            node->lower[row] = -INFINITY;
+            node->upper[row] = INFINITY;
+        }
+        if (i > 0)
+            fs_pose_sample(window, samples, i - 1);
+        window->qp.factor[i].stale = 1;
+    }
+}
+
+/* Notes where the step begins, and lifts the penalties above its multipliers. Returns its size. */
+static double fs_begin_step(fs_window *window, const fs_sample *samples, int count, double *slope) {
+    double size = 0.0;
+    *slope = 0.0;
+    for (int i = 0; i <= count; i++) {
+        *slope += fs_dot(FS_NV, window->qp.node[i].q, window->qp.step[i].d);
+        size = fs_max(size, fs_norm(FS_NV, window->qp.step[i].d));
+    }
+    for (int k = 0; k < count; k++) {
+        memcpy(window->at[k].x, samples[k].x, sizeof samples[k].x);
+        memcpy(window->at[k].w, samples[k].w, sizeof samples[k].w);
+        for (int j = 0; j < FS_ND; j++) {
+            const double need = 1.5 * fabs(window->qp.step[k + 1].lambda[j]) + FS_FIT_GOOD_ENOUGH;
+            window->at[k].penalty[j] = fs_max(need, (window->at[k].penalty[j] + need) / 2.0);
+        }
+    }
+    return size;
+}
+
+static void fs_move_samples(const fs_window *window, fs_sample *samples, int count, double length) {
+    for (int k = 0; k < count; k++)
+        for (int j = 0; j < FS_ND; j++) {
+            const double move = length * window->unit[j] * window->qp.step[k + 1].d[FS_ND + j];
+            samples[k].w[j] = window->at[k].w[j] + length * window->qp.step[k].d[j];
+            samples[k].x[j] =
+                fs_clamp(window->at[k].x[j] + move, window->bound[0][j], window->bound[1][j]);
+        }
+}
+
+/* The last step is too small to need the model: its values follow by their slopes. */
+static void fs_finish_fit(const fs_window *window, fs_sample *samples, int count) {
+    fs_move_samples(window, samples, count, 1.0);
+    for (int k = 0; k < count; k++) {
+        double move[FS_ND];
+        for (int j = 0; j < FS_ND; j++)
+            move[j] = samples[k].x[j] - window->at[k].x[j];
+        for (int i = 0; i < FS_SENSORS; i++)
+            samples[k].reading[i] += fs_dot(FS_ND, samples[k].C[i], move);
+        for (int j = 0; k + 1 < count && j < FS_ND; j++)
+            samples[k].next[j] += fs_dot(FS_ND, samples[k].A[j], move);
+    }
+}
+
+static void fs_begin_fit(fs_window *window, int count) {
+    const fs_entry entry = {count, count + 1, count};
+    fs_qp *qp = &window->qp;
+    fs_tree_select(&window->tree, &entry);
+    qp->elastic = FS_BOUND_WEIGHT;
+    qp->stiffness = FS_BOUND_STIFFNESS;
+    qp->last_shift = 0.0;
+    for (int j = 0; j < FS_NV; j++)
+        qp->unit[j] = qp->lightest = 1.0;
+    for (int row = 0; row < FS_NROW; row++) {
+        qp->weight[row] = row < FS_ND ? INFINITY : FS_BOUND_WEIGHT;
+        qp->resolution[row] = FS_BOUND_RESOLUTION;
+    }
+    memset(qp->step, 0, (size_t)(count + 1) * sizeof qp->step[0]);
+    memset(window->at, 0, sizeof window->at);
+}
+
+FS_INTERNAL double fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+    double size = INFINITY, slope;
+    fs_begin_fit(window, count);
+    double cost = fs_measure_fit(window, work, samples, count);
+    for (int iteration = 0; iteration < FS_FIT_ITERATIONS && isfinite(cost); iteration++) {
+        fs_pose_window(window, samples, count);
+        if (fs_late(&window->qp.timer) || !fs_qp_solve(&window->qp, 0.0, 0, FS_WHATEVER_IT_TAKES))
+            return fs_late(&window->qp.timer) ? cost : INFINITY;
+        size = fs_begin_step(window, samples, count, &slope);
+        if (size <= FS_FIT_TOLERANCE) {
+            fs_finish_fit(window, samples, count);
+            return cost;
+        }
+        const double penalty = fs_fit_penalty(window, count), merit = cost + penalty;
+        const double ceiling = merit + FS_FIT_ROUNDING * (count + merit);
+        double length = 1.0;
+        for (int halvings = 0; length > 0.0; length *= ++halvings < FS_FIT_HALVINGS ? 0.5 : 0.0) {
+            fs_move_samples(window, samples, count, length);
+            cost = fs_measure_fit(window, work, samples, count);
+            if (cost + fs_fit_penalty(window, count) <=
+                ceiling + FS_FIT_ARMIJO * length * fs_min(slope - penalty, 0.0))
+                break;
+        }
+        if (length == 0.0)
+            break;
+    }
+    return isfinite(cost) && size <= FS_FIT_GOOD_ENOUGH ? cost : INFINITY;
+}
