@@ -1,4 +1,4 @@
-"""The level of a tank whose outlet is uncertain. The tutorial builds this one."""
+"""The level of a tank whose outlet is uncertain. The tutorial adds a gauge and a leak."""
 
 import casadi as ca
 

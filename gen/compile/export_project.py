@@ -13,7 +13,10 @@ from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array, check_finite, to_vector
 
 from ..codegen.render import TEMPLATES
+from ..describe.casadi_turn import casadi_turn
+from ..describe.symbols import column
 from ..offline.design import Design
+from ..offline.scaling import solve_algebraics
 from . import bundled
 from .publish import Content, write_files
 from .solver_folder import build_solver
@@ -49,6 +52,28 @@ def project_files(
     return files
 
 
+class _Sensors:
+    """Exact readings of the recorded states, with the delayed values that the inputs leave."""
+
+    def __init__(self, design: Design) -> None:
+        model = design.model
+        self._design, self._v, self._theta = design, design.start.copy(), np.empty(0)
+        self._read = model.function(column([each.expression for each in model.measurements]))
+
+    def read(self, x: Array, point: str) -> list[float]:
+        model = self._design.model
+        self._theta = model.theta_values(model.points[point], model.nominal)
+        self._v[model.nu :][: model.nm] = x
+        with casadi_turn():
+            self._v = solve_algebraics(model, self._v, self._theta)
+            return list(self._read(self._v, self._theta).nonzeros())
+
+    def follow(self, u: Array) -> None:
+        self._v[: len(u)] = u
+        with casadi_turn():
+            self._v[self._design.model.nu :] = self._design.step(self._v, self._theta, 1).nonzeros()
+
+
 def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, Any]]:
     """A closed loop on the model: undisturbed at first, then at another operating point if there
     is one, with each state disturbed. The plant takes each branch in turn."""
@@ -57,11 +82,15 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
     points, scale = list(model.points), design.scaling.scale[model.nu :][: model.nm]
     bounds = np.array([(each.lower, each.upper) for each in model.measured]).T
     samples: list[dict[str, Any]] = []
+    sensors = _Sensors(design) if model.measurements else None
     for k in range(_SAMPLES):
         point = 1 if k == _SAMPLES // 2 and len(points) > 1 else -1
         if point >= 0:
             controller.set_operating_point(points[point])
-        step = controller.step(x)
+        y = sensors and sensors.read(x, points[k >= _SAMPLES // 2 and len(points) > 1])
+        if y:
+            controller.observe(y)
+        step = controller.step(None if y else x)
         if step.plan is None:
             if samples:
                 break
@@ -70,7 +99,10 @@ def _record(controller: Controller, design: Design, x: Array) -> list[dict[str, 
             )
         samples.append(
             {"x": x, "u": step.u, "point": point, "horizon": step.horizon, "status": step.status}
+            | {"y": y}
         )
+        if sensors:
+            sensors.follow(step.u)
         if step.horizon == 1 < samples[0]["horizon"] and not manifest_of(controller).adaptive:
             break  # the batch is over
         x = step.plan.x[1 + k % np.count_nonzero(step.plan.parent == 0)]
