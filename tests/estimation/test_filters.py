@@ -318,7 +318,7 @@ def test_a_window_that_is_not_yet_full_is_ipopt_s_best_fit(first):
     guess = np.add(x, [0.4, -0.3 * (x[1] > 0)])
     controller.set_estimate(guess, spread=[0.5, 0.5])
     opti, cost, last, touched = ca.Opti(), 0, None, False
-    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-11})
+    opti.solver("ipopt", {"print_time": False}, {"print_level": 0, "sb": "yes", "tol": 1e-9})
     for _ in range(10):
         y, state = x.sum() + 0.1 * random.normal(), opti.variable(2)
         opti.subject_to(state >= 0)
