@@ -51,7 +51,9 @@ def build_solver(
         write_files(root, files | needed)
         (root / "third_party").mkdir(exist_ok=True)
         (root / "third_party/include").symlink_to(acados_home() / "include")
-        toolchain.build(root, root / "binary", {"FORESTEP_HOSTED": "ON"})
+        # The build shows whether the compiler works, so CMake need not try it first.
+        definitions = {"FORESTEP_HOSTED": "ON", "CMAKE_C_COMPILER_FORCED": "ON"}
+        toolchain.build(root, root / "binary", definitions)
         (root / "binary" / f"lib{name}_solver.so").rename(root / library)
         renderer.context |= memory_needed(open_library(root / library), name)
         files |= renderer.header() | needed | {library: (root / library).read_bytes()}
