@@ -1,7 +1,28 @@
 import os
+from contextlib import nullcontext
 
 import pytest
-from support import ROOT, UNOPTIMISED
+from support import ROOT, UNOPTIMISED, compiled_with
+
+
+def pytest_configure():
+    """The workers fill the cores, so BLAS's threads would only spin."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+
+def pytest_collection_modifyitems(items):
+    """A long test that started last would leave the other workers idle."""
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_protocol(item):
+    """Most solvers hardly run, and compile five times sooner at -O0. This is no fixture, so that
+    it also holds for fixtures of a wider scope."""
+    mark = item.get_closest_marker("optimised")
+    flags = mark.args if mark else [UNOPTIMISED["CFLAGS"]]
+    with compiled_with(*flags) if flags else nullcontext():
+        return (yield)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -16,6 +37,6 @@ def shared_builds():
 
 @pytest.fixture
 def unoptimised(monkeypatch):
-    """Compiles several times sooner, for tests that build a solver and hardly run it."""
+    """The default, also for a test in a file that is marked `optimised` as a whole."""
     for name, value in UNOPTIMISED.items():
         monkeypatch.setenv(name, value)

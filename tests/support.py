@@ -2,11 +2,13 @@
 
 import itertools
 import json
+import os
 import runpy
 import shutil
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
 
 import casadi as ca
 import ninja
@@ -14,7 +16,7 @@ import numpy as np
 import pytest
 
 import cmake
-from forestep.gen import RK4, Problem
+from forestep.gen import RK4, Problem, generate
 from forestep.study import Scenario
 from forestep.study.peers.nlp import Ipopt
 from forestep.study.plant import Plant, designer_of
@@ -29,6 +31,20 @@ CMAKE, CTEST = (Path(cmake.CMAKE_BIN_DIR, name) for name in ("cmake", "ctest"))
 def needs(*programs):
     missing = [name for name in programs if not shutil.which(name)]
     return pytest.mark.skipif(bool(missing), reason=f"not installed: {', '.join(missing)}")
+
+
+def compiled_with(flags=UNOPTIMISED["CFLAGS"]):
+    """A context in which solvers are built with these flags."""
+    return mock.patch.dict(os.environ, UNOPTIMISED, CFLAGS=flags)
+
+
+def large_solver(problem, backend, **options):
+    """For `optimised` tests of a plant that takes long to compile: the default back end gets the
+    user's flags, and the others, which share most of its code, get -Og."""
+    if backend == "hpipm":
+        return generate(problem, backend=backend, **options)
+    with compiled_with("-Og"):
+        return generate(problem, backend=backend, **options)
 
 
 def example(name):

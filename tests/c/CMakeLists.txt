@@ -46,5 +46,8 @@ foreach(manifest IN LISTS manifests)
   if(vectors AND NOT name MATCHES "scalar")
     target_compile_options(${test} PRIVATE -mavx2 -mfma)
   endif()
+  if(name MATCHES "_long$") # it would run for longer than it compiles
+    target_compile_options(${test} PRIVATE -Og)
+  endif()
   add_test(NAME "${name}" COMMAND ${test})
 endforeach()

@@ -1,12 +1,14 @@
 """The command, as a user runs it."""
 
 import csv
+import shlex
 
 import matplotlib.image
 import pytest
 from numpy.testing import assert_allclose
 from support import ROOT, forestep
 
+from forestep.gen.compile.toolchain import find_compiler
 from forestep.runtime import Controller
 
 PLANT_FILE = f"""
@@ -69,7 +71,6 @@ def test_solve_and_its_exit_codes():
         ("compare exothermic_cstr", "horizon is fixed"),
     ],
 )
-@pytest.mark.usefixtures("unoptimised")
 def test_wrong_input_exits_with_2(words, message):
     code, data, error = forestep(*words.split(), "--json")
     assert code == 2 and message in data["error"]
@@ -89,7 +90,6 @@ def test_an_error_in_a_plant_file_has_its_line(tmp_path):
     )
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_simulate_a_plant_file(plant, tmp_path):
     outputs = ["--csv", tmp_path / "run.csv", "--plot", tmp_path / "run.png"]
     code, data, error = forestep(
@@ -111,6 +111,7 @@ def test_simulate_a_plant_file(plant, tmp_path):
     assert set(forestep("simulate", plant, "--fixed", "--json")[1]["horizon"]) == {25}
 
 
+@pytest.mark.optimised
 def test_compare(tmp_path):
     code, data, _ = forestep(
         "compare", "williams_otto", "--noise", "--plot", tmp_path / "a.png", "--json"
@@ -123,7 +124,6 @@ def test_compare(tmp_path):
     )
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_generate_and_export(plant, tmp_path):
     assert forestep("generate", plant, "--out", tmp_path / "solver", "--solver", "feasible")[0] == 0
     assert Controller.load(tmp_path / "solver").settings.solver == "feasible"
@@ -140,8 +140,12 @@ def test_precision(tmp_path):
     assert len(iterations) == 10 and iterations[:9] == sorted(iterations[:9])
 
 
-@pytest.mark.usefixtures("unoptimised")
-def test_bench_rows_agree(plant, tmp_path):
+@pytest.mark.long
+def test_bench_rows_agree(plant, tmp_path, monkeypatch):
+    compiler = tmp_path / "cc"  # the peers ask for -O2, whatever CFLAGS says
+    compiler.write_text(f'#!/bin/sh\nexec {shlex.join(find_compiler())} "$@" -O0\n')
+    compiler.chmod(0o755)
+    monkeypatch.setenv("CC", shlex.quote(str(compiler)))
     flags = [
         "--steps",
         4,

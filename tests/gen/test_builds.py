@@ -15,7 +15,6 @@ from forestep.gen.codegen import retargeting
 from forestep.gen.compile import publish, toolchain
 from forestep.runtime import BuildError, Controller, InputError
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SMALL = {"horizon": Adaptive(3, 25)}
 
 

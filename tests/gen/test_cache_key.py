@@ -90,7 +90,6 @@ def test_numpy_scalars_are_pythons():
     assert key(**options(np.array, np.longdouble, np.bool_)) == expected
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_numpy_scalars_reach_builds_and_results():
     horizon, scenario = Adaptive(np.int64(3), np.int64(25)), Scenario(steps=np.int8(3), noise=1e-4)
     controller = generate(pendulum(), horizon=horizon)

@@ -52,7 +52,7 @@ def test_a_limit_that_nothing_can_keep_is_refused():
 
 
 @pytest.fixture
-def controller(unoptimised):
+def controller():
     p, T, goal = oven()
     p.constrain(T[0] <= 350, name="hot")
     p.constrain(T[1] >= 310, name="cold")

@@ -11,6 +11,7 @@ from support import needs, run
 from forestep.gen import Problem, export, generate
 from forestep.runtime import InputError
 
+pytestmark = pytest.mark.optimised
 CLANG = needs("clang")
 
 

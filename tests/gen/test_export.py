@@ -5,12 +5,24 @@ import platform
 import re
 
 import pytest
-from support import BACKENDS, CMAKE, CTEST, ROOT, build_with_cmake, needs, pendulum, run
+from support import (
+    BACKENDS,
+    CMAKE,
+    CTEST,
+    ROOT,
+    UNOPTIMISED,
+    build_with_cmake,
+    compiled_with,
+    needs,
+    pendulum,
+    run,
+)
 
 from forestep.gen import export
 from forestep.plants import cooled_cstr, economou_cstr
 from forestep.runtime import InputError
 
+pytestmark = pytest.mark.optimised
 PLANTS = {"economou_cstr": economou_cstr.problem, "cooled_cstr": cooled_cstr.problem}
 NO_PYTHON = {"PATH": "/usr/bin:/bin"}
 HOST_FLAGS = os.environ | {"CFLAGS": "-march=native", "LDFLAGS": "-march=native"}
@@ -24,7 +36,8 @@ def exported(tmp_path_factory):
 
     def get(plant, backend):
         if not (folder := root / f"{plant} {backend}").exists():
-            export(PLANTS[plant], root / "fresh", backend=backend).rename(folder)
+            with compiled_with():  # for the solver that makes the recording
+                export(PLANTS[plant], root / "fresh", backend=backend).rename(folder)
         return folder
 
     return get
@@ -95,6 +108,7 @@ def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tmp_path
 
 
 @needs("c++")
+@pytest.mark.usefixtures("unoptimised")
 def test_two_exports_and_two_threads_in_one_cpp_program(exported, tmp_path):
     build_with_cmake(exported("cooled_cstr", "hpipm"), tmp_path / "cooled")
     run(CMAKE, "--install", tmp_path / "cooled", "--prefix", tmp_path / "prefix")
@@ -107,13 +121,12 @@ def test_two_exports_and_two_threads_in_one_cpp_program(exported, tmp_path):
 
 
 @pytest.mark.usefixtures("unoptimised")
-@pytest.mark.usefixtures("unoptimised")
 def test_exports_are_reproducible_keep_text_as_text_and_spare_edits(tmp_path):
     problem = pendulum(unit="*/ °C | $x$ ??/\n#error", horizon=6)
     first, second = (export(problem, tmp_path / name, backend="acados") for name in ("a", "b"))
     assert run("diff", "-r", first, second) == ""
     assert not any(str(ROOT) in path.read_text(errors="ignore") for path in first.rglob("*.[ch]"))
-    self_test(first, tmp_path / "binary")
+    self_test(first, tmp_path / "binary", env=NO_PYTHON | UNOPTIMISED)
     assert "\\| \\$x\\$" in (first / "README.md").read_text(encoding="utf-8")
     (second / "example/main.c").write_text("mine")
     with pytest.raises(InputError, match=r"main.c is in the way"):

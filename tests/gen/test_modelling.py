@@ -16,7 +16,6 @@ from forestep.gen import RK4, Collocation, Problem, Terminal, design, export, ge
 from forestep.runtime import InputError, Settings
 from forestep.study import Delay, Scenario, simulate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 SOLVERS = ("sqp", "feasible", "interior")
 PLAIN = Terminal(cost=False)
 

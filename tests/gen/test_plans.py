@@ -14,10 +14,7 @@ from forestep.gen import Adaptive, Problem, Shrinking, Soft, design, export, gen
 from forestep.runtime import InputError, Settings
 from forestep.study import Scenario, simulate
 
-pytestmark = [
-    pytest.mark.usefixtures("unoptimised"),
-    pytest.mark.filterwarnings("ignore:.*is periodic in"),
-]
+pytestmark = pytest.mark.filterwarnings("ignore:.*is periodic in")
 SOLVERS = ("sqp", "feasible", "interior")
 STRETCHED = ("final", "soft", "grid", "moves", "duration", "period", "integral")
 BATCH = ("final", "soft", "shrinking", "period", "tree")

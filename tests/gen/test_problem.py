@@ -184,6 +184,7 @@ def test_existing_models_are_accepted(form):
     assert_allclose(ours["P"], plain["P"])
 
 
+@pytest.mark.optimised
 def test_every_operation_is_generated_as_casadi_computes_it():
     unary = (
         "exp log sqrt sin cos tan asin acos atan sinh cosh tanh asinh atanh erf log1p expm1 fabs"

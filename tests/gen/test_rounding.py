@@ -12,6 +12,7 @@ from forestep.gen import Problem, generate
 from forestep.gen.codegen.emit import Graph
 from forestep.runtime.machine import has_avx2
 
+pytestmark = pytest.mark.optimised
 a, b = ca.SX.sym("a"), ca.SX.sym("b")
 # Each is evaluated with a = b, which puts it on a jump or an edge.
 EDGES = [

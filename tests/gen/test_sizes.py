@@ -56,7 +56,6 @@ def test_it_is_refused_with_the_limit_and_a_remedy(words):
         TOO_LARGE[words]()
 
 
-@pytest.mark.usefixtures("unoptimised")
 def test_a_long_build_shows_its_stages(monkeypatch, capfd, tmp_path):
     monkeypatch.setattr(progress, "_LATE", 0.0)
     monkeypatch.setattr(progress, "_INTERVAL", 0.1)

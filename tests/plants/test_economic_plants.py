@@ -5,13 +5,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import BACKENDS, Reference, assert_agrees, first_step, horizons
+from support import BACKENDS, Reference, assert_agrees, first_step, horizons, large_solver
 
 from forestep.gen import Ball, design, generate
 from forestep.plants import economou_cstr, williams_otto
 from forestep.study import simulate
 from forestep.study.plant import designer_of
 
+pytestmark = pytest.mark.optimised
 REFERENCE = {
     economou_cstr: {
         "x": [0.4912480194, 0.5087519806, 437.6797521],
@@ -61,7 +62,7 @@ every_backend = pytest.mark.parametrize("backend", BACKENDS)
 @every_plant
 @every_backend
 def test_design(plant, backend):
-    made, expected = generate(plant.problem, backend=backend).design, REFERENCE[plant]
+    made, expected = large_solver(plant.problem, backend).design, REFERENCE[plant]
     for key in ("x", "u", "cost"):
         assert_allclose(made["steady_state"][key], expected[key], rtol=1e-8)
     for key in ("linear_term", "K", "sigma"):
@@ -86,7 +87,7 @@ def test_error_bound_and_radius(plant, fitted, given, radius):
 @every_plant
 @every_backend
 def test_first_input_and_sensitivity(plant, backend):
-    controller, expected = generate(plant.problem, backend=backend), REFERENCE[plant]
+    controller, expected = large_solver(plant.problem, backend), REFERENCE[plant]
     step = controller.step(expected["start"])
     assert (step.status, step.horizon, step.fallbacks) == ("solved", 60, ())
     assert_allclose(step.u, expected["first"][0], rtol=1e-8)
@@ -100,7 +101,7 @@ def test_first_input_and_sensitivity(plant, backend):
 @every_backend
 @pytest.mark.filterwarnings("ignore:The terminal region is too small")
 def test_closed_loops(plant, backend):
-    controller, expected, runs = generate(plant.problem, backend=backend), REFERENCE[plant], []
+    controller, expected, runs = large_solver(plant.problem, backend), REFERENCE[plant], []
     for noise in (False, True):
         for horizon in (60, None):
             controller.set_horizon(horizon)
@@ -125,8 +126,9 @@ def test_only_a_region_too_small_for_the_noise_warns(recwarn):
 
 
 @pytest.mark.parametrize(("plant", "spread"), [(economou_cstr, 0.3), (williams_otto, 0.05)])
+@pytest.mark.long
 def test_random_starts_agree_with_ipopt(plant, spread):
-    controllers = [generate(plant.problem, backend=backend) for backend in BACKENDS]
+    controllers = [large_solver(plant.problem, backend) for backend in BACKENDS]
     reference = Reference(controllers[0], expand=True)
     states = reference.starts(50, spread)
     answers = {tuple(x): reference.first(x) for x in states}
@@ -145,7 +147,7 @@ def test_random_starts_agree_with_ipopt(plant, spread):
 )
 @every_backend
 def test_sensitivity_matches_differences_of_solves(plant, x, on_bound, backend):
-    controller = generate(plant.problem, backend=backend)
+    controller = large_solver(plant.problem, backend)
     scale = designer_of(controller).design().scaling.scale[len(controller.inputs) :]
     move = 1e-5 * scale * np.random.default_rng(1).uniform(-1, 1, len(x))
     ahead, behind = (first_step(controller, x + side * move).plan for side in (1, -1))

@@ -6,7 +6,15 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import TREE_BACKENDS, Reference, assert_agrees, first_step, horizons
+from support import (
+    TREE_BACKENDS,
+    Reference,
+    assert_agrees,
+    compiled_with,
+    first_step,
+    horizons,
+    large_solver,
+)
 
 from forestep.gen import Ball, Problem, Terminal, design, generate
 from forestep.plants import cooled_cstr, quad_tank, spring_damper
@@ -25,7 +33,7 @@ def spring(backend, terminal):
 
 
 def two_trees(plant, backend):
-    return generate(plant.problem, backend=backend, robust_horizon=[1, 2])
+    return large_solver(plant.problem, backend, robust_horizon=[1, 2])
 
 
 def check_rows(controller, rows):
@@ -51,6 +59,7 @@ def loops(controller, scenario, robust):
 
 
 @every_backend
+@pytest.mark.optimised("-Og")
 def test_spring_first_steps(backend):
     hard, free = spring(backend, "hard"), spring(backend, "free")
     check_rows(
@@ -95,6 +104,7 @@ def test_spring_first_steps(backend):
         (B, "free", 1, [4344.85885, 4344.91424], "8x6 7 5 4 3x16"),
     ],
 )
+@pytest.mark.optimised("-Og")
 def test_spring_loops(backend, start, terminal, robust, costs, sequence):
     runs = loops(spring(backend, terminal), replace(spring_damper.scenario, start=start), robust)
     assert_allclose([run.cost for run in runs], costs, rtol=1e-8)
@@ -116,6 +126,7 @@ def test_spring_design():
 
 
 @every_backend
+@pytest.mark.optimised
 def test_cooled_cstr(backend):
     controller, start = two_trees(cooled_cstr, backend), [0.8, 0.5, 134.14, 134.0]
     check_rows(
@@ -150,6 +161,7 @@ def test_cooled_cstr_design():
 
 
 @every_backend
+@pytest.mark.optimised
 def test_quad_tank(backend):
     controller = two_trees(quad_tank, backend)
     rows = [
@@ -163,7 +175,8 @@ def test_quad_tank(backend):
     assert low.status == "infeasible"
     assert "'x3' is" in low.message
     assert "below its min at stage 1 of the scenario" in low.message
-    soft = generate(quad_tank.quad_tank(soft=1000), backend=backend)
+    with compiled_with():
+        soft = generate(quad_tank.quad_tank(soft=1000), backend=backend)
     check_rows(soft, [*rows, ([14, 14, 8, 21.3], 20, 1, [37.342535, 60], 446.718979)])
 
     for robust, costs, sequence in [
@@ -193,6 +206,7 @@ def test_quad_tank_published_radii_follow_from_the_euler_model():
 
 
 @pytest.mark.parametrize("plant", [cooled_cstr, quad_tank], ids=["cooled_cstr", "quad_tank"])
+@pytest.mark.optimised
 def test_random_starts_agree_with_ipopt(plant):
     controller = two_trees(plant, "hpipm")
     controller.set_horizon(10)

@@ -21,7 +21,7 @@ def text(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(text(p))], ids=lambda p: p.name)
-def test_snippets_run(page, tmp_path, unoptimised):
+def test_snippets_run(page, tmp_path):
     """In order, in one folder; a page's Python blocks are one program."""
     path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
     options = {"cwd": tmp_path, "env": os.environ | {"PATH": path}}

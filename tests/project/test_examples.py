@@ -11,7 +11,9 @@ from forestep.runtime import InputError
 from forestep.runtime.controller import manifest_of
 from forestep.study import Scenario, simulate
 
-NAMES = ["tank", "cart_pole", "vehicle", "fed_batch", "stiff_dae", "mass_chain"]
+NAMES = ["tank", "cart_pole", "vehicle", "fed_batch"]
+NAMES += [pytest.param("mass_chain", marks=pytest.mark.optimised("-Og"))]
+NAMES += [pytest.param("stiff_dae", marks=pytest.mark.optimised)]
 
 
 @pytest.mark.filterwarnings("error")
@@ -80,7 +82,7 @@ def heater(factors, offsets, cost):
     return p
 
 
-def test_other_units_give_the_same_inputs_and_horizons(unoptimised):
+def test_other_units_give_the_same_inputs_and_horizons():
     plain = simulate(generate(heater([1] * 4, [0] * 4, 1)), Scenario(steps=25))
     factors, offsets = np.array([1e3, 1e-3, 1e-3, 1e3]), np.array([3e6, 273.15, -50, 1e6])
     other = simulate(generate(heater(factors, offsets, 1e6)), Scenario(steps=25))
@@ -89,7 +91,7 @@ def test_other_units_give_the_same_inputs_and_horizons(unoptimised):
     assert_allclose((other.u - offsets[2:]) / factors[2:], plain.u, rtol=1e-5, atol=1e-7)
 
 
-def test_a_plan_that_outruns_the_integrator_is_not_solved(unoptimised):
+def test_a_plan_that_outruns_the_integrator_is_not_solved():
     p = Problem("stiffening", sample_time=1.0, integrator=RK4(1), horizon=6)
     x, clock, u = (
         p.state("x", start=1),
@@ -111,14 +113,15 @@ def test_a_plan_that_outruns_the_integrator_is_not_solved(unoptimised):
         ("quadrotor_transfer", 270.837781),
     ],
 )
-def test_a_transfer_is_no_worse_than_ipopts(name, reference, unoptimised):
+def test_a_transfer_is_no_worse_than_ipopts(name, reference):
     """The references are those of benchmarks/, where the same problems are said in other ways."""
     controller = generate(example(name)[0], backend="standalone")
     step = controller.step(manifest_of(controller).start)
     assert step.status == "solved" and step.objective <= reference * (1 + 1e-6)
 
 
-def test_the_race_car_laps_its_spline(unoptimised):
+@pytest.mark.optimised("-Og")
+def test_the_race_car_laps_its_spline():
     problem, scenario = example("race_car")
     controller = generate(problem, backend="standalone")
     run = simulate(controller, scenario)

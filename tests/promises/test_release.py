@@ -14,8 +14,6 @@ from support import BACKENDS, forestep, run
 from forestep.gen import export, generate
 from forestep.runtime import Controller, InputError, Settings
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @pytest.fixture
 def problem(release):

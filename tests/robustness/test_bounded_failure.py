@@ -9,7 +9,6 @@ from support import first_step
 from forestep.gen import RK4, Ball, Problem, Terminal, generate
 from forestep.runtime import Settings
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 every_solver = pytest.mark.parametrize("solver", ["sqp", "interior", "feasible"])
 every_spoilt_cost = pytest.mark.parametrize("health", [0.0, -1.0], ids=["nan_slope", "nan_cost"])
 

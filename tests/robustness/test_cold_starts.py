@@ -3,6 +3,7 @@
 import runpy
 
 import numpy as np
+import pytest
 from support import ROOT, first_step
 
 from forestep.gen.describe.request import describe
@@ -10,7 +11,8 @@ from forestep.gen.describe.request import describe
 CASES = runpy.run_path(str(ROOT / "benchmarks" / "cases.py"))
 
 
-def test_three_cheap_plants_meet_the_goal_of_the_benchmark(unoptimised):
+@pytest.mark.optimised("-Og")
+def test_three_cheap_plants_meet_the_goal_of_the_benchmark():
     """The crane has a terminal equality. The unicycle has many minima, and the references are local
     too, so a few starts may end in a worse one."""
     excesses = []

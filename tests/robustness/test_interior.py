@@ -9,7 +9,6 @@ from support import first_step
 from forestep.gen import RK4, Problem, Terminal, generate
 from forestep.runtime import Settings
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 N = 15
 SWITCHES = ("arrive", "arrive_again", "tie", "tie_again")
 AT_THE_END, THROUGHOUT = [0.0] * N + [1.0], [1.0] * (N + 1)

@@ -10,7 +10,6 @@ from support import first_step
 
 from forestep.gen import design, generate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 NX, NU = 3, 2
 NV = NX + NU
 CHANGES = {

@@ -11,7 +11,6 @@ from forestep.plants import exothermic_cstr
 from forestep.runtime import Settings
 from forestep.study import simulate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 NO_TERMINAL_COST = Terminal(cost=False)
 
 
@@ -64,6 +63,7 @@ def test_a_row_with_an_infinite_slope_where_it_does_not_apply():
     assert step.u == pytest.approx([1.3])
 
 
+@pytest.mark.optimised("-Og")
 def test_the_feasible_solver_controls_on_a_few_iterations():
     controller = generate(exothermic_cstr.problem, backend="standalone")
     converged = simulate(controller, exothermic_cstr.scenario)

@@ -38,6 +38,7 @@ def test_a_jump_that_adds_one_bound_and_releases_another(path):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.optimised
 def test_a_lost_path_falls_back_to_the_full_solve_and_says_so(backend):
     controller = generate(pendulum(), horizon=Adaptive(3, 25), backend=backend)
     with pytest.raises(InputError, match="no sample to predict from"):
@@ -54,6 +55,7 @@ def test_a_lost_path_falls_back_to_the_full_solve_and_says_so(backend):
 
 
 @pytest.mark.parametrize("plant", [williams_otto, cooled_cstr], ids=["chain", "tree"])
+@pytest.mark.optimised
 def test_it_combines_with_the_adaptive_horizon(plant):
     options = {"robust_horizon": [1, 2]} if plant is cooled_cstr else {}
     controller, noise = generate(plant.problem, **options), plant.scenario.noise is not None
@@ -66,6 +68,7 @@ def test_it_combines_with_the_adaptive_horizon(plant):
     assert np.abs(np.subtract(ahead.horizon, full.horizon)).max() <= 1
 
 
+@pytest.mark.optimised("-Og")
 def test_the_horizon_update_can_follow_the_path():
     """From this start the active set changes, and the frozen one predicts a later arrival."""
     controller = generate(spring_damper.problem, terminal="hard", robust_horizon=["full", 1, 2])
@@ -85,6 +88,7 @@ def column():
     return generate(reactor_column.problem)
 
 
+@pytest.mark.optimised
 def test_column_design(column):
     made = column.design
     before = [0.1, 0.65274957, 0.87492698, 0.65605362, 0.5, 0.40560469, 0.40391927, 0.5, 0.7]
@@ -111,6 +115,7 @@ def test_column_design(column):
 
 
 @pytest.mark.parametrize("backend", ["hpipm", "acados"])
+@pytest.mark.optimised
 def test_column_first_step(backend):
     step = generate(reactor_column.problem, backend=backend).step(START)
     assert (step.status, step.fallbacks) == ("solved", ())
@@ -118,6 +123,7 @@ def test_column_first_step(backend):
     assert step.objective == pytest.approx(-7.646216034, rel=1e-9)
 
 
+@pytest.mark.optimised
 def test_column_path_errors_fall_with_the_steps(column):
     moved = START.copy()
     moved[42:] += (
@@ -141,6 +147,7 @@ def test_column_path_errors_fall_with_the_steps(column):
     assert_allclose(ratios, ratios[0], rtol=0.02)
 
 
+@pytest.mark.optimised
 def test_column_closed_loops(column):
     column.settings = Settings()
     run = simulate(column, reactor_column.scenario)

@@ -35,15 +35,15 @@ def cascade(integrator):
 
 
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
-@pytest.mark.usefixtures("unoptimised")
+@pytest.mark.long
 def test_c_tests_are_clean_under_sanitizers(tmp_path):
     dae = example("stiff_dae")[0]
     dae.integrator = Collocation("legendre", points=2, substeps=3)
     tree = {"horizon": Adaptive(2, 5), "robust_horizon": [1, "full", 0], "terminal": "soft"}
     solvers = {
-        "tank_tree": (example("tank")[0], tree),
+        "tank_tree_long": (example("tank")[0], tree),
         "pendulum_acados": (pendulum(soft=5), {"horizon": Adaptive(3, 8), "backend": "acados"}),
-        "dae_scalar": (dae, {"horizon": 3, "terminal": "extend", "backend": "standalone"}),
+        "dae_scalar_long": (dae, {"horizon": 3, "terminal": "extend", "backend": "standalone"}),
         "cascade": (cascade(RK4(substeps=4)), {"backend": "standalone"}),
         "cascade_implicit": (cascade(Collocation(substeps=2)), {"backend": "standalone"}),
         "rig": (

@@ -11,6 +11,7 @@ from support import BACKENDS, Reference, assert_agrees, first_step, pendulum
 from forestep.gen import Adaptive, Ball, Problem, Terminal, generate
 from forestep.runtime import Controller, InputError, Settings
 
+pytestmark = pytest.mark.optimised
 every_backend = pytest.mark.parametrize("backend", BACKENDS)
 
 
@@ -43,6 +44,7 @@ def test_terminal_regions_and_soft_bounds_agree_with_ipopt(backend, mode):
     assert step.in_region == (mode == "hard")
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_extend_lengthens_the_horizon_until_the_plan_arrives():
     controller = small(horizon=4, terminal=Terminal("extend", region=Ball(0.05), Q=10, R=1))
     near, far = first_step(controller, [0.02, 0]), first_step(controller, [1.0, 0])
@@ -50,6 +52,7 @@ def test_extend_lengthens_the_horizon_until_the_plan_arrives():
     assert_allclose(far.u, Reference(controller, 16).first([1.0, 0]).u, atol=1e-6)
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_short_horizon_that_fails_is_repeated_at_the_longest():
     controller = small(terminal="hard")
     assert [controller.step([0, 0]).horizon for _ in range(2)] == [25, 3]
@@ -167,6 +170,7 @@ def test_nan_in_the_model_is_traced_to_its_function_and_stage():
     assert "from the cost, or its derivative, at stage 3" in controller.step([1.0]).message
 
 
+@pytest.mark.usefixtures("unoptimised")
 def test_a_saddle_point_is_not_reported_as_solved():
     p = Problem("hill", sample_time=1.0)
     x, u = p.state("x", start=0), p.input("u", min=-2, max=2, start=0)
@@ -232,6 +236,7 @@ def test_a_distant_bound_changes_neither_the_input_nor_the_near_bound():
 
 
 @pytest.mark.parametrize("solver", ["sqp", "feasible"])
+@pytest.mark.usefixtures("unoptimised")
 def test_a_maximum_on_a_bound_is_not_reported_as_solved(solver):
     p = Problem("concave", sample_time=1.0, horizon=3)
     x, u, slope = p.state("x", start=0), p.input("u", min=0, max=1), p.parameter("slope", 2.0)

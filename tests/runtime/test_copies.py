@@ -16,7 +16,6 @@ from forestep.gen import Adaptive, Problem, Terminal, generate
 from forestep.runtime import Controller, Settings
 from forestep.study import Scenario, simulate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 WAYS = {
     "copy": copy.copy,
     "deepcopy": copy.deepcopy,

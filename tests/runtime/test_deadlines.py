@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import BACKENDS, first_step, pendulum
+from support import BACKENDS, compiled_with, first_step, large_solver, pendulum
 
 from forestep.gen import Adaptive, generate
 from forestep.plants import cooled_cstr, exothermic_cstr, quad_tank, williams_otto
@@ -24,7 +24,8 @@ SOLVERS = [
 
 
 def reactor(backend="hpipm", **settings):
-    controller = generate(exothermic_cstr.problem, backend=backend)
+    with compiled_with("-Og"):
+        controller = generate(exothermic_cstr.problem, backend=backend)
     controller.settings = Settings(**settings)
     return controller
 
@@ -67,6 +68,7 @@ def test_uncompensated_delay_ignites_the_reactor():
     assert run.ise[1] == pytest.approx(3.6e5, rel=0.2)
 
 
+@pytest.mark.optimised
 def test_delay_within_a_sample_and_skipped_samples():
     controller, scenario = (
         generate(pendulum(), horizon=Adaptive(3, 25)),
@@ -90,6 +92,7 @@ def test_delay_within_a_sample_and_skipped_samples():
     assert_allclose(run.delay, np.array(run.step_seconds) * 10 / 0.2)
 
 
+@pytest.mark.optimised
 def test_a_fractional_delay_is_predicted_over():
     controller = generate(pendulum(), horizon=Adaptive(3, 25))
     plant = Plant(controller, Scenario())
@@ -120,6 +123,7 @@ def check_by_simulation(plant, plan, x):
 @pytest.mark.parametrize(
     "name", ["exothermic_cstr", "williams_otto", "cooled_cstr", "quad_tank", "pendulum"]
 )
+@pytest.mark.optimised
 def test_feasible_plans_hold_and_never_get_worse_with_the_budget(name):
     controller = {
         "exothermic_cstr": reactor,
@@ -147,6 +151,7 @@ def test_feasible_plans_hold_and_never_get_worse_with_the_budget(name):
         assert least == pytest.approx(first_step(controller, x).objective, rel=1e-6)
 
 
+@pytest.mark.optimised
 def test_the_feasible_solver_says_when_there_is_no_feasible_plan():
     controller = generate(pendulum(), horizon=Adaptive(3, 25))
     controller.settings = Settings(solver="feasible")
@@ -182,8 +187,9 @@ def test_reduced_precision_stops_on_the_first_small_accepted_step(solver):
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.optimised
 def test_real_time_iteration(backend):
-    controller = generate(williams_otto.problem, backend=backend)
+    controller = large_solver(williams_otto.problem, backend)
     controller.settings = Settings(max_iterations=1)
     run = simulate(controller, williams_otto.scenario, noise=True)
     assert max(run.iterations) == 1

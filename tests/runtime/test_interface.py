@@ -14,8 +14,6 @@ from forestep.runtime.manifest import Manifest
 from forestep.runtime.settings import numbers_for
 from forestep.runtime.statuses import STATUSES
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 @pytest.fixture
 def controller():

@@ -130,6 +130,7 @@ def test_trees_that_cannot_be_built_are_refused_at_once():
         generate(spring_damper.problem, horizon=1000)
 
 
+@pytest.mark.optimised("-Og")
 def test_a_tree_near_the_limit_solves():
     controller = generate(spring_damper.problem, horizon=18, robust_horizon=9, backend="standalone")
     step = controller.step([1, 0])

@@ -53,6 +53,7 @@ def test_failures_and_violations_are_reported():
     assert "'speed' is" in variant["runs"][0]["message"]
 
 
+@pytest.mark.optimised
 def test_the_command_has_a_progress_bar():
     code, text, error = forestep(
         "sweep", "williams_otto", "--runs", 2, "--steps", 5, "--spread", 0.01
