@@ -8,6 +8,7 @@ from ..offline.design import Design
 from ..offline.estimation import Estimation
 from .emit import Graph
 from .functions import Code, by_rows
+from .lookups import Lookup
 from .plant_data import add_transition
 
 # The parts of the shared C layers that the estimator does without.
@@ -54,4 +55,17 @@ def estimator_code(design: Design, made: Estimation) -> Code:
     inputs, results = {"v": model.v, "theta": model.theta}, {"value": readings, "slope": slopes}
     graph = Graph(inputs, {key: ca.densify(each) for key, each in results.items()}, lookups)
     code.functions.append(graph.function("fs_model_sense", list(inputs), graph.outputs))
+    if made.window:
+        _add_bend(code, inputs, readings, lookups)
     return code
+
+
+def _add_bend(code: Code, inputs: dict[str, ca.SX], readings: ca.SX, lookups: list[Lookup]) -> None:
+    """The lower triangle of the Hessian in x of the readings times their residuals."""
+    residual, x = ca.SX.sym("residual", readings.numel()), inputs["v"][: int(code.sizes["ND"])]
+    curvatures, start, columns = by_rows(ca.tril(ca.hessian(ca.dot(residual, readings), x)[0]))
+    code.tables["sense_row"] = np.repeat(np.arange(x.numel()), np.diff(start))
+    code.tables["sense_column"], code.sizes["SENSE_CURVATURES"] = columns, len(columns)
+    inputs = inputs | {"residual": residual}
+    graph = Graph(inputs, {"curvature": ca.densify(curvatures)}, lookups)
+    code.functions.append(graph.function("fs_model_sense_bend", list(inputs), graph.outputs))

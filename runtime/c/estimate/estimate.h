@@ -30,6 +30,9 @@ typedef struct {
 typedef struct {
     fs_integrator integrator;
     fs_lane reading[FS_SENSORS], slope[FS_SOME(FS_SENSE_SLOPES)];
+#if FS_WINDOW
+    fs_lane residual[FS_SENSORS], curvature[FS_SOME(FS_SENSE_CURVATURES)];
+#endif
 } fs_lanes;
 
 typedef double fs_wide[FS_ND][2 * FS_ND]; /* room for a factor and the noise beside it */
@@ -49,6 +52,13 @@ FS_INTERNAL void fs_carry_accurately(fs_lanes *work, fs_sample *sample);
 
 /* Computes `reading` and C of these samples. */
 FS_INTERNAL void fs_sense(fs_lanes *work, fs_sample *samples, int count);
+
+#if FS_WINDOW
+/* Leaves in the integrator's H the lower triangle of the Hessian of lambda'next + the readings
+ * times their residuals. It only shapes steps, so it takes the late input for the whole sample, and
+ * leaves out how z bends the readings. `lambda` is NULL for the last sample. */
+FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const double *lambda);
+#endif
 
 /* ---- belief.c: the Kalman filter, on the model as a sample holds it ---- */
 

@@ -1,10 +1,12 @@
-/* Gauss-Newton steps on the window, with a line search on an exact penalty function. Steps are in
- * standard deviations, so the tolerances hold for any sensor. */
+/* Newton steps on the window, with a line search on an exact penalty function. They do without
+ * second derivatives for as long as that converges fast. Steps are in standard deviations, so the
+ * tolerances hold for any sensor. */
 #include "window.h"
 
 #define FS_FIT_ITERATIONS 100
 #define FS_FIT_TOLERANCE 1e-5
 #define FS_FIT_GOOD_ENOUGH 0.1 /* for a fit that has stopped making progress */
+#define FS_FIT_SLOW 0.3 /* a step that shrinks by less than this asks for second derivatives */
 #define FS_FIT_HALVINGS 20
 #define FS_FIT_ARMIJO 1e-4
 #define FS_FIT_ROUNDING 1e-13
@@ -15,6 +17,16 @@
 /* How element j of sample k's state depends on element m of its noise. */
 FS_INLINE double fs_noise_slope(const fs_window *window, int k, int j, int m) {
     return k == 0 ? window->arrival.S[j][m] : j == m ? fs_noise[j] : 0.0;
+}
+
+FS_INTERNAL void fs_simulate_window(const fs_window *window, fs_lanes *work, fs_sample *samples,
+                                    int count) {
+    for (int k = 1; k < count; k++) {
+        fs_carry(work, &samples[k - 1], 1, FS_VALUE);
+        for (int j = 0; j < FS_ND; j++)
+            samples[k].x[j] = fs_clamp(samples[k - 1].next[j] + fs_noise[j] * samples[k].w[j],
+                                       window->bound[0][j], window->bound[1][j]);
+    }
 }
 
 /* Linearises the samples, and returns the cost; NaN if anything is not finite. */
@@ -99,6 +111,35 @@ static void fs_pose_window(fs_window *window, const fs_sample *samples, int coun
     }
 }
 
+/* Adds the second derivatives of the model and the sensors, with the last QP's multipliers. */
+static void fs_add_bends(fs_window *window, fs_lanes *work, const fs_sample *samples, int count) {
+    for (int k = 0; k < count; k++) {
+        double lambda[FS_ND], (*H)[FS_NV] = window->qp.node[k + 1].H;
+        for (int j = 0; k + 1 < count && j < FS_ND; j++)
+            lambda[j] = window->qp.step[k + 2].lambda[j] / window->unit[j];
+        fs_bend(work, &samples[k], k + 1 < count ? lambda : NULL);
+        for (int j = 0; j < FS_ND; j++)
+            for (int m = 0; m <= j; m++) {
+                const double bend = FS_LANE(work->integrator.H[j][m], 0);
+                H[FS_ND + m][FS_ND + j] = H[FS_ND + j][FS_ND + m] +=
+                    isfinite(bend) ? bend * window->unit[j] * window->unit[m] : 0.0;
+            }
+    }
+}
+
+/* Solves the QP at the samples. Second derivatives are used only where they leave it convex. */
+static int fs_solve_window(fs_window *window, fs_lanes *work, const fs_sample *samples, int count,
+                           int exact) {
+    fs_pose_window(window, samples, count);
+    if (exact) {
+        fs_add_bends(window, work, samples, count);
+        if (fs_qp_solve(&window->qp, 0.0, 0, FS_IF_WELL_POSED) && window->qp.shift == 0.0)
+            return 1;
+        fs_pose_window(window, samples, count);
+    }
+    return fs_qp_solve(&window->qp, 0.0, 0, FS_WHATEVER_IT_TAKES);
+}
+
 /* Notes where the step begins, and lifts the penalties above its multipliers. Returns its size. */
 static double fs_begin_step(fs_window *window, const fs_sample *samples, int count, double *slope) {
     double size = 0.0;
@@ -159,30 +200,43 @@ static void fs_begin_fit(fs_window *window, int count) {
     memset(window->at, 0, sizeof window->at);
 }
 
+/* Moves along the QP's step, and updates the cost. Returns 0 if no length will do. */
+static int fs_search_line(fs_window *window, fs_lanes *work, fs_sample *samples, int count,
+                          double slope, double *cost) {
+    const double penalty = fs_fit_penalty(window, count), merit = *cost + penalty;
+    const double ceiling = merit + FS_FIT_ROUNDING * (count + merit);
+    double length = 1.0;
+    for (int halvings = 0; halvings < FS_FIT_HALVINGS; halvings++, length /= 2.0) {
+        fs_move_samples(window, samples, count, length);
+        /* A step along a curved valley is often good but for the gaps that it opens. */
+        for (int closed = 0; closed < 2; closed++) {
+            if (closed)
+                fs_simulate_window(window, work, samples, count);
+            *cost = fs_measure_fit(window, work, samples, count);
+            if (*cost + fs_fit_penalty(window, count) <=
+                ceiling + FS_FIT_ARMIJO * length * fs_min(slope - penalty, 0.0))
+                return 1;
+        }
+    }
+    return 0;
+}
+
 FS_INTERNAL double fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
     double size = INFINITY, slope;
+    int exact = 0;
     fs_begin_fit(window, count);
     double cost = fs_measure_fit(window, work, samples, count);
     for (int iteration = 0; iteration < FS_FIT_ITERATIONS && isfinite(cost); iteration++) {
-        fs_pose_window(window, samples, count);
-        if (fs_late(&window->qp.timer) || !fs_qp_solve(&window->qp, 0.0, 0, FS_WHATEVER_IT_TAKES))
+        if (fs_late(&window->qp.timer) || !fs_solve_window(window, work, samples, count, exact))
             return fs_late(&window->qp.timer) ? cost : INFINITY;
+        const double before = size;
         size = fs_begin_step(window, samples, count, &slope);
+        exact |= size > FS_FIT_SLOW * before;
         if (size <= FS_FIT_TOLERANCE) {
             fs_finish_fit(window, samples, count);
             return cost;
         }
-        const double penalty = fs_fit_penalty(window, count), merit = cost + penalty;
-        const double ceiling = merit + FS_FIT_ROUNDING * (count + merit);
-        double length = 1.0;
-        for (int halvings = 0; length > 0.0; length *= ++halvings < FS_FIT_HALVINGS ? 0.5 : 0.0) {
-            fs_move_samples(window, samples, count, length);
-            cost = fs_measure_fit(window, work, samples, count);
-            if (cost + fs_fit_penalty(window, count) <=
-                ceiling + FS_FIT_ARMIJO * length * fs_min(slope - penalty, 0.0))
-                break;
-        }
-        if (length == 0.0)
+        if (!fs_search_line(window, work, samples, count, slope, &cost))
             break;
     }
     return isfinite(cost) && size <= FS_FIT_GOOD_ENOUGH ? cost : INFINITY;

@@ -123,3 +123,26 @@ FS_INTERNAL void fs_sense(fs_lanes *work, fs_sample *samples, int count) {
             fs_take_readings(work, l, &samples[first + l]);
     }
 }
+
+#if FS_WINDOW
+FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const double *lambda) {
+    fs_integrator *in = &work->integrator;
+    for (int j = 0; lambda && j < FS_NX; j++)
+        in->lambda[j] = fs_splat(j < FS_ND - FS_WHITE ? lambda[j] : 0.0);
+    for (int l = 0; l < FS_LANES; l++) {
+        fs_put_state(in, l, sample->x, sample->z);
+        fs_put_theta(in, l, sample->passage.late, sample->passage.parameters, 1.0);
+    }
+    if (lambda)
+        fs_integrate(in, 1.0, FS_HESSIAN);
+    else
+        memset(in->H, 0, sizeof in->H);
+    for (int l = 0; l < FS_LANES; l++)
+        fs_put_theta(in, l, sample->input, sample->parameters, 0.0);
+    for (int i = 0; i < FS_SENSORS; i++)
+        work->residual[i] = fs_splat(isnan(sample->y[i]) ? 0.0 : sample->reading[i] - sample->y[i]);
+    fs_model_sense_bend(in->v, in->theta, work->residual, work->curvature);
+    for (int k = 0; k < FS_SENSE_CURVATURES; k++)
+        in->H[fs_sense_row[k]][fs_sense_column[k]] += work->curvature[k];
+}
+#endif

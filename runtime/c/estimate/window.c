@@ -27,11 +27,6 @@ static int fs_give_way(fs_window *window, const fs_belief *unbounded) {
     return any;
 }
 
-static void fs_keep_within(const fs_window *window, double *x) {
-    for (int j = 0; j < FS_ND; j++)
-        x[j] = fs_clamp(x[j], window->bound[0][j], window->bound[1][j]);
-}
-
 /* Whether a cost is more than the noise explains: twice the cost is about chi-squared. */
 static int fs_is_poor(const fs_sample *samples, int count, double cost) {
     double readings = 0.0;
@@ -52,14 +47,10 @@ static int fs_start_inside(fs_window *window, fs_lanes *work, fs_sample *samples
         moved |= inside != samples->x[j];
         samples->x[j] = inside;
     }
-    for (int k = 0; moved && k < count; k++) {
+    for (int k = 0; moved && k < count; k++)
         memset(samples[k].w, 0, sizeof samples[k].w);
-        if (k == 0)
-            continue;
-        fs_carry(work, &samples[k - 1], 1, FS_VALUE);
-        memcpy(samples[k].x, samples[k - 1].next, sizeof samples[k].x);
-        fs_keep_within(window, samples[k].x);
-    }
+    if (moved)
+        fs_simulate_window(window, work, samples, count);
     return moved;
 }
 
@@ -67,7 +58,8 @@ static int fs_start_inside(fs_window *window, fs_lanes *work, fs_sample *samples
  * Gauss-Newton steps then stay there. So a poor fit near one is tried again from further inside. */
 static double fs_best_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
     for (int k = 0; k < count; k++)
-        fs_keep_within(window, samples[k].x);
+        for (int j = 0; j < FS_ND; j++)
+            samples[k].x[j] = fs_clamp(samples[k].x[j], window->bound[0][j], window->bound[1][j]);
     const double first = fs_fit(window, work, samples, count);
     if (!fs_is_poor(samples, count, first) || fs_late(&window->qp.timer))
         return first;
@@ -93,6 +85,7 @@ FS_INTERNAL int fs_refine(fs_window *window, fs_lanes *work, fs_sample *samples,
     for (int j = 0; j < FS_ND; j++)
         window->unit[j] = fs_max(fs_deviation(belief, j), FS_LEAST_UNIT);
     memset(samples->w, 0, sizeof samples->w);
+    fs_give_way(window, belief);
     do { /* at most once more for each bound */
         if (isinf(fs_best_fit(window, work, samples, count)))
             return 0;

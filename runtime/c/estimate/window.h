@@ -29,6 +29,10 @@ typedef struct {
 
 /* ---- fit.c ---- */
 
+/* Makes the samples after the first a simulation under their noise, as far as the bounds allow. */
+FS_INTERNAL void fs_simulate_window(const fs_window *window, fs_lanes *work, fs_sample *samples,
+                                    int count);
+
 /* Solves from the samples as they are, and leaves them linearised at the solution. Returns the
  * cost, or infinity if it finds no solution. Once it is late, it ends with what it has. */
 FS_INTERNAL double fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count);
