@@ -1,0 +1,175 @@
+/* One sample with critical scenarios: solve, look for threats, give them branches, solve again.
+ *
+ * The tree keeps its shape. Branches that no threat needs hold realisations that stand for the
+ * grid in the cost, or threats of earlier samples, which often return. */
+#include "critical.h"
+
+/* Later threats are looked for after this many solves. They move with the plan, and without end
+ * where a limit hardly depends on a parameter. */
+#define FS_SURVEYED_SOLVES 3
+#define FS_MOST_SOLVES (FS_SURVEYED_SOLVES + FS_NR)
+/* After so many reviews without a claim, a threat gives way before a branch's first realisation. */
+#define FS_IDLE_REVIEWS 20
+
+/* ---- Changing a branch ---- */
+
+/* Tells every branch the values of all, for the rows that each of them has. */
+static void fs_spread_values(fs_solver *s) {
+    for (int branch = 0; FS_NBRANCHES > 0 && branch < FS_NR; branch++)
+        for (int other = 0; other < FS_NR; other++)
+            fs_realise(s->critical.kept[other],
+                       s->nlp.target[branch].theta + FS_BRANCHES_AT + other * FS_NUNCERTAIN);
+}
+
+FS_INTERNAL void fs_restart_branch(fs_solver *s, int branch) {
+    fs_critical *c = &s->critical;
+    c->kept[branch] = c->coming[branch] = fs_first_kept[branch];
+    c->idle[branch] = FS_IDLE_REVIEWS;
+    c->shared = 0;
+    fs_spread_values(s);
+}
+
+FS_INTERNAL void fs_restart_branches(fs_solver *s) {
+    for (int branch = 0; branch < FS_NR; branch++) {
+        if (s->critical.kept[branch] != fs_first_kept[branch])
+            s->nlp.target[branch] = s->critical.first[branch];
+        fs_restart_branch(s, branch);
+    }
+}
+
+/* Every node whose path takes the branch starts where the path along `like` is. */
+static void fs_copy_branch(fs_nlp *s, int branch, int like) {
+    const fs_tree *tree = &s->tree;
+    for (int i = 1; i < tree->nodes; i++) {
+        const int stage = tree->node[i].stage, place = i - tree->first[stage];
+        int source = i;
+        for (int unit = 1; unit < fs_tree_width(tree, stage); unit *= FS_NR)
+            source += place / unit % FS_NR == branch ? (like - branch) * unit : 0;
+        if (source != i)
+            s->now->point[i] = s->now->point[source];
+    }
+}
+
+static FS_APART void fs_admit_newcomer(fs_solver *s, int branch) {
+    fs_critical *c = &s->critical;
+    fs_target *target = &s->nlp.target[branch];
+    const int like = c->like[branch];
+    if (c->kept[branch] == fs_first_kept[branch])
+        c->first[branch] = *target;
+    c->kept[branch] = c->coming[branch];
+    c->shared = 0;
+    if (s->warm)
+        fs_copy_branch(&s->nlp, branch, like);
+    *target = s->nlp.target[like];
+    fs_realise(c->kept[branch], target->theta + FS_UNCERTAIN_AT);
+    fs_spread_values(s);
+    fs_longest_next(s);
+}
+
+/* ---- Choosing the branches ---- */
+
+/* The branch that has the least to do, if that is less than this claim; else -1. */
+static int fs_spare_branch(const fs_critical *c, const int *claims, int claim) {
+    int spare = -1;
+    for (int k = 0; k < FS_NR; k++) {
+        if (k == FS_NOMINAL || claims[k] >= claim)
+            continue;
+        if (spare < 0 || (claims[k] != claims[spare]     ? claims[k] < claims[spare]
+                          : c->idle[k] != c->idle[spare] ? c->idle[k] > c->idle[spare]
+                                                         : c->share[k] < c->share[spare]))
+            spare = k;
+    }
+    return spare;
+}
+
+/* Sets `coming` from the threats. Returns whether a branch is to change. */
+static int fs_allot_branches(fs_critical *c) {
+    int claims[FS_NR], changes = 0;
+    for (int k = 0; k < FS_NR; k++)
+        claims[k] = -1;
+    for (int claim = 0; claim < FS_CLAIMS; claim++)
+        for (int side = 0; side < FS_SIDES; side++) {
+            const int branch = fs_branch_of(c->kept, c->threat[claim][side].realisation);
+            if (branch >= 0)
+                claims[branch] = claim;
+        }
+    for (int claim = FS_CLAIMS - 1; claim >= 0; claim--)
+        for (int side = 0; side < FS_SIDES; side++) {
+            const fs_threat *threat = &c->threat[claim][side];
+            if (threat->realisation < 0 || fs_branch_of(c->coming, threat->realisation) >= 0)
+                continue;
+            const int branch = fs_spare_branch(c, claims, claim);
+            if (branch < 0)
+                continue;
+            c->coming[branch] = threat->realisation;
+            c->like[branch] = threat->like;
+            claims[branch] = claim;
+            changes = 1;
+        }
+    for (int k = 0; k < FS_NR; k++) {
+        const int most = c->kept[k] == fs_first_kept[k] ? FS_IDLE_REVIEWS : 2 * FS_IDLE_REVIEWS;
+        c->idle[k] = claims[k] >= 0 ? 0 : c->idle[k] + (c->idle[k] < most);
+    }
+    return changes;
+}
+
+/* Returns 1, and notes the fault, if a threat with this claim has no branch. */
+static int fs_left_out(fs_solver *s, fs_claim claim) {
+    for (int side = 0; side < FS_SIDES; side++) {
+        const fs_threat *threat = &s->critical.threat[claim][side];
+        if (threat->realisation < 0 || fs_branch_of(s->critical.kept, threat->realisation) >= 0)
+            continue;
+        const double unit = fs_row_scale[fs_side_row(side)];
+        s->nlp.result.left_out = threat->realisation;
+        return fs_note_fault(&s->nlp, FS_NAMED(FAULT_VIOLATION), 0, threat->stage,
+                             fs_side_row(side), (side % 2 ? unit : -unit) * threat->excess);
+    }
+    return 0;
+}
+
+static void fs_report_branches(fs_solver *s) {
+    memcpy(s->nlp.result.kept, s->critical.kept, sizeof s->critical.kept);
+    memcpy(s->nlp.result.shares, s->critical.share, sizeof s->critical.share);
+    s->nlp.result.left_out = -1;
+}
+
+/* ---- The sample ---- */
+
+FS_INTERNAL FS_APART int fs_plan_covers_grid(fs_solver *s) {
+    fs_report_branches(s);
+    if (s->nlp.tree.depth == 0)
+        return 1;
+    fs_find_decided_threats(s);
+    if (!fs_left_out(s, FS_DECIDED) && !fs_left_out(s, FS_LATER))
+        return 1;
+    memcpy(s->critical.coming, s->critical.kept, sizeof s->critical.kept);
+    fs_allot_branches(&s->critical);
+    return 0;
+}
+
+FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root) {
+    fs_critical *c = &s->critical;
+    fs_status status;
+    for (int solves = 1;; solves++) {
+        for (int branch = 0; branch < FS_NR; branch++)
+            if (c->coming[branch] != c->kept[branch])
+                fs_admit_newcomer(s, branch);
+        if (!c->shared || !s->warm)
+            fs_share_out(s, root);
+        status = fs_solve_sample(s, root);
+        fs_report_branches(s);
+        if (!fs_has_plan(status) || s->nlp.tree.depth == 0)
+            return status;
+        if (solves <= FS_SURVEYED_SOLVES)
+            fs_find_later_threats(s);
+        fs_find_decided_threats(s);
+        if (!fs_allot_branches(c) || solves == FS_MOST_SOLVES || fs_budget_spent(&s->nlp))
+            break;
+    }
+    if (fs_left_out(s, FS_DECIDED))
+        status = FS_NAMED(STOPPED_INFEASIBLE);
+    else if (fs_left_out(s, FS_LATER) && status == FS_NAMED(SOLVED))
+        status = FS_NAMED(STOPPED_FEASIBLE);
+    s->converged = status == FS_NAMED(SOLVED);
+    return status;
+}

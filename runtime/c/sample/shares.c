@@ -1,0 +1,140 @@
+/* The probabilities of the kept realisations, so that their expected cost is near the grid's.
+ *
+ * Realisations are compared by their effect on the next state. Each branch gets the probability of
+ * those that are nearest to it, which is then tilted until the mean effect is the grid's. */
+#include "critical.h"
+
+/* A rank-one lattice stands for the grid: a prime number of points, and a primitive root of it. */
+#define FS_LATTICE 251
+#define FS_LATTICE_ROOT 33
+#define FS_UNMOVING 0.25 /* what the parameters count as such, for those that move no state */
+#define FS_TILT_PRICE 1e-2 /* keeps the tilt finite where the mean cannot be met */
+#define FS_TILT_SWEEPS 12
+#define FS_LEAST_SHARE 1e-3 /* a rarer branch would need multipliers that are hard to find */
+
+static int fs_lattice_point(int k) {
+    int realisation = 0;
+    for (int axis = 0; axis < FS_AXES; axis++, k = k * FS_LATTICE_ROOT % FS_LATTICE)
+        realisation += fs_axis_stride[axis] * fs_quantile(axis, (k + 0.5) / FS_LATTICE);
+    return realisation;
+}
+
+/* Sets a row of features for each lane: the next state from the root and from the target, and the
+ * parameters in standard deviations. */
+static void fs_find_features(fs_solver *solver, const double *root, double (*rows)[FS_FEATURES]) {
+    fs_nlp *s = &solver->nlp;
+    fs_probe *probe = &solver->critical.probe;
+    const fs_target *target = &s->target[FS_NOMINAL];
+    double v[FS_NV];
+    memcpy(v, s->last_input, sizeof s->last_input);
+    memcpy(v + FS_NU, root, FS_NX * sizeof(double));
+    for (int from = 0; from < 2; from++) {
+        fs_probe_from(s, probe, from && target->exists ? target->v : v);
+        for (int l = 0; l < FS_LANES; l++)
+            for (int j = 0; j < FS_ND; j++)
+                rows[l][from * FS_ND + j] = FS_LANE(s->work.integrator.y[j], l);
+    }
+    for (int l = 0; l < FS_LANES; l++) {
+        fs_realise(probe->realisation[l], rows[l] + 2 * FS_ND);
+        for (int j = 0; j < FS_NUNCERTAIN; j++)
+            rows[l][2 * FS_ND + j] /= fs_deviations[j];
+    }
+}
+
+/* Gives each of the three groups of features a spread of one among the kept realisations. */
+static void fs_choose_units(fs_critical *c) {
+    for (int group = 0; group < 3; group++) {
+        const int first = group * FS_ND, end = group < 2 ? first + FS_ND : FS_FEATURES;
+        double squares = 0.0;
+        for (int branch = 0; branch < FS_NR; branch++)
+            for (int j = first; j < end; j++) {
+                const double off = c->feature[branch][j] - c->feature[FS_NOMINAL][j];
+                squares += off * off / FS_NR;
+            }
+        const double spread = sqrt(squares);
+        for (int j = first; j < end; j++)
+            c->unit[j] = spread > FS_RESOLUTION ? (group < 2 ? 1.0 : FS_UNMOVING) / spread : 0.0;
+    }
+}
+
+/* A feature less the nominal one, in its unit; 0 where the model gives no number. */
+FS_INLINE double fs_feature(const fs_critical *c, int row, int j) {
+    const double value = c->unit[j] * (c->feature[row][j] - c->feature[FS_NOMINAL][j]);
+    return isfinite(value) ? value : 0.0;
+}
+
+/* Counts a row of features in the mean, and for the branch that is nearest to it. */
+static void fs_count_nearest(fs_critical *c, int row) {
+    double least = INFINITY;
+    int nearest = FS_NOMINAL;
+    for (int j = 0; j < FS_FEATURES; j++)
+        c->mean[j] += (c->feature[row][j] = fs_feature(c, row, j)) / FS_LATTICE;
+    for (int branch = 0; branch < FS_NR; branch++) {
+        double squares = 0.0;
+        for (int j = 0; j < FS_FEATURES; j++) {
+            const double off = c->feature[row][j] - fs_feature(c, branch, j);
+            squares += off * off;
+        }
+        if (squares < least) {
+            least = squares;
+            nearest = branch;
+        }
+    }
+    c->share[nearest] += 1.0 / FS_LATTICE;
+}
+
+static void fs_normalise_shares(double *share, double least) {
+    double sum = 0.0;
+    for (int branch = 0; branch < FS_NR; branch++)
+        sum += share[branch] = fs_max(share[branch], least);
+    for (int branch = 0; branch < FS_NR; branch++)
+        share[branch] /= sum;
+}
+
+/* The shares nearest in entropy that meet the mean, by Newton's method on one feature at a time. */
+static void fs_tilt_shares(fs_critical *c) {
+    memset(c->tilt, 0, sizeof c->tilt);
+    for (int sweep = 0; sweep < FS_TILT_SWEEPS; sweep++)
+        for (int j = 0; j < FS_FEATURES; j++) {
+            double bias = 0.0, squares = 0.0, widest = 0.0;
+            for (int branch = 0; branch < FS_NR; branch++) {
+                const double off = fs_feature(c, branch, j) - c->mean[j];
+                bias += c->share[branch] * off;
+                squares += c->share[branch] * off * off;
+                widest = fs_max(widest, fabs(off));
+            }
+            double step = -(bias + FS_TILT_PRICE * c->tilt[j]) / (squares + FS_TILT_PRICE);
+            step /= fs_max(1.0, fabs(step) * widest);
+            c->tilt[j] += step;
+            for (int branch = 0; branch < FS_NR; branch++)
+                c->share[branch] *= exp(step * (fs_feature(c, branch, j) - c->mean[j]));
+            fs_normalise_shares(c->share, 0.0);
+        }
+}
+
+FS_INTERNAL FS_APART void fs_share_out(fs_solver *solver, const double *root) {
+    fs_critical *c = &solver->critical;
+    fs_tree *tree = &solver->nlp.tree;
+    for (int first = 0; first < FS_NR; first += FS_LANES) {
+        for (int l = 0; l < FS_LANES; l++)
+            c->probe.realisation[l] = c->kept[(first + l) % FS_NR];
+        fs_find_features(solver, root, c->feature + first);
+    }
+    fs_choose_units(c);
+    memset(c->share, 0, sizeof c->share);
+    memset(c->mean, 0, sizeof c->mean);
+    for (int first = 0; first < FS_LATTICE; first += FS_LANES) {
+        for (int l = 0; l < FS_LANES; l++)
+            c->probe.realisation[l] = fs_lattice_point((first + l) % FS_LATTICE);
+        fs_find_features(solver, root, c->feature + FS_NR);
+        for (int l = 0; l < FS_LANES && first + l < FS_LATTICE; l++)
+            fs_count_nearest(c, FS_NR + l);
+    }
+    fs_normalise_shares(c->share, FS_LEAST_SHARE);
+    fs_tilt_shares(c);
+    fs_normalise_shares(c->share, FS_LEAST_SHARE);
+    fs_tree_build(tree, tree->depth, c->share, FS_NOMINAL);
+    for (int i = 0; i < tree->first[tree->depth]; i++)
+        solver->nlp.drift[i] = INFINITY;
+    c->shared = 1;
+}
