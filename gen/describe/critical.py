@@ -1,15 +1,18 @@
 """Critical scenarios: a tree with a few branches, whose realisations the runtime chooses."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import casadi as ca
 import numpy as np
 
 from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
-from forestep.runtime.values import check_count, make_plain
+from forestep.runtime.values import check_count, make_plain, to_array
 
 from .declarations import Statement
+from .options import Ball, LevelSet
 from .realisations import Grid
 
 _SPARE = 2  # branches beside one for each limit: the nominal one, and one for a newcomer
@@ -50,3 +53,21 @@ def first_kept(told: Statement, grid: Grid, scenarios: Any) -> tuple[int, ...]:
     limits += [(each.lower, each.upper) for each in told.constraints if not each.steady_only]
     size = scenarios.kept or int(np.clip(np.isfinite(limits).sum() + _SPARE, _FEWEST, _MOST))
     return tuple(range(grid.count)) if grid.count <= size else grid.sample(size)
+
+
+def check_combinable(limits: Mapping[str, ca.SX], target: ca.SX, region: Ball | LevelSet) -> None:
+    """Refuse what needs a design for each realisation of the grid."""
+    for name, expression in limits.items():
+        if ca.depends_on(expression, target):
+            raise InputError(
+                f"The constraint {name!r} uses steady(), which Critical() knows only for the "
+                "realisations in the tree. Write it with parameters, or leave Critical() out."
+            )
+    for what in ("radius", "M", "q", "level"):
+        given = getattr(region, what, None)
+        for each in given.values() if isinstance(given, Mapping) else [given]:
+            if each is not None and to_array(each, what).size > 1:
+                raise InputError(
+                    f"With Critical(), the tree's realisations change, so the region's {what} "
+                    "cannot be a list by realisation. Give one number, or leave it to the design."
+                )
