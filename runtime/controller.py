@@ -107,6 +107,8 @@ class Controller:
                 np.full(size * len(group), np.nan) for group in (self.states, self.inputs)
             )
             session.instance.call("sensitivity", self._state(x), states, inputs)
+            if session.manifest.axes:  # critical scenarios come and go
+                session.read_tree()
             inputs = inputs[~np.isnan(inputs)]
             horizon = session.layout.stage[len(inputs) // len(self.inputs)]
             nodes = np.searchsorted(session.layout.stage, horizon + 1)

@@ -77,6 +77,8 @@ class Manifest:
     start: tuple[float, ...]
     realisations: tuple[tuple[float, ...], ...]
     probabilities: tuple[float, ...]
+    # With critical scenarios, those two are of the first tree, and these are the grid's values.
+    axes: tuple[list[list[float]], ...] = ()
     points: tuple[OperatingPoint, ...]
     uses_targets: bool
     adaptive: bool

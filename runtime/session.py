@@ -90,6 +90,9 @@ class Session:
 
     def select_tree(self, index: int) -> None:
         self.instance.call("select_tree", index)
+        self.read_tree()
+
+    def read_tree(self) -> None:
         nodes = np.zeros(self.manifest.max_nodes, [("parent", "i4"), ("r", "i4"), ("p", "f8")])
         nodes = nodes[: self.instance.list_nodes(nodes)]
         parent = nodes["parent"].astype(int)

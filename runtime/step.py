@@ -1,12 +1,13 @@
 """What a sample returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .branches import in_words, relabel
 from .manifest import Manifest, names
 from .reasons import REASONS
 from .statuses import STATUSES, WITH_PLAN
@@ -115,6 +116,14 @@ class Step:
     def _fields(self) -> Any:
         return np.frombuffer(self._answer, self._layout.result_type, 1)[0]
 
+    @cached_property
+    def _tree(self) -> Layout:
+        layout = self._layout
+        if not layout.manifest.axes:
+            return layout
+        realisation, probability = relabel(layout.parent, layout.stage, self._fields)
+        return replace(layout, realisation=realisation, probability=probability)
+
     @property
     def u(self) -> Array:
         """The input to apply: finite and within its limits, whatever the status."""
@@ -170,7 +179,7 @@ class Step:
     def plan(self) -> Plan | None:
         """None if the solve failed, and after `prepare`."""
         values = np.frombuffer(self._answer[self._layout.result_type.itemsize :]).copy()
-        return self._layout.plan(self.horizon, values) if values.size else None
+        return self._tree.plan(self.horizon, values) if values.size else None
 
     @property
     def message(self) -> str:
@@ -182,6 +191,12 @@ class Step:
         if self.status not in WITH_PLAN:
             parts += [self._fault(), remedy]
             parts.append("The input is the safe one.")
+        elif self._layout.manifest.axes and (left_out := int(self._fields["left_out"])) >= 0:
+            parts = [
+                f"The realisation {left_out} ({in_words(self._layout.manifest, left_out)}) is not "
+                f"in the tree. Under this plan, {self._fault()} Raise Critical(kept=...), or the "
+                "deadline or iteration budget if there is one."
+            ]
         return " ".join(part for part in parts if part)
 
     def _fault(self) -> str:
@@ -215,13 +230,10 @@ class Step:
         return ""
 
     def _scenario(self, node: int) -> str:
-        layout = self._layout
+        layout = self._tree
         if not layout.manifest.uncertain or node == 0:
             return ""
-        values = layout.manifest.realisations[layout.realisation[node]]
-        named = ", ".join(
-            f"{n} = {v:g}" for n, v in zip(names(layout.manifest.uncertain), values, strict=True)
-        )
+        named = in_words(layout.manifest, int(layout.realisation[node]))
         path: list[str] = []  # the branches taken
         while node > 0:
             if layout.probability[node] < layout.probability[layout.parent[node]]:

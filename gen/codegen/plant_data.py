@@ -15,6 +15,7 @@ from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
 from ..offline.targets import Point
+from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
 from .sparse_lu import add_lu, match_equations
 
@@ -25,6 +26,7 @@ def build_code(design: Design) -> Code:
     _add_layout(code, design)
     _add_timing(code, design)
     _add_rows(code, design)
+    add_critical(code, design.model, design.choices.horizons[-1])
     add_transition(code, design, design.model, design.scaling, design.start)
     add_node_functions(code, design.model, design.scaling)
     return code

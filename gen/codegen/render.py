@@ -148,6 +148,8 @@ class Renderer:
         unused -= {"implicit" if self.context["sizes"]["IMPLICIT"] else "explicit"}
         if not self.context["estimator"]:
             unused |= {"estimate", "estimator", "observe"}
+        if not self.context["sizes"]["CRITICAL"]:
+            unused |= {"critical", "critical_state", "grid", "probe", "shares", "threats"}
         files = {
             f"src/{path.relative_to(RUNTIME).as_posix()}": path.read_text(encoding="utf-8")
             for path in sorted(RUNTIME.rglob("*.[ch]"))

@@ -105,6 +105,7 @@ def _manifest(
         start=tuple(design.start[model.nu : model.nu + model.nm].tolist()),
         realisations=tuple(map(tuple, model.realisations.tolist())),
         probabilities=tuple(model.probabilities.tolist()),
+        axes=tuple(axis.values.tolist() for axis in model.grid.axes if model.critical),
         points=tuple(OperatingPoint(n, tuple(v.tolist())) for n, v in model.points.items()),
         uses_targets=design.uses_targets,
         adaptive=isinstance(choices.horizon, Adaptive),

@@ -10,6 +10,7 @@ from forestep.runtime.errors import InputError, check_choice
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
+from .critical import check_combinable
 from .model import Model
 from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
 from .problem import Horizon, Problem, RobustHorizon
@@ -82,6 +83,9 @@ def choose(
         raise InputError(f"settings must be a forestep.runtime.Settings; got {settings!r}.")
     if backend == "acados":
         settings.check_for_acados()
+
+    if model.critical:
+        check_combinable({r.name: r.expression for r in model.rows}, model.target, merged.region)
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
     horizon, merged = _for_a_fixed_end(model, merged)

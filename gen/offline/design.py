@@ -60,6 +60,12 @@ class Design:
         self.points = {name: self.point(values, name) for name, values in model.points.items()}
         findings = [check for point in self.points.values() for check in point.checks]
         self.checks: list[Check] = list(dict.fromkeys([accuracy, *periods, *findings]))
+        if model.critical and model.grid.count > model.critical.checked:
+            detail = (
+                f"{model.grid.count:,} are more than Critical(checked=...), so a search for the "
+                "worst stands in for simulating each under the input"
+            )
+            self.checks.append(Check("realisations", "unchecked", detail))
         self._settle_horizon()
         self.estimation = self._design_estimator()
 
@@ -173,7 +179,7 @@ class Design:
         """The design as JSON data: the nominal target at the top, and all under "targets"."""
         model = self.model
         targets = [
-            {"operating_point": name, "realisation": r} | self._describe(target)
+            {"operating_point": name, "realisation": model.kept[r]} | self._describe(target)
             for name, point in self.points.items()
             for r, target in enumerate(point.targets)
         ]

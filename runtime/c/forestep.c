@@ -53,6 +53,12 @@
 #include "sample/horizon.c"
 #include "sample/path.c"
 #include "sample/attempts.c"
+#if FS_CRITICAL
+#include "sample/probe.c"
+#include "sample/threats.c"
+#include "sample/shares.c"
+#include "sample/critical.c"
+#endif
 #include "sample/safe_input.c"
 #if FS_SENSORS
 #include "sample/estimate.c"

@@ -119,7 +119,7 @@ fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisa
         !probability)
         return FS_NAMED(BAD_ARGUMENT);
     *parent = s->nlp.tree.node[node].parent;
-    *realisation = s->nlp.tree.node[node].realisation;
+    *realisation = FS_KEPT(s, s->nlp.tree.node[node].realisation);
     *probability = s->nlp.tree.node[node].probability;
     return FS_NAMED(OK);
 }
@@ -127,6 +127,7 @@ fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisa
 void FS_PUBLIC(reset)(fs_solver *s) {
     s->warm = s->guessed = s->has_root = s->plan_horizon = s->plan_age = 0;
     s->nlp.work.integrator.refinements = 0;
+    fs_restart_branches(s);
     memset(&s->nlp.lookout, 0, sizeof s->nlp.lookout);
     for (int age = 0; age <= FS_MAX_DELAY; age++)
         memcpy(s->applied[age], fs_start, sizeof s->applied[age]);

@@ -125,7 +125,7 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
     fs_root_state(s, x, s->nlp.settings.delay, 0, root);
-    const fs_status status = fs_solve_sample(s, root);
+    const fs_status status = fs_solve_scenarios(s, root);
     fs_conclude(s, status, x, root);
     fs_settle_horizon(s);
     return fs_report(s, status, result);
@@ -143,7 +143,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
     } else {
         fs_predict_root(s, v);
     }
-    const fs_status status = fs_solve_sample(s, v + FS_NU);
+    const fs_status status = fs_solve_scenarios(s, v + FS_NU);
     s->nlp.result.horizon = s->next_horizon = s->nlp.tree.horizon;
     s->nlp.result.reason = s->fixed_horizon ? 0 : s->reason;
     s->nlp.prepared = 0;
@@ -171,10 +171,10 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     if (s->nlp.prepared)
         fs_align_angles(s->nlp.now->point[0].v + FS_NU, root);
     if (!s->nlp.prepared || !(s->nlp.result.iterations = fs_follow_path(s, root)) ||
-        (!FS_EXTEND && fs_too_short(s, s->nlp.trial))) {
+        (!FS_EXTEND && fs_too_short(s, s->nlp.trial)) || !fs_plan_covers_grid(s)) {
         s->nlp.result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
-        status = fs_solve_sample(s, root);
+        status = fs_solve_scenarios(s, root);
     }
     fs_conclude(s, status, x, root);
     return fs_report(s, status, result);

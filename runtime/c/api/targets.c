@@ -70,6 +70,7 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
     double before[FS_NV];
     memcpy(before, target->v, sizeof before);
     fs_load_target(target, realisation, given);
+    fs_restart_branch(s, realisation);
     fs_scale_region_row(s);
     fs_longest_next(s);
     /* A plan that leads somewhere else may lie in the basin of another minimum. */

@@ -333,6 +333,9 @@ FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance);
 /* The same along this much of the QP's step. */
 FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance);
 
+/* Sets v to this state, with the input of a node of `trial` and the feedback of its factors. */
+FS_INTERNAL void fs_steer(const fs_nlp *s, int i, const double *state, double *v);
+
 /* For choosing among simulations to start from. */
 FS_INLINE double fs_simulation_merit(const fs_iterate *it) {
     return it->cost + FS_VIOLATION_PRICE * it->violation;

@@ -44,6 +44,15 @@ static void fs_follow(const fs_nlp *s, int i, const double *state, double *v) {
     fs_add(FS_NU, 1.0, off, v);
 }
 
+FS_INTERNAL void fs_steer(const fs_nlp *s, int i, const double *state, double *v) {
+    memcpy(v, s->trial->point[i].v, sizeof s->trial->point[i].v);
+    if (i < s->tree.inner)
+        fs_follow(s, i, state, v);
+    memcpy(v + FS_NU, state, FS_NX * sizeof(double));
+    fs_clamp_inputs(s, v);
+    fs_hold_inputs(s->tree.node[i].stage, v);
+}
+
 static int fs_simulate(fs_nlp *s, fs_guide guide, double tolerance) {
     const fs_tree *tree = &s->tree;
     fs_iterate *trial = s->trial;

@@ -6,6 +6,9 @@
 #if FS_SENSORS
 #include "../estimate/observer.h"
 #endif
+#if FS_CRITICAL
+#include "critical_state.h"
+#endif
 
 typedef FS_PUBLIC(solver) fs_solver;
 
@@ -49,6 +52,9 @@ struct FS_PUBLIC(solver) {
 #endif
 #if FS_EXTEND
     fs_incumbent shorter; /* the solution that a longer one is to replace */
+#endif
+#if FS_CRITICAL
+    fs_critical critical;
 #endif
 };
 
@@ -172,6 +178,29 @@ FS_INTERNAL void fs_forget_estimate(fs_solver *s);
 #define fs_unless_estimated(s, parameter, value) (value)
 #define fs_forget_estimate(s) ((void)0)
 #define FS_ESTIMATING(s) 0
+#endif
+
+/* ---- critical.c ---- */
+
+#if FS_CRITICAL
+/* The same, and again while a realisation outside the tree threatens a limit. */
+FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root);
+
+/* Whether every realisation keeps the hard limits that the first input in `trial` decides. */
+FS_INTERNAL int fs_plan_covers_grid(fs_solver *s);
+
+/* Notes that a branch has been given the target of the realisation that it began with. */
+FS_INTERNAL void fs_restart_branch(fs_solver *s, int branch);
+
+/* Gives every branch that realisation and its target again. */
+FS_INTERNAL void fs_restart_branches(fs_solver *s);
+#define FS_KEPT(s, branch) ((s)->critical.kept[branch])
+#else
+#define fs_solve_scenarios fs_solve_sample
+#define fs_plan_covers_grid(s) 1
+#define fs_restart_branch(s, branch) ((void)0)
+#define fs_restart_branches(s) ((void)0)
+#define FS_KEPT(s, branch) (branch)
 #endif
 
 /* ---- safe_input.c ---- */
