@@ -41,7 +41,7 @@ def derivatives_by(session: Session, name: str, retarget: bool) -> Derivatives:
 
 
 def _with_targets(session: Session, index: int, results: tuple[Array, Array]) -> None:
-    instance, designed_for = session.instance, session.designed_for
+    instance = session.instance
     # A value of zero, or of rounding, says nothing of the parameter's size; its effect does.
     instance.call("parameter_derivatives", index, *results)
     spans = [
@@ -49,10 +49,8 @@ def _with_targets(session: Session, index: int, results: tuple[Array, Array]) ->
         for each in session.manifest.limits[: len(results[0])]
     ]
     effect = np.abs(results[0] / np.where(np.array(spans) > 0, spans, 1)).max()
-    size = abs(designed_for[index])
+    size = abs(session.parameters[-1, index])
     if size == 0 or 0 < size * effect < 1e-6:
         size = max(size, min(1.0, 0.1 / effect) if effect else 1.0)
-    move = _STEP * size * np.eye(len(designed_for))[index]
-    targets = [session.targets_for(designed_for + sign * move) for sign in (1, -1)]
-    room = np.empty(session.manifest.memory_bytes, np.uint8)
-    instance.call("host_derivatives", index, _STEP * size, np.array(targets), room, *results)
+    room = np.empty(2 * session.manifest.memory_bytes, np.uint8)
+    instance.call("host_derivatives", index, _STEP * size, room, *results)

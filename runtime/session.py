@@ -4,7 +4,6 @@ import ctypes as ct
 import pickle
 import tempfile
 import threading
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Self
 
@@ -19,9 +18,6 @@ from .settings import Settings, numbers_for
 from .step import Layout
 from .values import Array
 
-# Parameters to the fields of each realisation's C target.
-Designer = Callable[[Array], list[dict[str, Any]]]
-
 
 class Session:
     """`with session` takes a thread's turn at it.
@@ -32,7 +28,6 @@ class Session:
 
     settings: Settings
     layout: Layout
-    designed_for: Array  # the parameters that the terminal ingredients belong to
     parameters: Array  # a row per stage
 
     def __init__(self, files: SolverFiles, library: ct.CDLL) -> None:
@@ -46,7 +41,8 @@ class Session:
             for row in self.manifest.limits
         }
         self.has_run = False
-        self._designer: Designer | bytes | None = None
+        self._designer: Any = None
+        self._designed_for = self.manifest.points[0].parameters  # in a solver of format 1
 
     @classmethod
     def open(cls, folder: Path) -> Self:
@@ -54,8 +50,7 @@ class Session:
         session = cls(files, _load(folder, files.manifest))
         session.select_tree(0)
         session.set_settings(from_known(Settings, files.manifest.settings))
-        session.designed_for = np.array(files.manifest.points[0].parameters)
-        session.parameters = session.designed_for[None, :]
+        session.parameters = np.array([files.manifest.points[0].parameters])
         return session
 
     def __enter__(self) -> Self:
@@ -66,8 +61,8 @@ class Session:
         self.lock.release()
 
     @property
-    def designer(self) -> Designer | None:
-        """None in a loaded solver. It leaves a pickle only now, since it needs CasADi."""
+    def designer(self) -> Any:
+        """For studies; None in a loaded solver. It needs CasADi, so it leaves a pickle only now."""
         designer = self._designer
         if isinstance(designer, bytes):
             self._designer = unpacked = pickle.loads(designer)
@@ -75,7 +70,7 @@ class Session:
         return designer
 
     @designer.setter
-    def designer(self, designer: Designer) -> None:
+    def designer(self, designer: Any) -> None:
         self._designer = designer
 
     def set_settings(self, settings: Settings) -> None:
@@ -85,8 +80,8 @@ class Session:
 
     def select_point(self, index: int) -> None:
         self.instance.call("select_point", index)
-        self.designed_for = np.array(self.manifest.points[index].parameters)
-        self.parameters = self.designed_for[None, :]
+        self._designed_for = self.manifest.points[index].parameters
+        self.parameters = np.array([self._designed_for])
 
     def select_tree(self, index: int) -> None:
         self.instance.call("select_tree", index)
@@ -103,27 +98,31 @@ class Session:
         columns = [parent, stage, nodes["r"].astype(int), nodes["p"].copy()]
         self.layout = Layout(self.manifest, self.instance.statuses, *columns)
 
-    def retarget(self, parameters: Array) -> None:
-        """Give the solver the terminal ingredients for these parameters."""
-        points = self.manifest.points
-        for index, point in enumerate(points):
-            if np.array_equal(point.parameters, parameters):
-                self.select_point(index)
-                return
-        for r, target in enumerate(self.targets_for(parameters)):
-            self.instance.call("set_target", r, target)
-        self.designed_for = parameters
+    def set_parameters(self, table: Array, retarget: bool) -> None:
+        """A row per stage."""
+        instance = self.instance
+        keep = not retarget and instance.offers("keep_targets")
+        if keep:  # what an earlier call left due belongs to that call's values
+            instance.call("get_target", 0, None)
+        elif retarget and self.manifest.uses_targets and not instance.offers("keep_targets"):
+            self._select_declared(tuple(table[-1]))
+        instance.call("set_parameters", table, len(table))
+        if keep:
+            instance.call("keep_targets")
+        self.parameters = table
 
-    def targets_for(self, parameters: Array) -> list[Any]:
-        """Each realisation's C target, designed for these parameters."""
+    def _select_declared(self, parameters: tuple[float, ...]) -> None:
+        """A solver of format 1 cannot design its targets."""
         points = self.manifest.points
-        if self.designer is None:
+        declared = [point.parameters for point in points]
+        if parameters not in declared:
             raise InputError(
-                "A loaded solver has terminal ingredients for its declared operating points only "
-                f"({', '.join(point.name for point in points)}). Declare this one, open the solver "
-                "with generate(), or pass retarget=False to keep the present ingredients."
+                "This solver was built by an earlier forestep, and has terminal ingredients for "
+                f"its declared operating points only ({', '.join(point.name for point in points)}). "
+                "Generate it again, or pass retarget=False to keep the present ingredients."
             )
-        return [self.instance.struct("target", fields) for fields in self.designer(parameters)]
+        if parameters != self._designed_for:
+            self.select_point(declared.index(parameters))
 
     def __copy__(self) -> Self:
         twin = type(self)(self.files, self.instance.library)
@@ -136,7 +135,7 @@ class Session:
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle carries the solver, so it needs no folder."""
         state = self._state()
-        if callable(state["_designer"]):
+        if not isinstance(state["_designer"], bytes | None):
             state["_designer"] = pickle.dumps(state["_designer"])
         return _from_files, (self.files,), state
 

@@ -1,4 +1,4 @@
-"""Designs the C targets for parameters that are set while a controller runs."""
+"""The design behind a generated controller, at any parameters."""
 
 import functools
 from typing import Any
@@ -17,7 +17,7 @@ from .plant_data import target_fields
 
 
 class Designer:
-    """Gives a generated controller, and the studies of it, access to its design."""
+    """Gives the studies of a generated controller access to its design."""
 
     def __init__(self, request: Request) -> None:
         self._request = request
@@ -28,7 +28,7 @@ class Designer:
 
     @casadi_turn()
     def design(self) -> Design:
-        """Made on first use: a cached solver needs it only if its setpoint moves."""
+        """Made on first use: a cached solver needs it only to be studied."""
         if self._design is None:
             request = self._request
             self._design = Design(request.model, request.choices, request.translator)

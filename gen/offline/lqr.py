@@ -1,5 +1,6 @@
 """The terminal law u = uf - K dx and its cost dx' P dx, from the linearised model."""
 
+import contextlib
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +13,7 @@ from forestep.runtime.values import Array, to_array
 
 from .findings import NoDesign
 
+_MARGINAL = 1e-6  # a mode that changes by less in a sample stands still
 _LEAST_WEIGHT = 1e-4  # of a direction in which the cost is flat, relative to its variables' own
 
 
@@ -23,6 +25,8 @@ class Linear:
     B: Array
     weights: Array
     scale: Array
+    held: tuple[int, ...] = ()  # the inputs that press on a bound
+    discount: float = 1.0  # per sample
 
     def closed(self, gain: Array) -> Array:
         """A - B K."""
@@ -35,6 +39,10 @@ class Linear:
 
     def spectral_radius(self, gain: Array) -> float:
         return float(np.abs(np.linalg.eigvals(self.closed(gain))).max())
+
+    def is_stable(self, gain: Array) -> bool:
+        """Under a discount, a mode may stand still, but not grow."""
+        return self.spectral_radius(gain) < (1 - _MARGINAL if self.discount == 1 else 1 + _MARGINAL)
 
 
 def matrix(given: Any, rows: int, columns: int, what: str) -> Array:
@@ -79,20 +87,29 @@ def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float, pric
 
 
 def optimal_gain(linear: Linear) -> Array:
-    """The discrete LQR gain, solved in scaled variables."""
-    nu = linear.B.shape[1]
-    su, sx = linear.scale[:nu], linear.scale[nu:]
-    a, b = linear.A * sx / sx[:, None], linear.B * su / sx[:, None]
+    """The discrete LQR gain. Held inputs stay still, if the others can do without them."""
+    if linear.held:
+        with contextlib.suppress(NoDesign):
+            return _gain_of(linear, np.setdiff1d(np.arange(linear.B.shape[1]), linear.held))
+    return _gain_of(linear, np.arange(linear.B.shape[1]))
+
+
+def _gain_of(linear: Linear, inputs: Array) -> Array:
+    """With these inputs alone, solved in scaled variables."""
+    nu, root = linear.B.shape[1], np.sqrt(linear.discount)
+    su, sx = linear.scale[inputs], linear.scale[nu:]
+    a, b = root * linear.A * sx / sx[:, None], root * linear.B[:, inputs] * su / sx[:, None]
     w = linear.weights * linear.scale * linear.scale[:, None]
     w = (w + w.T) / (2 * np.abs(w).max())
+    r, s, gain = w[np.ix_(inputs, inputs)], w[inputs, nu:], np.zeros(linear.B.T.shape)
     problem = NoDesign("the model linearised at the steady state has no stabilising LQR")
     try:
-        p = scipy.linalg.solve_discrete_are(a, b, w[nu:, nu:], w[:nu, :nu], s=w[nu:, :nu])
-        gain = np.linalg.solve(w[:nu, :nu] + b.T @ p @ b, b.T @ p @ a + w[:nu, nu:])
+        if len(inputs):
+            p = scipy.linalg.solve_discrete_are(a, b, w[nu:, nu:], r, s=s.T)
+            gain[inputs] = np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a + s) * su[:, None] / sx
     except (np.linalg.LinAlgError, ValueError):
         raise problem from None
-    gain = gain * su[:, None] / sx
-    if not linear.spectral_radius(gain) < 1 - 1e-6:
+    if not linear.is_stable(gain):
         raise problem
     return gain
 
@@ -101,7 +118,7 @@ def closed_loop_cost(linear: Linear, gain: Array) -> Array:
     """The P of A_K' P A_K - P + W = 0; for the optimal gain, that of the Riccati equation."""
     sx = linear.scale[len(gain) :]
     outer = sx * sx[:, None]
-    closed = linear.closed(gain) * sx / sx[:, None]
+    closed = np.sqrt(linear.discount) * linear.closed(gain) * sx / sx[:, None]
     p = scipy.linalg.solve_discrete_lyapunov(closed.T, linear.stage_weight(gain) * outer)
     return (p + p.T) / (2 * outer)
 
@@ -110,7 +127,7 @@ def common_gain(linears: Sequence[Linear], probabilities: Array) -> Array:
     """One gain for all realisations: the cheapest stable one of their LQR gains and the mean."""
     gains = [optimal_gain(each) for each in linears]
     gains.append(np.tensordot(probabilities, gains, axes=1))
-    stable = [k for k in gains if all(each.spectral_radius(k) < 1 for each in linears)]
+    stable = [k for k in gains if all(each.is_stable(k) for each in linears)]
     if not stable:
         raise NoDesign("no gain was found that stabilises every realisation (give Terminal(K=...))")
 

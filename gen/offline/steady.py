@@ -61,8 +61,14 @@ class SteadySolver:
         ]
 
         rows = column([row.expression for row in self._rows]) / self._row_scale
+        rows, first = scaling.scaled(model, rows), len(self._general)
+        # Scaled, each with its lower and upper bound.
+        self.steady_only = [
+            (rows[k], row.lower / self._row_scale[k], row.upper / self._row_scale[k])
+            for k, row in enumerate(model.steady_rows, first)
+        ]
         parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), scaling.rate(model))
-        parts = ca.vertcat(parts, scaling.scaled(model, rows))
+        parts = ca.vertcat(parts, rows)
         w = ca.SX.sym("w", own)
         # At a steady state the inputs stand still and each variable is its own target.
         still = column([w[i] for i in model.remembered])
@@ -76,10 +82,14 @@ class SteadySolver:
         weights = ca.if_else(ca.diag(hessian) == 0, ca.fabs(gradient), ca.fabs(ca.diag(hessian)))
         self._nlp, self._weights = nlp, ca.Function("weights", [w, model.theta], [weights])
 
+    def lightest(self, w: Array, theta: Array) -> float:
+        """The least slope or curvature that the scaled cost has in a variable, at a scaled v."""
+        weights = np.nan_to_num(self._weights(w[: self._own] + _ON_BOUND, theta).full())
+        return float(max(weights[weights > 0].min(initial=1.0), _LIGHTEST))
+
     def _sharpen(self, found: dict[str, ca.DM], theta: Array, limits: dict[str, Array]) -> Any:
         """Solves again with the cost magnified, if a part of it is too light for the tolerance."""
-        weights = np.nan_to_num(self._weights(found["x"] + _ON_BOUND, theta).full())
-        lightest = max(weights[weights > 0].min(initial=1.0), _LIGHTEST)
+        lightest = self.lightest(found["x"].full().ravel(), theta)
         if lightest > _LIGHT:
             return found
         # The heavy part's rounding would hide the light part from a line search.
@@ -150,22 +160,30 @@ class SteadySolver:
         return Steady(np.r_[v, v[list(model.remembered)]], multipliers, tuple(on_bound))
 
 
+def given_values(model: Model, given: Mapping[str, Any], translator: Translator) -> ca.SX:
+    """The user's steady inputs and measured states in declared order, as expressions."""
+    known = ca.vertcat(stack(model.parameters), model.later, stack(model.uncertain))
+    elements: list[ca.SX] = []
+    places = {}
+    for name, value in given.items():
+        value = ca.densify(translator.to_sx(value, name))
+        if ca.Function("given", [known], [value], {"allow_free": True}).has_free():
+            raise InputError(f"The steady value of {name!r} may depend on parameters only.")
+        places[name] = len(elements) + np.arange(value.numel()).reshape(value.shape, order="F")
+        elements += value.nonzeros()
+    names = [each.name for each in model.inputs + model.measured]
+    return column([elements[int(k)] for k in to_vector(places, names, "steady value")])
+
+
 def given_steady(
     model: Model, given: Mapping[str, Any], translator: Translator, theta: Array, guess: Array
 ) -> Steady:
     """The user's own steady state, which may be written in the parameters."""
-    known = ca.vertcat(stack(model.parameters), model.later, stack(model.uncertain))
-    values = {}
-    for name, value in given.items():
-        function = ca.Function(
-            "given", [known], [translator.to_sx(value, name)], {"allow_free": True}
-        )
-        if function.has_free():
-            raise InputError(f"The steady value of {name!r} may depend on parameters only.")
-        values[name] = function(theta[: known.numel()]).full()
+    values = given_values(model, given, translator)
     names = [each.name for each in model.inputs + model.measured]
     v = guess.copy()
-    v[: len(names)] = check_finite(to_vector(values, names, "steady value"), names, "steady value")
+    numbers = model.function(values)(v, theta).full().ravel()
+    v[: len(names)] = check_finite(numbers, names, "steady value")
     v[model.nv - len(model.remembered) :] = v[list(model.remembered)]
     return Steady(make_consistent(model, v, theta), np.zeros(len(model.rows)), ())
 

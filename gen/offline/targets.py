@@ -1,25 +1,24 @@
 """The terminal ingredients of one operating point (Algorithm 1 of the 2020 paper)."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import casadi as ca
 import numpy as np
 
-from forestep.runtime.errors import InputError, unknown
-from forestep.runtime.values import Array, to_array
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from ..describe.options import Ball, Integrator, Terminal
-from ..describe.symbols import structure
 from . import lqr
 from .findings import Check, NoDesign
 from .integration import accrual_function
+from .law import Law
 from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around
 from .scaling import Scaling
 from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
 
+_PRESSES = 1e-6  # a smaller scaled multiplier does not hold an input on its bound
 _STEADY = 1e-3  # the share of its scale that a state may move in a sample
 
 
@@ -66,17 +65,15 @@ class TargetDesigner:
         scaling: Scaling,
         step: ca.Function,
         terminal: Terminal,
+        law: Law,
         common: bool,
         method: Integrator | None,
     ) -> None:
         self._model, self._scaling, self._step = model, scaling, step
-        self._terminal, self._common = terminal, common
+        self._terminal, self._law, self._common = terminal, law, common
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         self._jacobian = ca.Function("jacobian", [v, theta], [ca.jacobian(step(v, theta, 1), v)])
         self._stage = SteadyLagrangian(model, model.node_cost + model.regularisation)
-        self._priced = structure(
-            ca.hessian(model.cost + model.regularisation, model.v)[0]
-        ).diagonal()
         if model.accrues:  # its derivatives are those of the integral, not of the integrand
             accrued, lam = (
                 accrual_function(model, scaling, method)(v, theta, 1),
@@ -93,7 +90,7 @@ class TargetDesigner:
 
     def design(self, name: str, parameters: Array, steadies: list[Steady]) -> Point:
         """As far as the ingredients exist; the point's obstacle says where that stopped."""
-        model = self._model
+        model, law = self._model, self._law
         parts = [self._linearise(parameters, r, steady) for r, steady in enumerate(steadies)]
         targets, thetas, linears = (list(each) for each in zip(*parts, strict=True))
         point = Point(parameters, targets, [])
@@ -106,17 +103,12 @@ class TargetDesigner:
         try:
             gains, loops = self._gains(linears), []
             for target, theta, linear, gain in zip(targets, thetas, linears, gains, strict=True):
-                given = self._terminal.P
-                target.K = gain
-                target.P = (
-                    lqr.closed_loop_cost(linear, gain)
-                    if given is None
-                    else self._weight(given, len(linear.A), "P")
-                )
+                cost = lqr.closed_loop_cost(linear, gain) if law.cost is None else law.cost
+                target.K, target.P = law.padded(gain, square=False), law.padded(cost)
                 target.sigma = float(np.linalg.norm(linear.closed(gain), 2))
                 target.spectral_radius = linear.spectral_radius(gain)
                 loops.append(
-                    TerminalLoop(model, self._step, target.steady, theta, linear, gain, target.P)
+                    TerminalLoop(model, self._step, target.steady, theta, linear, gain, cost)
                 )
             slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
             detail = f"stable on the linearised model, spectral radius {slowest:.4g}"
@@ -145,7 +137,7 @@ class TargetDesigner:
     def _linearise(
         self, parameters: Array, r: int, steady: Steady
     ) -> tuple[Target, Array, lqr.Linear]:
-        model, terminal, scale = self._model, self._terminal, self._scaling.scale
+        model, law, scale = self._model, self._law, self._scaling.scale
         nu, nd, nx = model.nu, model.nd, model.nx
         theta, weights = model.theta_values(parameters, r, steady.v), np.zeros(nu + nd)
         if model.margin is not None:
@@ -160,49 +152,26 @@ class TargetDesigner:
         cost, slopes = (each.full() for each in self._values(steady.v, theta))
         # A leaf keeps its own state limits, so their multipliers leave the linear term.
         linear_term = multipliers - steady.multipliers @ slopes[:, nu:]
-        if isinstance(terminal.linear, bool):
-            linear_term = linear_term * terminal.linear
-        else:
-            linear_term = np.pad(
-                lqr.matrix(terminal.linear, 1, model.nm, "linear")[0], (0, nx - model.nm)
-            )
+        linear_term = linear_term if law.term is None else law.term
 
-        n = self._law_size()
-        if terminal.Q is None:
+        part, stage = law.variables, law.weights
+        if stage is None:
             if model.accrues:
                 hessian = self._stage.curvature(steady, theta)
                 hessian += self._accrued(steady.v, theta, multipliers)[1].full()
             else:
                 hessian = self._stage.hessian(steady, theta, scale)
-            hessian = hessian[: nu + n, : nu + n]
             stage = lqr.weights_from_curvature(
-                hessian, scale[: nu + n], self._scaling.cost, self._priced[: nu + n]
+                hessian[np.ix_(part, part)], scale[part], self._scaling.cost, law.priced[part]
             )
-        else:
-            stage = np.zeros((nu + n, nu + n))
-            stage[:nu, :nu] = lqr.weight(terminal.R, nu, "R")
-            stage[nu:, nu:] = self._weight(terminal.Q, n, "Q")
-        linear = lqr.Linear(jacobian[:n, nu : nu + n], jacobian[:n, :nu], stage, scale[: nu + n])
+        pressure = np.abs(steady.multipliers * self._scaling.rows)[:nu] / self._scaling.cost
+        held = tuple(np.flatnonzero(pressure > _PRESSES)) if law.weights is None else ()
+        moves = jacobian[np.ix_(law.seen, part)]
+        linear = lqr.Linear(moves[:, nu:], moves[:, :nu], stage, scale[part], held)
         return Target(steady, cost.item(), multipliers, linear_term, weights), theta, linear
 
-    def _given_size(self, given: Any, n: int) -> int:
-        """What is given for the measured states alone is zero for the unmeasured ones."""
-        return n if to_array(given, "Q, P and K").shape[-1:] == (n,) else n - self._model.unmeasured
-
-    def _weight(self, given: Any, n: int, what: str) -> Array:
-        size = self._given_size(given, n)
-        return np.pad(lqr.weight(given, size, what), (0, n - size))
-
-    def _law_size(self) -> int:
-        given = [m for m in (self._terminal.Q, self._terminal.P, self._terminal.K) if m is not None]
-        whole = all(to_array(m, "Q, P and K").shape[-1:] == (self._model.nx,) for m in given)
-        return self._model.nx if whole else self._model.nd
-
     def _gains(self, linears: list[lqr.Linear]) -> list[Array]:
-        if self._terminal.K is not None:
-            size = self._given_size(self._terminal.K, n := len(linears[0].A))
-            gain = lqr.matrix(self._terminal.K, self._model.nu, size, "K")
-            gain = np.pad(gain, ((0, 0), (0, n - size)))
+        if (gain := self._law.gain) is not None:
             for r, linear in enumerate(linears):
                 if not linear.spectral_radius(gain) < 1:
                     raise InputError(
@@ -217,18 +186,22 @@ class TargetDesigner:
 
     def _region(self, name: str, r: int, target: Target, loop: TerminalLoop) -> Array:
         region = self._terminal.region
+
+        def given(what: str) -> float | None:
+            return self._law.region_value(what, name, r)
+
         if not isinstance(region, Ball):
-            target.level = self._pick(region.level, name, r, "level") or loop.largest_level()
+            target.level = given("level") or loop.largest_level()
             target.bound = loop.fit_error(*(loop.inner_radius(target.level) * np.array([1e-2, 1])))
             return loop.cost / target.level
         bound = loop.fit_error(*region.fit_range)
-        q = self._pick(region.q, name, r, "q") or bound.q
-        target.bound = bound.with_values(self._pick(region.M, name, r, "M"), q)
+        q = given("q") or bound.q
+        target.bound = bound.with_values(given("M"), q)
         target.radii = radii = loop.radii(target.bound.M, q)
         # Past the paper's formula, a chain and a tree each take the form of their paper's sheet.
         formula = radii["paper"] or radii["product" if self._model.uncertain else "norm"]
         ball = np.eye(len(loop.cost))
-        target.radius = self._pick(region.radius, name, r, "radius") or formula
+        target.radius = given("radius") or formula
         target.radius = target.radius or float(np.sqrt(loop.room(ball)))
         return ball / target.radius**2
 
@@ -255,20 +228,3 @@ class TargetDesigner:
                     "the realisations' regions do not intersect, as the stability proof assumes"
                 )
                 point.checks.append(Check("regions", "unchecked", detail))
-
-    def _pick(self, given: Any, name: str, r: int, what: str) -> float | None:
-        """One realisation's number. An undeclared operating point takes the first point's."""
-        points = list(self._model.points)
-        if isinstance(given, Mapping):
-            for key in given.keys() - set(points):
-                raise unknown("operating point", key, points)
-            given = given.get(name, given.get(points[0]))
-        if given is None:
-            return None
-        values, count = to_array(given, what).ravel(), len(self._model.probabilities)
-        if values.size not in (1, count) or not ((values > 1e-100) & (values < 1e100)).all():
-            raise InputError(
-                f"The region's {what} must be a number above zero, or {count} of them; "
-                f"got {given!r}."
-            )
-        return float(np.resize(values, count)[r])

@@ -1,7 +1,9 @@
-/* The public functions that set the terminal ingredients. */
+/* The terminal ingredients: the public functions that set and read them, and how they follow the
+ * parameters. */
 #include "../sample/sample.h"
 
 #define FS_NEAR_TARGET 0.05
+#define FS_SAME_TARGET 0.01 /* a target that moves no further is no news for the horizon */
 #define FS_DEFAULT_REGION_PENALTY 1e2
 
 /* The region row is scaled so that its gradient is of order one, like a bound's. */
@@ -62,10 +64,46 @@ static void fs_load_target(fs_target *target, int realisation, const FS_PUBLIC(t
         *theta++ = given->weights[j];
 }
 
-fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
-    if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
-        (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
-        return FS_NAMED(BAD_ARGUMENT);
+static void fs_store_target(const fs_target *target, FS_PUBLIC(target) * to) {
+    const double *scale = fs_scale + FS_NU;
+    memset(to, 0, sizeof *to);
+    to->exists = target->exists;
+    for (int k = 0; k < FS_NU; k++)
+        to->u[k] = fs_offset[k] + fs_scale[k] * target->v[k];
+    for (int row = 0; row < FS_NB + FS_NG; row++)
+        to->limit_multipliers[row] = target->mu[row] * FS_COST_SCALE / fs_row_scale[row];
+    for (int j = 0; j < FS_NX; j++) {
+        to->x[j] = fs_offset[FS_NU + j] + scale[j] * target->v[FS_NU + j];
+        to->multipliers[j] = target->lambda[j] * FS_COST_SCALE / scale[j];
+        to->gradient[j] = target->gradient[j] * FS_COST_SCALE / scale[j];
+        for (int k = 0; k < FS_NU; k++)
+            to->K[k * FS_NX + j] = target->K[k][j] * fs_scale[k] / scale[j];
+        for (int k = 0; k < FS_NX; k++) {
+            to->P[j * FS_NX + k] = target->P[j][k] * FS_COST_SCALE / (scale[j] * scale[k]);
+            to->region[j * FS_NX + k] = target->shape[j][k] / (scale[j] * scale[k]);
+        }
+    }
+    for (int j = 0; j < FS_NWEIGHTS; j++)
+        to->weights[j] = target->theta[FS_NP + 1 + FS_NUNCERTAIN + FS_NTARGET + j];
+}
+
+/* The targets now belong to the last stage's parameters. */
+static void fs_settle_targets(fs_solver *s) {
+#if FS_RETARGET
+    memcpy(s->targeting.parameters, s->nlp.parameters[FS_MAX_HORIZON], FS_NP * sizeof(double));
+#endif
+    FS_PUBLIC(keep_targets)(s);
+}
+
+void FS_PUBLIC(keep_targets)(fs_solver *s) {
+#if FS_RETARGET
+    s->targeting.due = FS_SETTLED;
+    s->targeting.failed = 0;
+#endif
+    (void)s;
+}
+
+static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
     fs_target *target = &s->nlp.target[realisation];
     double before[FS_NV];
     memcpy(before, target->v, sizeof before);
@@ -75,14 +113,130 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
     fs_longest_next(s);
     /* A plan that leads somewhere else may lie in the basin of another minimum. */
     s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
+#if FS_RETARGET
+    memset(&s->targeting.design[realisation], 0, sizeof(fs_design));
+#endif
+    fs_settle_targets(s);
+}
+
+fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
+    if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
+        (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
+        return FS_NAMED(BAD_ARGUMENT);
+    fs_replace_target(s, realisation, given);
     return FS_NAMED(OK);
+}
+
+static void fs_take_stored_targets(fs_solver *s, int point) {
+    for (int r = 0; r < FS_NR; r++)
+        fs_replace_target(s, r, &fs_point_targets[point * FS_NR + r]);
 }
 
 fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
     if (point < 0 || point >= FS_POINTS)
         return FS_NAMED(BAD_ARGUMENT);
-    fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
-    for (int r = 0; r < FS_NR && error == FS_NAMED(OK); r++)
-        error = FS_PUBLIC(set_target)(s, r, &fs_point_targets[point * FS_NR + r]);
+    const fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
+    fs_take_stored_targets(s, point);
     return error;
+}
+
+#if FS_RETARGET
+/* Whether the last stage's parameters are these. */
+static int fs_ends_on(const fs_solver *s, const double *parameters) {
+    return fs_distance(FS_NP, s->nlp.parameters[FS_MAX_HORIZON], parameters) == 0.0;
+}
+
+/* Puts the candidates in force. The less they differ, the more of the last sample is kept. */
+static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
+    fs_targeting *t = &s->targeting;
+    fs_nlp *nlp = &s->nlp;
+    double moved = 0.0;
+    for (int r = 0; r < FS_NR; r++)
+        moved = fs_max(moved, fs_distance(FS_NV, nlp->target[r].v, t->next[r].v));
+    memcpy(nlp->target, t->next, sizeof t->next);
+    memcpy(t->design, t->next_design, sizeof t->design);
+    fs_scale_region_row(s);
+    nlp->outdated = 1;
+    s->warm &= moved <= FS_NEAR_TARGET;
+    nlp->prepared &= s->warm;
+    if (nlp->prepared) { /* the path leads to the new terminal cost, or is lost */
+        for (int i = nlp->tree.inner; (t->new_law || FS_REGION) && i < nlp->tree.nodes; i++)
+            nlp->drift[i] = INFINITY;
+    } else if (moved > FS_SAME_TARGET) {
+        fs_longest_next(s);
+    } else {
+        for (int i = t->new_law  ? 0
+                     : FS_REGION ? nlp->tree.inner
+                                 : nlp->tree.nodes;
+             i < nlp->tree.nodes; i++)
+            nlp->drift[i] = INFINITY;
+    }
+}
+
+static FS_COMPACT void fs_retarget(fs_solver *s) {
+    fs_targeting *t = &s->targeting;
+    for (int point = 0; t->due == FS_CHANGED && point < FS_POINTS; point++)
+        if (fs_ends_on(s, fs_point_parameters + point * FS_NP))
+            fs_take_stored_targets(s, point);
+    if (t->due != FS_SETTLED && !fs_ends_on(s, t->parameters)) {
+        /* At a fixed horizon, a region that is no constraint is only reported on. */
+        const int sample = t->due == FS_CHANGED || FS_REGION || FS_EXTEND || !s->fixed_horizon;
+        if (!fs_design_targets(&s->nlp, t, s->nlp.parameters[FS_MAX_HORIZON], t->due, sample)) {
+            memcpy(t->refused, s->nlp.parameters[FS_MAX_HORIZON], sizeof t->refused);
+            t->due = FS_SETTLED;
+            t->failed = 1;
+            return;
+        }
+        fs_adopt_targets(s);
+    }
+    fs_settle_targets(s);
+}
+
+/* The targets for one parameter moved by this step, which leaves those in force as they are. */
+FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, double step,
+                                  FS_PUBLIC(target) * targets) {
+    double moved[FS_SOME(FS_NP)];
+    memcpy(moved, s->targeting.parameters, sizeof moved);
+    moved[parameter] += step;
+    const int found = fs_design_targets(&s->nlp, &s->targeting, moved, FS_CHANGED, 0);
+    for (int r = 0; found && r < FS_NR; r++)
+        fs_store_target(&s->targeting.next[r], &targets[r]);
+    return found;
+}
+#endif
+
+/* After set_parameters. Values that have just been searched in vain are not searched again. */
+static void fs_targets_are_due(fs_solver *s) {
+#if FS_RETARGET
+    if (!(s->targeting.failed && fs_ends_on(s, s->targeting.refused)))
+        s->targeting.due = FS_CHANGED;
+#endif
+    (void)s;
+}
+
+/* Does what is due. Returns whether the targets are those of the parameters, or were kept. */
+static int fs_update_targets(fs_solver *s) {
+#if FS_RETARGET
+    if (s->targeting.due != FS_SETTLED)
+        fs_retarget(s);
+    return !s->targeting.failed;
+#else
+    (void)s;
+    return 1;
+#endif
+}
+
+/* The same within a sample, whose result tells of a failure. */
+static void fs_follow_parameters(fs_solver *s) {
+    if (!fs_update_targets(s))
+        s->nlp.result.fallback |= FS_NAMED(FALLBACK_OLD_TARGET);
+}
+
+fs_error FS_PUBLIC(get_target)(fs_solver *s, int realisation, FS_PUBLIC(target) * target) {
+    if (realisation < 0 || realisation >= FS_NR)
+        return FS_NAMED(BAD_ARGUMENT);
+    const int found = fs_update_targets(s);
+    if (target)
+        fs_store_target(&s->nlp.target[realisation], target);
+    return found ? FS_NAMED(OK) : FS_NAMED(NO_TARGET);
 }

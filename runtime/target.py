@@ -1,0 +1,45 @@
+"""The terminal ingredients that a solver has in force."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .errors import unknown
+from .session import Session
+from .values import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Target:
+    """The steady state `x` and `u`. With dx the distance from it, the terminal cost is
+    linear_term'dx + dx'P dx, the law u - K dx, and the region dx'region dx <= 1.
+
+    dx is a node's state, as in the design: the measured states come first. What the solver does not
+    have is zero, and a steady state that it does not have is NaN.
+    """
+
+    x: Array
+    u: Array
+    linear_term: Array
+    P: Array
+    K: Array
+    region: Array
+
+
+def target_of(session: Session, realisation: int | None) -> Target:
+    """Asking for it makes the solver design it, if that is due."""
+    manifest = session.manifest
+    known = range(len(manifest.probabilities))
+    if realisation is None:  # the one that the root of a tree stands for
+        realisation = int(session.layout.realisation[0])
+    if isinstance(realisation, bool | float) or realisation not in known:
+        raise unknown("realisation", realisation, known)
+    record = session.instance.struct("target", {})
+    session.instance.call("get_target", int(realisation), record)
+    size, found = len(record["x"]), 1.0 if record["exists"] else np.nan
+    return Target(
+        found * record["x"][: len(manifest.states)],
+        found * record["u"][: len(manifest.inputs)],
+        record["gradient"],
+        *(record[name].reshape(-1, size) for name in ("P", "K", "region")),
+    )
