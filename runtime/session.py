@@ -80,6 +80,8 @@ class Session:
 
     def select_point(self, index: int) -> None:
         self.instance.call("select_point", index)
+        if self.instance.offers("get_target"):  # after which they follow the parameters again
+            self.instance.call("get_target", 0, None)
         self._designed_for = self.manifest.points[index].parameters
         self.parameters = np.array([self._designed_for])
 
@@ -118,7 +120,7 @@ class Session:
         if parameters not in declared:
             raise InputError(
                 "This solver was built by an earlier forestep, and has terminal ingredients for "
-                f"its declared operating points only ({', '.join(point.name for point in points)}). "
+                f"its declared operating points only ({', '.join(each.name for each in points)}). "
                 "Generate it again, or pass retarget=False to keep the present ingredients."
             )
         if parameters != self._designed_for:

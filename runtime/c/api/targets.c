@@ -119,11 +119,20 @@ static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(tar
     fs_settle_targets(s);
 }
 
+/* The user's own targets hold for the next sample, even if the parameters are set after them. */
+static void fs_note_given(fs_solver *s) {
+#if FS_RETARGET
+    s->targeting.given = 1;
+#endif
+    (void)s;
+}
+
 fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
     if (realisation < 0 || realisation >= FS_NR || !given || !fs_target_is_finite(given) ||
         (FS_REGION && fs_norm(FS_NX * FS_NX, given->region) == 0.0))
         return FS_NAMED(BAD_ARGUMENT);
     fs_replace_target(s, realisation, given);
+    fs_note_given(s);
     return FS_NAMED(OK);
 }
 
@@ -137,6 +146,7 @@ fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
         return FS_NAMED(BAD_ARGUMENT);
     const fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
     fs_take_stored_targets(s, point);
+    fs_note_given(s);
     return error;
 }
 
@@ -208,7 +218,9 @@ FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, double step,
 /* After set_parameters. Values that have just been searched in vain are not searched again. */
 static void fs_targets_are_due(fs_solver *s) {
 #if FS_RETARGET
-    if (!(s->targeting.failed && fs_ends_on(s, s->targeting.refused)))
+    if (s->targeting.given)
+        fs_settle_targets(s);
+    else if (!(s->targeting.failed && fs_ends_on(s, s->targeting.refused)))
         s->targeting.due = FS_CHANGED;
 #endif
     (void)s;
@@ -217,6 +229,7 @@ static void fs_targets_are_due(fs_solver *s) {
 /* Does what is due. Returns whether the targets are those of the parameters, or were kept. */
 static int fs_update_targets(fs_solver *s) {
 #if FS_RETARGET
+    s->targeting.given = 0;
     if (s->targeting.due != FS_SETTLED)
         fs_retarget(s);
     return !s->targeting.failed;

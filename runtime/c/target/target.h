@@ -57,6 +57,7 @@ typedef enum {
 
 typedef struct {
     fs_due due;
+    int given;                         /* the user has set them since the last sample */
     int failed;                        /* the targets are not those of the parameters */
     double parameters[FS_SOME(FS_NP)]; /* that they belong to */
     double refused[FS_SOME(FS_NP)];    /* the last for which none was found */
