@@ -5,5 +5,15 @@ from .errors import BuildError, InputError
 from .estimate import Estimate
 from .settings import Settings
 from .step import Plan, Step
+from .target import Target
 
-__all__ = ["BuildError", "Controller", "Estimate", "InputError", "Plan", "Settings", "Step"]
+__all__ = [
+    "BuildError",
+    "Controller",
+    "Estimate",
+    "InputError",
+    "Plan",
+    "Settings",
+    "Step",
+    "Target",
+]

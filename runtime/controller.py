@@ -15,6 +15,7 @@ from .manifest import Manifest, names
 from .session import Session
 from .settings import Settings
 from .step import Plan, Step
+from .target import Target, target_of
 from .values import Array, check_finite, positions, to_array, to_vector, updated_table
 
 _FEEDBACK, _FROM_ESTIMATE = 1, 2  # the bits of host_step's mode
@@ -163,23 +164,19 @@ class Controller:
     def set_parameters(self, values: Mapping[str, Any], *, retarget: bool = True) -> None:
         """Change parameters by name. A row per stage previews them; the last row then holds.
 
-        The terminal ingredients are designed again for the last row, which takes milliseconds
-        and returns to the longest horizon. `retarget=False` keeps them.
+        The next sample designs the terminal ingredients again for the last row.
+        `retarget=False` keeps them.
         """
         with self._session as session:
             manifest = session.manifest
             stages = manifest.horizons[-1] + 1
             table = updated_table(session.parameters, values, names(manifest.parameters), stages)
-            if retarget and manifest.uses_targets and (table[-1] != session.designed_for).any():
-                session.retarget(table[-1])
-            session.instance.call("set_parameters", table, len(table))
-            session.parameters = table
-            if manifest.estimated:
-                known = names(manifest.parameters)
-                named = [i for name in values for i in positions(name, known, "parameter")]
-                drifting = [i for i in named if known[i] in names(manifest.estimated)]
-                if drifting:
-                    set_estimate(session, {known[i]: table[0, i] for i in drifting}, None)
+            session.set_parameters(table, bool(retarget))
+
+    def target(self, realisation: int | None = None) -> Target:
+        """The terminal ingredients in force, by default the nominal realisation's."""
+        with self._session as session:
+            return target_of(session, realisation)
 
     def set_limits(self, name: str, *, min: Any = None, max: Any = None) -> None:
         """Move the bounds of a variable that has some, or a constraint's. Infinity removes one.

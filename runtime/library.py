@@ -25,7 +25,6 @@ _SIGNATURES: dict[str, list[Any]] = {
     "set_clock": [_POINTER] * 2,
     "set_parameters": [_POINTER, _INT],
     "select_point": [_INT],
-    "set_target": [_INT, _POINTER],
     "set_limit": [_INT, ct.c_double, ct.c_double],
     "set_previous_input": [_POINTER],
     "set_horizon": [_INT],
@@ -39,9 +38,11 @@ _LATER: dict[str, list[Any]] = {
     "set_guess": [*[_POINTER] * 3, _INT],
     "state_derivatives": [_INT, *[_POINTER] * 2],
     "parameter_derivatives": [_INT, *[_POINTER] * 2],
-    "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 4],
+    "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 3],
+    "keep_targets": [],
+    "get_target": [_INT, _POINTER],
 }
-_RETURN_NO_ERROR = ("release", "reset", "skip", "prepare", "observe")
+_RETURN_NO_ERROR = ("keep_targets", "get_target", "release", "reset", "skip", "prepare", "observe")
 
 
 def memory_needed(library: ct.CDLL, prefix: str) -> dict[str, int]:
@@ -101,6 +102,9 @@ class Instance:
         return values[
             : self._moved(self._solver, _POINTER(values.ctypes.data)) if self._moved else 0
         ]
+
+    def offers(self, name: str) -> bool:
+        return name in self._functions
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function on the solver; arrays are passed by address."""

@@ -13,7 +13,7 @@ from .reasons import REASONS
 from .statuses import STATUSES, WITH_PLAN
 from .values import Array, positions
 
-_FALLBACKS = ("restart", "full_solve", "own_sqp", "interior")  # the bits of the C `fallback`
+_FALLBACKS = ("restart", "full_solve", "own_sqp", "interior", "old_target")  # C's bits
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,7 +170,7 @@ class Step:
 
     @property
     def fallbacks(self) -> tuple[str, ...]:
-        """Which of "restart", "full_solve", "own_sqp" and "interior" were needed."""
+        """Which of "restart", "full_solve", "own_sqp", "interior" and "old_target" were needed."""
         return tuple(
             name for bit, name in enumerate(_FALLBACKS) if self._fields["fallback"] >> bit & 1
         )
@@ -188,6 +188,11 @@ class Step:
         parts = [explanation]
         if "full_solve" in self.fallbacks:
             parts.append("The path was not followed, so this is a full solve.")
+        if "old_target" in self.fallbacks:
+            parts.append(
+                "No target was found for the parameters, so the last one stays. Check that a "
+                "steady state exists within the limits."
+            )
         if self.status not in WITH_PLAN:
             parts += [self._fault(), remedy]
             parts.append("The input is the safe one.")

@@ -18,6 +18,7 @@ from ..offline.targets import Point
 from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
 from .sparse_lu import add_lu, match_equations
+from .target_data import add_targeting
 
 
 def build_code(design: Design) -> Code:
@@ -29,6 +30,7 @@ def build_code(design: Design) -> Code:
     add_critical(code, design.model, design.choices.horizons[-1])
     add_transition(code, design, design.model, design.scaling, design.start)
     add_node_functions(code, design.model, design.scaling)
+    add_targeting(code, design)
     return code
 
 

@@ -146,6 +146,8 @@ class Renderer:
         backend = self.context["backend"]
         unused = {"hpipm", "acados", "explicit", "implicit"} - {backend}
         unused -= {"implicit" if self.context["sizes"]["IMPLICIT"] else "explicit"}
+        if not self.context["sizes"]["RETARGET"]:
+            unused.add("target")
         if not self.context["estimator"]:
             unused |= {"estimate", "estimator", "observe"}
         if not self.context["sizes"]["CRITICAL"]:

@@ -18,6 +18,7 @@ from ..describe.symbols import Translator
 from .estimation import Estimation, design_estimator
 from .findings import Check, NoDesign
 from .integration import step_function
+from .law import Law
 from .observability import check_observable
 from .periods import check_periods
 from .ranges import choose_scaling, cost_scale
@@ -33,7 +34,9 @@ class Design:
     """The result of `design`. Its public face is `as_dict()` and `checks`."""
 
     def __init__(self, model: Model, choices: Choices, translator: Translator) -> None:
-        self.model, self.choices, self._translator = model, choices, translator
+        self.model, self.choices, self.translator = model, choices, translator
+        self.ignored: tuple[int, ...] = ()
+        self.discount, self.follows_plan = 1.0, False
         theta = model.theta_values(model.first_point, model.nominal)
         self.start = first_guess(model, theta)
         self._scale(self.start, np.zeros(model.nv))
@@ -74,35 +77,58 @@ class Design:
         return self.choices.terminal.cost and not self.model.has_final_cost
 
     @property
+    def needs_region(self) -> bool:
+        return isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+
+    @property
+    def needs_law(self) -> bool:
+        has_law = any(t.P is not None for point in self.points.values() for t in point.targets)
+        return (self.has_terminal_cost and has_law) or self.needs_region
+
+    @property
     def uses_targets(self) -> bool:
         """Whether the controller's answers depend on its terminal ingredients."""
-        has_law = any(t.P is not None for point in self.points.values() for t in point.targets)
-        needs_region = (
-            isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
-        )
-        return (self.has_terminal_cost and has_law) or needs_region or self.model.target.numel() > 0
+        return self.needs_law or self.model.target.numel() > 0
+
+    @property
+    def moves_targets(self) -> bool:
+        """Whether the runtime designs them again."""
+        return self.uses_targets and (bool(self.model.parameters) or self.follows_plan)
+
+    @property
+    def common_gain(self) -> bool:
+        full, given = "full" in self.choices.robust_horizons, self.choices.terminal.K is not None
+        return len(self.model.probabilities) > 1 and (full or given)
+
+    @property
+    def lightest(self) -> float:
+        """The weight of the variable that the cost cares least for, up to 1."""
+        targets, model = next(iter(self.points.values())).targets, self.model
+        v = targets[0].steady.v if targets else self.start
+        theta = model.theta_values(model.first_point, 0)
+        return self.steady_solver.lightest((v - self.scaling.offset) / self.scaling.scale, theta)
 
     def point(self, parameters: Array, name: str = "") -> Point:
         """The ingredients for any parameter values."""
         try:
             count = len(self.model.probabilities)
-            steadies = [self._steady(self._solver, parameters, r) for r in range(count)]
+            steadies = [self._steady(self.steady_solver, parameters, r) for r in range(count)]
             return self._designer.design(name, parameters, steadies)
         except NoDesign as obstacle:
             return Point(parameters, [], [], str(obstacle))
 
     @cached_property
-    def _solver(self) -> SteadySolver:
+    def steady_solver(self) -> SteadySolver:
         return SteadySolver(self.model, self.scaling)
 
     @cached_property
+    def law(self) -> Law:
+        return Law(self.model, self.choices.terminal, self.ignored)
+
+    @cached_property
     def _designer(self) -> TargetDesigner:
-        terminal = self.choices.terminal
-        full = "full" in self.choices.robust_horizons
-        common = len(self.model.probabilities) > 1 and (full or terminal.K is not None)
-        return TargetDesigner(
-            self.model, self.scaling, self.step, terminal, common, self.integrator
-        )
+        parts = self.model, self.scaling, self.step, self.choices.terminal, self.law
+        return TargetDesigner(*parts, self.common_gain, self.integrator)
 
     def _steady(self, solver: SteadySolver, parameters: Array, r: int) -> Steady:
         if self.model.timing.duration:
@@ -110,7 +136,7 @@ class Design:
         theta, given = self.model.theta_values(parameters, r), self.choices.terminal.steady_state
         if given is None:
             return solver.solve(theta, self.start)
-        return given_steady(self.model, given, self._translator, theta, self.start)
+        return given_steady(self.model, given, self.translator, theta, self.start)
 
     def _steady_or_none(self) -> Steady | None:
         """The nominal steady state, under the rough scaling that is known before it."""

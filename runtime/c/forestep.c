@@ -46,6 +46,16 @@
 #include "nlp/acados.c"
 #endif
 
+#if FS_RETARGET
+#include "target/dense.c"
+#include "target/steady_qp.c"
+#include "target/steady.c"
+#include "target/linearise.c"
+#include "target/lqr.c"
+#include "target/region.c"
+#include "target/retarget.c"
+#endif
+
 #include "sample/warm_start.c"
 #include "sample/cold_start.c"
 #include "sample/angles.c"
@@ -65,9 +75,9 @@
 #endif
 
 #include "api/history.c"
+#include "api/targets.c"
 #include "api/step.c"
 #include "api/plan.c"
-#include "api/targets.c"
 #include "api/setup.c"
 #include "api/guess.c"
 #if FS_SENSORS

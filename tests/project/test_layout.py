@@ -13,7 +13,7 @@ PYTHON = [
     *("gen.describe", "gen.offline", "gen.codegen", "gen.compile", "gen"),
     *("study", "plants", "cli"),
 ]
-C = ["base", "model", "qp", "estimate", "nlp", "sample", "api"]
+C = ["base", "model", "qp", "estimate", "nlp", "target", "sample", "api"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for package in ("runtime", "gen", "study", "plants", "cli")

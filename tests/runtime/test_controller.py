@@ -134,16 +134,17 @@ def test_parameters_can_change_along_the_horizon(backend):
     assert 0.05 < step.plan["angle"][7] < 0.3  # it moves ahead of the change
 
 
-def test_a_loaded_solver_knows_its_declared_points_only():
+def test_a_loaded_solver_follows_its_parameters():
     generated = small()
     loaded = Controller.load(generated.folder)
     loaded.set_operating_point("raised")
     generated.set_parameters({"goal": 0.5})
     assert_array_equal(loaded.step([0, 0]).plan.u, generated.step([0, 0]).plan.u)
-    with pytest.raises(InputError, match="declared operating points only"):
-        loaded.set_parameters({"goal": 0.2})
     loaded.set_parameters({"goal": 0.2}, retarget=False)
     assert loaded.step([0, 0]).plan["angle"][6] == pytest.approx(0.2, abs=0.05)
+    assert loaded.target().x[0] == pytest.approx(0.5)
+    loaded.set_parameters({"goal": 0.2})
+    assert loaded.step([0, 0]).plan["angle"][-1] == pytest.approx(0.2, abs=1e-3)
 
 
 @every_backend

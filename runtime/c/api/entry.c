@@ -60,6 +60,9 @@ FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
     case FS_NAMED(UNSAFE_MATH):
         return "the solver was compiled with fast or finite maths, which removes its guards; add "
                "-fno-fast-math after the other flags";
+    case FS_NAMED(NO_TARGET):
+        return "no steady state with terminal ingredients was found for these parameters, so the "
+               "last ones stay; check that the setpoint can be held within the limits";
     }
     return "unknown error";
 }

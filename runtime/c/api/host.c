@@ -50,17 +50,22 @@ FS_HOST int FS_PUBLIC(host_moved_algebraics)(const fs_solver *s, double *z) {
     return fs_write_rest(s, 1, z);
 }
 
-/* The slopes by a parameter that the terminal ingredients follow. `targets` holds them for the
- * parameter moved by + step and by - step. `kept` is as large as the solver's memory. */
-FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, double step,
-                                             const FS_PUBLIC(target) * targets, void *kept,
+#if FS_RETARGET
+/* The slopes by a parameter that the terminal ingredients follow, from those this step to either
+ * side. `room` is twice as large as the solver's memory. */
+FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, double step, void *room,
                                              double *u, double *objective) {
+    FS_PUBLIC(target) *targets = (void *)((fs_target *)room + FS_NR);
     const fs_cause cause = {-1, parameter, step, targets};
-    memcpy(kept, s->nlp.target, sizeof s->nlp.target);
+    if (!fs_targets_beside(s, parameter, step, targets) ||
+        !fs_targets_beside(s, parameter, -step, targets + FS_NR))
+        return FS_NAMED(NO_TARGET);
+    memcpy(room, s->nlp.target, sizeof s->nlp.target);
     const fs_error error = fs_differentiate(s, cause, u, objective);
-    memcpy(s->nlp.target, kept, sizeof s->nlp.target);
+    memcpy(s->nlp.target, room, sizeof s->nlp.target);
     return error;
 }
+#endif
 
 typedef struct {
     int parent, realisation;

@@ -63,6 +63,7 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
         fs_invalidate(&s->nlp);
         s->nlp.weighed = 0;
     }
+    fs_targets_are_due(s);
     return FS_NAMED(OK);
 }
 
@@ -185,6 +186,7 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
         s->nlp.qp.resolution[row] = FS_RESOLUTION;
     }
     fs_error error = FS_PUBLIC(select_point)(s, 0);
+    fs_update_targets(s); /* from here on, they follow the parameters */
     FS_PUBLIC(reset)(s);
     fs_set_elastic(&s->nlp, FS_MOST_ELASTIC);
 #if FS_ACADOS

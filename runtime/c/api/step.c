@@ -124,6 +124,7 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
+    fs_follow_parameters(s);
     fs_root_state(s, x, s->nlp.settings.delay, 0, root);
     const fs_status status = fs_solve_scenarios(s, root);
     fs_conclude(s, status, x, root);
@@ -138,6 +139,7 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
     if ((x || !s->has_root) && fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
     fs_settle_horizon(s);
+    fs_follow_parameters(s);
     if (x) {
         fs_root_state(s, x, s->nlp.settings.delay, 0, v + FS_NU);
     } else {
@@ -167,6 +169,7 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     x = x ? x : fs_estimate_now(s);
     if (fs_refuse(s, x))
         return fs_report(s, FS_NAMED(INVALID_STATE), result);
+    fs_follow_parameters(s);
     fs_root_state(s, x, s->nlp.settings.delay, 0, root);
     if (s->nlp.prepared)
         fs_align_angles(s->nlp.now->point[0].v + FS_NU, root);

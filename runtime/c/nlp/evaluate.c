@@ -1,6 +1,8 @@
 /* Gathers nodes into lanes, calls the model functions, and adds their results to the nodes. */
 #include "nlp.h"
 
+#define FS_DATA_DRIFT 4e-5 /* no matrix outlives 50 moves of the data */
+
 typedef struct {
     int count, node[FS_LANES];
 } fs_batch;
@@ -259,7 +261,21 @@ static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
     return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
 }
 
+/* After a small move of the data, matrices are kept. The solution's own move counts as their drift,
+ * and so does the passing of time, for the part of the change that moves nothing. */
+static FS_APART int fs_refresh_outdated(fs_nlp *s, double drift) {
+    const fs_job values = {s, s->now, FS_GRADIENT};
+    s->outdated = 0;
+    fs_evaluate_nodes(&values, 0, s->tree.nodes, drift);
+    fs_evaluate_matrices(s, s->now, drift);
+    for (int i = 0; drift > 0.0 && i < s->tree.nodes; i++)
+        s->drift[i] += FS_DATA_DRIFT;
+    return 1;
+}
+
 FS_INTERNAL int fs_refresh(fs_nlp *s, double drift) {
+    if ((FS_NP > 0 || FS_RETARGET) && s->outdated)
+        return fs_refresh_outdated(s, drift);
     return fs_evaluate_matrices(s, s->now, drift);
 }
 

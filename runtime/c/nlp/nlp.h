@@ -72,6 +72,9 @@ typedef struct {
     fs_integrator integrator;
     fs_lane mu[FS_SOME(FS_NG)];
     fs_lane value[FS_SOME(FS_NG)], slope[FS_MOST_SLOPES], curvature[FS_SOME(FS_MOST_CURVATURES)];
+#if FS_RETARGET
+    fs_lane steady[2 * FS_STEADY_ROWS + FS_STEADY_SLOPES + FS_STEADY_CURVATURES];
+#endif
 } fs_work;
 
 #if FS_ACADOS
@@ -105,6 +108,7 @@ struct fs_nlp {
     int exact;                     /* the matrices hold the whole Hessian, not Gauss-Newton's */
     int weighed;                   /* the QP's units fit the present data */
     int prepared;                  /* `now` is solved and factorised, and nothing has changed */
+    int outdated;                  /* the data have moved a little since the values of `now` */
     int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */
     int interior;                  /* the interior point is running */
@@ -182,7 +186,7 @@ FS_INLINE void fs_swap_iterates(fs_nlp *s) {
 FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order);
 
 /* Computes values and QP matrices where `now` has drifted further than this. Returns whether
- * there was such a node. */
+ * there was such a node, or the values were outdated. */
 FS_INTERNAL int fs_refresh(fs_nlp *s, double drift);
 
 /* Computes the values of `trial`, and moves the matrices there that have drifted further than this.

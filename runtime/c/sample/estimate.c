@@ -22,7 +22,7 @@ static void fs_set_drifting(fs_solver *s, const double *values) {
             *value = values[k];
         }
     if (moved)
-        fs_invalidate(&s->nlp);
+        fs_parameters_moved(s);
 }
 
 FS_INTERNAL void fs_adopt_estimate(fs_solver *s) {

@@ -3,6 +3,9 @@
 #define FS_SAMPLE_H
 
 #include "../nlp/nlp.h"
+#if FS_RETARGET
+#include "../target/target.h"
+#endif
 #if FS_SENSORS
 #include "../estimate/observer.h"
 #endif
@@ -50,6 +53,9 @@ struct FS_PUBLIC(solver) {
         int behind; /* a sample has passed that it has not yet predicted over */
     } estimate;
 #endif
+#if FS_RETARGET
+    fs_targeting targeting;
+#endif
 #if FS_EXTEND
     fs_incumbent shorter; /* the solution that a longer one is to replace */
 #endif
@@ -63,6 +69,17 @@ FS_INLINE void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
     s->reason = s->plan_horizon && !s->guessed ? FS_NAMED(REASON_NEWS) : FS_NAMED(REASON_START);
     fs_invalidate(&s->nlp);
+}
+
+/* To be called after the parameters were overwritten in place, as a rule by a little. The next call
+ * moves the targets along, and keeps the warm start, the matrices and a preparation. */
+FS_INLINE void fs_parameters_moved(fs_solver *s) {
+    s->nlp.outdated = 1;
+    s->converged = 0; /* so the path's corrector runs, which sees the move */
+#if FS_RETARGET
+    if (s->targeting.due == FS_SETTLED)
+        s->targeting.due = FS_DRIFTED;
+#endif
 }
 
 /* How many samples a stage of length 1 lasts in the last good plan. */
