@@ -1,0 +1,1 @@
+"""Reads the logs that historians and spreadsheets write."""
