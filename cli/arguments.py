@@ -25,6 +25,12 @@ def depths(text: str) -> list[int | str]:
     return [part if part == "full" else int(part) for part in text.split(",")]
 
 
+def estimator(text: str) -> tuple[str, int | None]:
+    if not (found := re.fullmatch(r"kalman|mhe(?::(\d+))?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not kalman, mhe, or mhe:N for N samples")
+    return text.partition(":")[0], int(found[1]) if found[1] else None
+
+
 def _group() -> _Parser:
     return _Parser(add_help=False)
 
@@ -38,6 +44,9 @@ def _parser() -> argparse.ArgumentParser:
     flag("--terminal", choices=["free", "hard", "soft", "extend"])
     flag("--horizon", type=int, metavar="N", help="a fixed horizon")
     flag("--radius", type=float, metavar="R", help="make the terminal region a ball of this radius")
+    flag("--tail", action="store_true", help="let short plans end on the tail of a long one")
+    flag("--scenarios", choices=["critical"], help="branch only on those that threaten a limit")
+    flag("--estimator", type=estimator, metavar="kalman|mhe[:N]", help="N: samples in the window")
 
     solver = _group()
     flag = solver.add_argument
@@ -64,7 +73,7 @@ def _parser() -> argparse.ArgumentParser:
     flag("--compensate", action="store_true", help="predict the state over the delay")
     flag = loop.add_argument
     flag("--fixed", action="store_true", help="keep the longest horizon")
-    flag("--noise", action="store_true", help="add the scenario's measurement noise")
+    flag("--noise", action="store_true", help="add the scenario's or the sensors' noise")
     flag("--seed", type=int, default=1, help="of the noise")
     flag("--advanced-step", dest="path", choices=["predictor", "corrector"])
     flag("--path-steps", type=int, metavar="K")
@@ -108,6 +117,13 @@ def _parser() -> argparse.ArgumentParser:
     flag("--min-horizons", type=integers, default=[], metavar="A,B,...", help="to try, for advice")
     flag("--region-factors", type=numbers, default=[], metavar="A,B,...", help="to try, for advice")
     flag("--dask", metavar="ADDRESS|local", help="run on this Dask cluster")
+    flag = command(
+        "replay", "run a recorded log through estimator and controller", build, solver, plot
+    ).add_argument
+    flag("log", metavar="LOG", help="a CSV file with a column for each measurement and input")
+    flag("--csv", metavar="FILE")
+    flag("--decimal", choices=["point", "comma"], help="if the log leaves its decimal mark open")
+    flag("--dates", choices=["dmy", "mdy", "ymd"], help="if it leaves the order in a date open")
     flag = command("export", "write a C project for a target", build, solver).add_argument
     flag("--out", metavar="DIR", required=True)
     flag = command("bench", "time forestep beside other solvers", steps, plot).add_argument

@@ -18,8 +18,8 @@ from forestep.runtime.values import to_vector
 from forestep.study import precision as stopping
 from forestep.study import tables
 from forestep.study.advice import noise_warning
-from forestep.study.plant import noise_deviations
 from forestep.study.result_files import check_result_path
+from forestep.study.sensors import noise_deviations
 from forestep.study.sweeps import dask_executor, describe_sweep
 
 from .loading import built_in, load
@@ -44,12 +44,40 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
         for f in dataclasses.fields(Settings)
         if f.name in given and f.name != "delay"
     }
-    options = {"horizon": args.horizon, "robust_horizon": args.robust_horizon, "terminal": terminal}
+    options = {"horizon": _horizon(args, problem), "robust_horizon": args.robust_horizon}
     options |= {
+        "terminal": terminal,
+        "scenarios": (problem.scenarios or gen.Critical()) if args.scenarios else None,
+        "estimator": _estimator(args, problem),
         "backend": args.backend,
         "settings": replace(problem.settings or Settings(), **chosen),
     }
     return problem, replace(scenario, **changes), options
+
+
+def _horizon(args: Namespace, problem: gen.Problem) -> int | gen.Adaptive | None:
+    if not args.tail:
+        return args.horizon
+    bank = gen.Adaptive() if problem.horizon is None else problem.horizon
+    if isinstance(bank, int) and not args.horizon:
+        bank = gen.Adaptive(min(gen.Adaptive().min, bank), bank)
+    if not isinstance(bank, gen.Adaptive) or (args.horizon and args.command != "compare"):
+        raise InputError(
+            "--tail belongs to an adaptive horizon, and this one is not. Leave it out."
+        )
+    return replace(bank, tail=True)
+
+
+def _estimator(args: Namespace, problem: gen.Problem) -> gen.Kalman | gen.MovingHorizon | None:
+    """The plant's own first estimate, spread and gate are kept, and its window if none is given."""
+    if args.estimator is None:
+        return None
+    (kind, samples), own = args.estimator, problem.estimator
+    kept = dict(vars(own)) if isinstance(own, gen.Kalman | gen.MovingHorizon) else {}
+    if kind == "kalman":
+        kept.pop("samples", None)
+        return gen.Kalman(**kept)
+    return gen.MovingHorizon(**kept | ({} if samples is None else {"samples": samples}))
 
 
 def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
@@ -62,7 +90,7 @@ def _controller(args: Namespace) -> tuple[Controller, study.Scenario]:
     in_bank = isinstance(bank, gen.Adaptive) and args.horizon in range(
         bank.min, bank.max + 1, bank.spacing
     )
-    if in_bank:
+    if in_bank and not args.tail:
         options["horizon"] = None
     controller = gen.generate(problem, **options)
     controller.settings = settings
@@ -86,6 +114,10 @@ def _loop(args: Namespace, controller: Controller, scenario: study.Scenario) -> 
         raise InputError("--path-steps belongs to --advanced-step. Give that too.")
     options = {"noise": args.noise, "seed": args.seed, "advanced_step": bool(args.path)}
     return study.simulate(controller, scenario, delay=_delay(args), **options)
+
+
+def _went_well(run: study.Run) -> bool:
+    return not (run.failures or run.estimate_failures or run.diverged)
 
 
 def _check_outputs(plot: str | None, *others: str | Path | None) -> None:
@@ -113,10 +145,12 @@ def design(args: Namespace) -> Outcome:
     _check_outputs(args.plot)
     problem, scenario, options = _setup(args)
     made = gen.design(
-        problem, **{key: options[key] for key in ("horizon", "robust_horizon", "terminal")}
+        problem,
+        **{key: each for key, each in options.items() if key not in ("backend", "settings")},
     )
     data = made.as_dict()
-    if warning := noise_warning(made, noise_deviations(scenario.noise, data["states"])):
+    noise = None if "estimator" in data else noise_deviations(scenario.noise, data["states"])
+    if warning := noise_warning(made, noise):
         data["checks"].append({"subject": "noise", "outcome": "failed", "detail": warning})
     if args.plot:
         from forestep.study.plots import plot_error_bound
@@ -164,7 +198,7 @@ def simulate(args: Namespace) -> Outcome:
     return (
         run.as_dict(),
         tables.describe_runs({args.plant: run}),
-        not (run.failures or run.diverged),
+        _went_well(run),
     )
 
 
@@ -194,7 +228,7 @@ def compare(args: Namespace) -> Outcome:
             runs[name].write_csv(path)
     plot_runs(runs, plot)
     data = {name: run.as_dict() for name, run in runs.items()} | {"plot": plot}
-    solved = not any(run.failures or run.diverged for run in runs.values())
+    solved = all(map(_went_well, runs.values()))
     return data, f"{tables.describe_runs(runs)}\nThe plot is in {plot}", solved
 
 
@@ -222,6 +256,26 @@ def sweep(args: Namespace) -> Outcome:
     with dask_executor(args.dask) if args.dask else contextlib.nullcontext() as executor:
         data = study.sweep(problem, scenario, executor=executor, **options)
     return data, describe_sweep(data), not any(each["failures"] for each in data["variants"])
+
+
+def replay(args: Namespace) -> Outcome:
+    from forestep.study.replay import replay_log
+    from forestep.study.replay_report import describe_replay, plot_replay
+
+    for path in filter(None, (args.plot, args.csv)):
+        if Path(path).resolve() == Path(args.log).resolve():
+            raise InputError(f"{path} is the log itself. Choose another name for the result.")
+    _check_outputs(args.plot, args.csv)
+    if not Path(args.log).exists():
+        raise InputError(f"There is no file {args.log}. Check the path.")
+    decimal = {"point": ".", "comma": ","}.get(args.decimal)
+    result = replay_log(_controller(args)[0], args.log, decimal=decimal, dates=args.dates)
+    if args.csv:
+        result.write_csv(args.csv)
+    if args.plot:
+        plot_replay(result, args.plot)
+    solved = not (result.failures or result.estimate_failures)
+    return result.as_dict(), describe_replay(result), solved
 
 
 def export(args: Namespace) -> Outcome:

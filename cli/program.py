@@ -41,6 +41,21 @@ def _finite(data: Any) -> Any:
     return None if isinstance(data, float) and not math.isfinite(data) else data
 
 
+def _print_json(data: dict[str, Any]) -> None:
+    """A value that is an iterator gives a long list in parts, which is never held as a whole."""
+    write = sys.stdout.write
+    for i, (key, value) in enumerate(data.items()):
+        write(f"{', ' if i else '{'}{json.dumps(key)}: ")
+        if isinstance(value, Iterator):
+            write("[")
+            for n, part in enumerate(value):
+                write(", " * bool(n) + json.dumps(_finite(part))[1:-1])
+            write("]")
+        else:
+            write(json.dumps(_finite(value)))
+    write("}\n")
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """The exit code: 0 done, 1 a solve failed, 2 wrong input."""
     words = sys.argv[1:] if words is None else words
@@ -63,5 +78,8 @@ def main(words: Sequence[str] | None = None) -> int:
         if "--json" in words:
             print(json.dumps({"error": str(error)}))
         return WRONG_INPUT
-    print(json.dumps(_finite({"format": FORMAT} | data)) if args.json else text)
+    if args.json:
+        _print_json({"format": FORMAT} | data)
+    else:
+        print(text)
     return DONE if solved else SOLVE_FAILED

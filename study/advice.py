@@ -1,7 +1,7 @@
 """Warnings about a design that only a scenario can show."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -21,7 +21,7 @@ _EDGES_CHECKED = 8  # of each plan
 def noise_warning(design: Design, noise: Array | None) -> str | None:
     """A warning if noise alone will keep the horizon long."""
     horizon = design.choices.horizon
-    if noise is None or not isinstance(horizon, Adaptive):
+    if noise is None or not isinstance(horizon, Adaptive) or design.choices.tail:
         return None
     for target in (t for point in design.points.values() for t in point.targets):
         if target.shape is None or not target.spectral_radius:
@@ -32,14 +32,16 @@ def noise_warning(design: Design, noise: Array | None) -> str | None:
             return (
                 f"The terminal region is too small for the noise, which is {radii:.3g} times its "
                 f"size and takes about {settling:.0f} samples to die away, so the horizon will "
-                "hardly shrink. Enlarge the region (--radius, Ball or LevelSet), or filter "
-                "the state."
+                "hardly shrink. Let short plans end on the tail (--tail), or enlarge the region "
+                "(--radius, Ball or LevelSet)."
             )
     return None
 
 
 @casadi_turn()
-def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan]) -> str | None:
+def integration_warning(
+    design: Design, plant: Plant, plans: Mapping[int, Plan], estimates: Sequence[Array]
+) -> str | None:
     """A warning if the plans of these steps go where the integrator is wrong.
 
     The design can test it only near the start and the target, and a plan may reach much further.
@@ -49,15 +51,19 @@ def integration_warning(design: Design, plant: Plant, plans: Mapping[int, Plan])
         return None
     accurate = step_function(model, design.scaling, None)
     for k, plan in plans.items():
-        phase = plant.phases[max(step for step in plant.phases if step <= k)]
+        table = plant.course.phase_at(k).table.copy()
+        if model.drifting:
+            table[:, [bool(each.drift) for each in model.parameters]] = estimates[k][model.nm :]
         for node in sorted(
             set(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int).tolist())
         ):
+            if model.critical and plan.realisation[node] != model.nominal:
+                continue  # which realisation that branch held was the runtime's choice
             parent, v = plan.parent[node], design.start.copy()
             duration = plan.time[-1:][: nu - model.ni]
             v[: nu + nd] = np.r_[plan.u[parent], duration, plan.x[parent]]
             length = model.timing.grid[plan.stage[parent]] if model.timing.grid else 1.0
-            parameters = phase.table[min(plan.stage[parent], len(phase.table) - 1)]
+            parameters = table[min(plan.stage[parent], len(table) - 1)]
             trial = accurate_step(
                 model,
                 accurate,

@@ -16,10 +16,12 @@ from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array, check_count, plain
 
 from .advice import integration_warning, noise_warning
+from .course import Phase
 from .noise import MODULUS, draws
-from .plant import Phase, Plant, designer_of
+from .plant import Plant, designer_of
 from .run import Run
 from .scenario import Delay, Scenario
+from .sensors import Sensors
 
 _PLANS_CHECKED = 4
 _LIMIT_NOISE = 1e-9  # relative; a smaller crossing is rounding
@@ -36,7 +38,8 @@ def simulate(
 ) -> Run:
     """Run the controller on its own model, from a reset. Its parameters are restored afterwards.
 
-    noise: add the scenario's measurement noise, drawn from `seed`.
+    A plant with measurements is seen through them and the estimator.
+    noise: add the scenario's measurement noise, or else the sensors' own, drawn from `seed`.
     advanced_step: use prepare() and feedback() in place of step().
     """
     plant = Plant(controller, scenario or Scenario())
@@ -51,7 +54,8 @@ def simulate(
             raise InputError(
                 "This plant's scenario has no noise. Give it one: Scenario(noise=...)."
             )
-        if warning := noise_warning(designer_of(controller).design(), plant.noise):
+        of_states = None if plant.sensors else plant.noise
+        if warning := noise_warning(designer_of(controller).design(), of_states):
             warnings.warn(warning, stacklevel=2)
     plans: dict[int, Plan] = {}
 
@@ -64,7 +68,7 @@ def simulate(
             plans[k] = step.plan
 
     run = run_loop(controller, plant, seed if noise else None, delay, advanced_step, keep_plan)
-    if warning := integration_warning(designer_of(controller).design(), plant, plans):
+    if warning := integration_warning(designer_of(controller).design(), plant, plans, run.estimate):
         warnings.warn(warning, stacklevel=2)
     return run
 
@@ -77,11 +81,11 @@ def run_loop(
     advanced_step: bool = False,
     watch: Callable[[int, Array, Any], None] | None = None,
 ) -> Run:
-    """The loop itself, for a Controller or a peer. `watch` sees each step with its measurement."""
+    """The loop itself, for a Controller or a peer. `watch` sees each step with its state."""
     delay, settings = delay or Delay(), controller.settings
-    noise = np.zeros((plant.steps, plant.nd))
+    noise = np.zeros((plant.steps, plant.nd if plant.noise is None else len(plant.noise)))
     if seed is not None and plant.noise is not None:
-        noise = plant.noise * draws(seed % MODULUS or 1, plant.steps, plant.nd)
+        noise = plant.noise * draws(seed % MODULUS or 1, *noise.shape)
     ours = isinstance(controller, Controller)
     run, actuator = Run(manifest_of(controller) if ours else controller.manifest), _Actuator(plant)
     phase, free_from, expected = plant.phases[-1], 0.0, delay.samples
@@ -89,31 +93,41 @@ def run_loop(
     controller.reset()
     try:
         for k in range(plant.steps):
-            if k in plant.phases:
-                _enter(controller, phase := plant.phases[k])
+            if plant.course.moves_at(k):
+                before, phase = phase, plant.course.phase_at(k)
+                _move_on(controller, plant, k, before, phase)
+            theta = plant.theta(phase, k)
             x = plant.x(actuator.v)
             x[:] = plant.pulses.get(k, x)
             run.x.append(x.copy())
             run.ise += (x - phase.setpoint) ** 2
+            for name, place in plant.course.shown.items():
+                run.true.setdefault(name, []).append(float(theta[place]))
+            sensors, estimate = plant.sensors, None
+            seen = noise[k] + (
+                sensors.read(actuator.v, theta, k in plant.pulses or k == 0) if sensors else x
+            )
             if k < free_from - 1e-9:
+                if sensors:  # a busy processor reads none
+                    estimate = controller.observe(seen := np.full(len(seen), np.nan))
                 controller.skip()
                 _record(run, u=run.u[-1], horizon=run.horizon[-1], status="skipped")
             else:
                 if delay.compensate:
                     controller.settings = replace(settings, delay=min(expected, MAX_DELAY))
-                step, ahead = _sample(
-                    controller, x + noise[k], plant.x(plant.start), k, advanced_step
-                )
+                step, ahead, estimate = _sample(controller, plant, seen, k, advanced_step)
+                seconds = step.seconds + (estimate.seconds if estimate else 0.0)
                 computing = delay.per_iteration * step.iterations
-                computing += delay.slowdown * step.seconds / plant.sample_time
+                computing += delay.slowdown * seconds / plant.sample_time
                 expected = delay.samples + computing
                 free_from = k + (expected if delay.blocking else computing)
                 actuator.pending.append((k + expected, step.u))
-                _record_step(run, step, ahead, expected)
+                _record_step(run, step, ahead, seconds, expected)
                 if watch:
-                    watch(k, x + noise[k], step)
-            realisation = plant.realisations[k % len(plant.realisations)]
-            actuator.advance(run, k, realisation, phase.thetas[realisation])
+                    watch(k, estimate.x if estimate else seen, step)
+            if sensors and estimate:
+                _record_estimate(run, sensors, seen, estimate)
+            actuator.advance(run, k, theta)
             if not np.isfinite(actuator.v).all():
                 run.diverged = True
                 break
@@ -133,12 +147,36 @@ def _enter(controller: Any, phase: Phase) -> None:
         controller.set_parameters(phase.change)
 
 
-def _sample(controller: Any, x: Array, start: Array, k: int, advanced: bool) -> tuple[Any, Any]:
-    """The step that gives the input, and the one that prepared it."""
-    if not advanced:
-        return controller.step(x), None
-    ahead = controller.prepare(None if k else start)
-    return controller.feedback(x), ahead
+def _move_on(controller: Any, plant: Plant, k: int, before: Phase, phase: Phase) -> None:
+    """Tell the controller what the scenario lets it know before step k."""
+    if k in plant.phases:
+        _enter(controller, phase)
+    previews = plant.course.previews
+    if previews.places and (k in plant.phases or not np.array_equal(before.table, phase.table)):
+        if isinstance(controller, Controller):
+            rows = phase.table[:, previews.places]
+            controller.set_parameters(dict(zip(previews.names, rows.T, strict=True)))
+        else:
+            controller.look_ahead(phase)
+
+
+def _sample(controller: Any, plant: Plant, seen: Array, k: int, advanced: bool) -> tuple[Any, ...]:
+    """The step that gives the input, the one that prepared it, and the estimate."""
+    ahead = None
+    if advanced:
+        ahead = controller.prepare(None if k or plant.sensors else plant.x(plant.start))
+    estimate = controller.observe(seen) if plant.sensors else None
+    solve = controller.feedback if advanced else controller.step
+    return solve() if estimate else solve(seen), ahead, estimate
+
+
+def _record_estimate(run: Run, sensors: Sensors, y: Array, estimate: Any) -> None:
+    if estimate.status == "failed":
+        run.messages.setdefault(len(run.y), estimate.message)
+    run.y.append(y)
+    run.estimate.append(np.r_[sensors.beside(estimate.x, run.x[-1]), estimate.parameters])
+    run.spread.append(np.sqrt(estimate.covariance.diagonal()))
+    run.estimate_status.append(estimate.status)
 
 
 def _record(run: Run, **values: Any) -> None:
@@ -148,12 +186,13 @@ def _record(run: Run, **values: Any) -> None:
         "feedback_seconds": 0.0,
         "delay": 0.0,
         "fallbacks": (),
+        "reason": "",
     }
     for key, value in (idle | values).items():
         getattr(run, key).append(value)
 
 
-def _record_step(run: Run, step: Any, ahead: Any, delay: float) -> None:
+def _record_step(run: Run, step: Any, ahead: Any, seconds: float, delay: float) -> None:
     if not run.u:
         run.first_plan = step.plan
     if step.status not in WITH_PLAN:
@@ -164,10 +203,11 @@ def _record_step(run: Run, step: Any, ahead: Any, delay: float) -> None:
         horizon=step.horizon,
         status=step.status,
         iterations=step.iterations + (ahead.iterations if ahead else 0),
-        step_seconds=step.seconds + (ahead.seconds if ahead else 0.0),
-        feedback_seconds=step.seconds,
+        step_seconds=seconds + (ahead.seconds if ahead else 0.0),
+        feedback_seconds=seconds,
         delay=delay,
         fallbacks=step.fallbacks,
+        reason=step.reason or (ahead.reason if ahead else ""),
     )
 
 
@@ -180,7 +220,7 @@ class _Actuator:
         # A dead time hands its values on once a sample, at the instant when the inputs arrive.
         self._handover, self._due = 1.0, np.empty(0)
 
-    def advance(self, run: Run, k: int, realisation: int, theta: Array) -> None:
+    def advance(self, run: Run, k: int, theta: Array) -> None:
         """Over sample k. Its cost and limits are judged with the input that acts at its start."""
         plant, now = self._plant, float(k)
         delays = self.v[plant.unmeasured].size > 0
@@ -194,11 +234,7 @@ class _Actuator:
             if now == k:
                 cost, crossed = plant.values(self.v, theta)
                 run.cost += cost
-                self._note(
-                    run,
-                    crossed,
-                    plant.row_on_input & np.isin(plant.row_realisation, (-1, realisation)),
-                )
+                self._note(run, crossed, plant.row_on_input)
             until = self.pending[0][0] if self.pending else np.inf
             until = k + 1 if until > k + 1 - 1e-9 else until
             until = min(until, handover) if now < handover - 1e-9 else until

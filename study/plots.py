@@ -16,11 +16,15 @@ from matplotlib.figure import Figure
 from forestep.gen.offline.design import Design
 from forestep.runtime import Plan
 from forestep.runtime.errors import InputError, check_choice
-from forestep.runtime.manifest import Manifest
+from forestep.runtime.manifest import Manifest, names
+from forestep.runtime.reasons import REASONS, SHORT
 from forestep.runtime.values import Array
 
+from .horizons import long_steps
 from .result_files import PathLike, write_result
+from .sensors import BAND
 
+_WIDE_BAND = 3.0  # times the usual width
 _MOST_STATES = 8
 _MOST_EDGES = 4000
 
@@ -36,6 +40,10 @@ class Loop(Protocol):
     feedback_seconds: list[float]
     messages: dict[int, str]
     first_plan: Plan | None
+    reason: list[str]
+    true: dict[str, list[float]]
+    estimate: list[Array]
+    spread: list[Array]
 
 
 def check_plot_path(path: PathLike) -> None:
@@ -71,44 +79,95 @@ def panels(
     write_result(path, image.getvalue())
 
 
+def fit_band(
+    axis: Any, time: Any, below: Array, above: Array, color: str, label: str | None = "band"
+) -> None:
+    """A band around the curves drawn so far. Its wide start does not set the scale."""
+    axis.autoscale_view()
+    (low, high), widths = axis.get_ylim(), above - below
+    axis.fill_between(time, below, above, color=color, alpha=0.2, linewidth=0, label=label)
+    if np.isfinite(widths).any():
+        usual = widths <= _WIDE_BAND * np.nanmedian(widths)
+        low, high = min(low, below[usual].min()), max(high, above[usual].max())
+        axis.set_ylim(low - 0.02 * (high - low), high + 0.02 * (high - low))
+
+
 def plot_runs(runs: Mapping[str, Loop], path: PathLike) -> None:
     """Closed loops of one plant on top of each other, with the first plan of the first."""
     first = next(iter(runs.values()))
     about, period = first.manifest, first.manifest.sample_time
     limits = {row.name: (row.min, row.max) for row in about.limits}
     shown = np.unique(np.linspace(0, len(about.states) - 1, _MOST_STATES).round().astype(int))
+    parameters = {each.name: each for each in about.parameters + about.uncertain}
     series = [("x", i, about.states[i]) for i in shown]
+    series += [("true", i, parameters[name]) for i, name in enumerate(first.true)][:_MOST_STATES]
     series += [("u", i, each) for i, each in enumerate(about.inputs[:_MOST_STATES])]
-    with panels(path, about.name, len(series) + 2, 2 if len(series) < 5 else 3) as axes:
+    adaptive = [run for run in runs.values() if long_steps(run.reason)]
+    count = len(series) + 2 + len(adaptive)
+    with panels(path, about.name, count, 2 if len(series) < 5 else 3) as axes:
+        horizons, *reasons, times = axes[len(series) :]
         for n, (name, run) in enumerate(runs.items()):
             time = period * np.arange(len(run.x))
             style = {"color": f"C{n}", "linestyle": "--" if n else "-", "label": name}
-            for axis, (kind, i, _) in zip(axes, series, strict=False):
-                values = np.array(getattr(run, kind))[:, i]
-                axis.plot(
-                    time, values, drawstyle="steps-post" if kind == "u" else "default", **style
+            for axis, (kind, i, each) in zip(axes, series, strict=False):
+                values = (
+                    run.true[each.name] if kind == "true" else np.array(getattr(run, kind))[:, i]
                 )
-            axes[-2].plot(time, run.horizon, drawstyle="steps-post", **style)
-            axes[-1].semilogy(time, [1e3 * t or np.nan for t in run.step_seconds], **style)
+                axis.plot(
+                    time, values, drawstyle="default" if kind == "x" else "steps-post", **style
+                )
+            horizons.plot(time, run.horizon, drawstyle="steps-post", **style)
+            times.semilogy(time, [1e3 * t or np.nan for t in run.step_seconds], **style)
             if run.feedback_seconds != run.step_seconds:
                 feedback = [1e3 * t or np.nan for t in run.feedback_seconds]
-                axes[-1].semilogy(time, feedback, ":", color=f"C{n}", label="feedback")
-                axes[-1].legend()
+                times.semilogy(time, feedback, ":", color=f"C{n}", label="feedback")
+                times.legend()
             for k in run.messages:
-                axes[-2].axvline(time[k], color="C3", alpha=0.4)
+                horizons.axvline(time[k], color="C3", alpha=0.4)
         for axis, (kind, i, variable) in zip(axes, series, strict=False):
-            if first.first_plan:
+            if first.first_plan and kind != "true":
                 _draw_plan(axis, first.first_plan, kind, i, period)
+            if kind != "u":
+                _draw_estimate(axis, runs, variable.name)
             axis.set_ylabel(plain(variable.label))
             low, high = axis.get_ylim()
             for bound in limits.get(variable.name, ()):
                 if bound is not None and low <= bound <= high:
                     axis.axhline(bound, color="k", linewidth=0.8, linestyle=":")
         axes[0].legend()
-        axes[-2].set(ylabel="horizon", ylim=(0, None))
-        axes[-1].set_ylabel("time per sample [ms]")
+        horizons.set(ylabel="horizon", ylim=(0, None))
+        for axis, run in zip(reasons, adaptive, strict=True):
+            _draw_reasons(axis, horizons, run)
+        times.set_ylabel("time per sample [ms]")
         for axis in axes:
             axis.set_xlabel(plain(f"time [{about.time_unit}]"))
+
+
+def _draw_estimate(axis: Any, runs: Mapping[str, Loop], name: str) -> None:
+    """That of the last run, beside the truth."""
+    label, run = list(runs.items())[-1]
+    estimated = names(run.manifest.states + run.manifest.estimated)
+    if not run.estimate or name not in estimated:
+        return
+    values, spread = (
+        np.array(rows)[:, estimated.index(name)] for rows in (run.estimate, run.spread)
+    )
+    time = run.manifest.sample_time * np.arange(len(values))
+    label = "estimate" + f", {label}" * (len(runs) > 1)
+    axis.plot(time, values, color="C2", linewidth=0.9, label=label)
+    fit_band(axis, time, values - BAND * spread, values + BAND * spread, "C2")
+
+
+def _draw_reasons(axis: Any, horizons: Any, run: Loop) -> None:
+    """A row of marks for each reason to go long, and the same colours on the horizon."""
+    long = long_steps(run.reason)
+    for row, (reason, steps) in enumerate(long.items()):
+        time = run.manifest.sample_time * np.array(steps)
+        color = f"C{2 + [each for each in REASONS if each not in SHORT].index(reason)}"
+        axis.vlines(time, row - 0.35, row + 0.35, color=color, linewidth=2)
+        horizons.plot(time, np.array(run.horizon)[steps], ".", color=color)
+    axis.set_yticks(range(len(long)), [f"{reason} ({len(k)})" for reason, k in long.items()])
+    axis.set(ylabel="why it went long", ylim=(len(long) - 0.4, -0.6), xlim=horizons.get_xlim())
 
 
 def _draw_plan(axis: Any, plan: Plan, kind: str, i: int, period: float) -> None:

@@ -1,21 +1,25 @@
 """Writes a CSV file or a plot without losing what was there before."""
 
+import csv
+import hashlib
+import io
 import os
+import re
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
+from typing import IO
 
-from forestep.gen.compile.publish import (
-    digest,
-    locked,
-    read_ledger,
-    set_aside,
-    write_files,
-    write_ledger,
-)
+from forestep.gen.compile.publish import locked, read_ledger, set_aside, write_ledger
 from forestep.runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _LEDGER = ".forestep-results.json"
+# Where a spreadsheet may begin a formula: it parts cells at ; or a tab in some countries.
+_FORMULA = re.compile(r"""(?:^|(?<=[;\t\r\n]))(?=[\s"]*[-=+@])""")
+_LARGEST_PLOT = 1 << 26  # bytes
 
 
 def check_result_path(path: PathLike) -> None:
@@ -32,11 +36,14 @@ def check_result_path(path: PathLike) -> None:
         )
 
 
-def write_result(path: PathLike, content: bytes) -> None:
+def write_result(path: PathLike, content: bytes | IO[bytes]) -> None:
     """Replace forestep's own last result. Any other file is kept under a new name."""
-    real = Path(path).resolve()
+    real, source = (
+        Path(path).resolve(),
+        io.BytesIO(content) if isinstance(content, bytes) else content,
+    )
     if _is_stream(Path(path)) or real.is_dir():
-        Path(path).write_bytes(content)
+        _copy(source, Path(path))
         return
     with locked(real.parent):
         if not _is_replaceable(real):
@@ -46,12 +53,41 @@ def write_result(path: PathLike, content: bytes) -> None:
                 stacklevel=3,
             )
         if real.exists() and not real.stat().st_size:  # its maker may be holding it open
-            real.write_bytes(content)
+            _copy(source, real)
         else:
-            write_files(real.parent, {real.name: content})
-        listed = read_ledger(real.with_name(_LEDGER)) | {real.name: [digest(content)]}
+            partial = real.with_name(f".{real.name}.forestep-partial")
+            partial.unlink(missing_ok=True)  # left by a run that was killed
+            _copy(source, partial)
+            partial.replace(real)
+        listed = read_ledger(real.with_name(_LEDGER)) | {real.name: [_digest(real)]}
         present = {name: each for name, each in listed.items() if (real.parent / name).exists()}
         write_ledger(real.with_name(_LEDGER), present)
+
+
+def write_table(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
+    """A CSV file in UTF-8, of any length. NaN is an empty cell, and no text is a formula."""
+    with tempfile.TemporaryFile(prefix="forestep-") as file:
+        text = io.TextIOWrapper(file, "utf-8", newline="")
+        csv.writer(text).writerows(map(_cell, row) for row in rows)
+        text.flush()
+        write_result(path, file)
+
+
+def _cell(value: object) -> object:
+    if isinstance(value, str):
+        return _FORMULA.sub("'", value)
+    return "" if value != value else value
+
+
+def _copy(source: IO[bytes], path: Path) -> None:
+    source.seek(0)
+    with path.open("wb") as file:
+        shutil.copyfileobj(source, file)
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def _is_stream(path: Path) -> bool:
@@ -63,12 +99,13 @@ def _is_stream(path: Path) -> bool:
 def _is_replaceable(path: Path) -> bool:
     if not path.exists() or not path.stat().st_size:
         return True
-    return digest(path) in read_ledger(path.with_name(_LEDGER)).get(path.name, [])
+    return _digest(path) in read_ledger(path.with_name(_LEDGER)).get(path.name, [])
 
 
 def _is_unlisted_result(path: Path) -> bool:
     """Whether it may be from a version that kept no list, whose commands must still run twice."""
     if path.name in read_ledger(path.with_name(_LEDGER)):
         return False
-    content = path.read_bytes()
+    with path.open("rb") as file:
+        content = file.read(_LARGEST_PLOT)
     return content.startswith(b"step,time [") or b"matplotlib.org" in content

@@ -1,7 +1,5 @@
 """The record of a closed-loop run."""
 
-import csv
-import io
 import os
 from dataclasses import dataclass, field
 from typing import Any
@@ -9,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from forestep.runtime import Plan
-from forestep.runtime.manifest import Manifest, names
+from forestep.runtime.manifest import Manifest, Quantity, names
 from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array
 
-from .result_files import write_result
+from .result_files import write_table
+from .sensors import BAND
 
 FORMAT = 1
 _PER_STEP = ("horizon", "status", "iterations", "step_seconds", "feedback_seconds", "delay")
@@ -37,6 +36,10 @@ class Run:
     ise: per state, the sum of squared distances from the steady state in force.
     violations: the worst crossing of each limit that was crossed, by name.
     diverged: the plant's state stopped being finite, which ended the run.
+    reason: why an adaptive horizon was as long as it was.
+    true: the plant's value of each parameter that drifts, is previewed or is given as true.
+    y, estimate, spread, estimate_status: with an estimator. An estimate and its standard
+        deviations run over the states, and then the drifting parameters.
     """
 
     manifest: Manifest = field(repr=False)
@@ -55,6 +58,34 @@ class Run:
     messages: dict[int, str] = field(default_factory=dict)  # of the steps that failed
     diverged: bool = False
     first_plan: Plan | None = field(default=None, repr=False)
+    reason: list[str] = field(default_factory=list)
+    true: dict[str, list[float]] = field(default_factory=dict)
+    y: list[Array] = field(default_factory=list)
+    estimate: list[Array] = field(default_factory=list)
+    spread: list[Array] = field(default_factory=list)
+    estimate_status: list[str] = field(default_factory=list)
+
+    @property
+    def estimate_failures(self) -> int:
+        """The estimates that fell back on the prediction."""
+        return self.estimate_status.count("failed")
+
+    @property
+    def accuracy(self) -> dict[str, dict[str, float]]:
+        """For all that is estimated: the last truth, estimate and spread, the RMS error, and the
+        share of steps with the truth in the band."""
+        if not self.estimate:
+            return {}
+        about, spread = self.manifest, np.array(self.spread)
+        truth = np.column_stack([self.x, *(self.true[name] for name in names(about.estimated))])
+        error = np.array(self.estimate) - truth
+        figures = {"true": truth[-1], "estimate": self.estimate[-1], "spread": spread[-1]}
+        figures["rms_error"] = np.sqrt(np.mean(error**2, axis=0))
+        figures["in_band"] = np.mean(np.abs(error) <= BAND * spread, axis=0)
+        return {
+            name: {key: float(values[i]) for key, values in figures.items()}
+            for i, name in enumerate(names(about.states + about.estimated))
+        }
 
     @property
     def failures(self) -> int:
@@ -69,7 +100,7 @@ class Run:
 
     def as_dict(self) -> dict[str, Any]:
         """As `forestep simulate --json` prints it."""
-        return {
+        data = {
             "format": FORMAT,
             "name": self.manifest.name,
             "states": names(self.manifest.states),
@@ -85,19 +116,43 @@ class Run:
             **{key: getattr(self, key) for key in _PER_STEP},
             "fallbacks": [list(each) for each in self.fallbacks],
             "messages": {str(step): text for step, text in self.messages.items()},
+            "reason": self.reason,
+            "true": self.true,
         }
+        if self.estimate:
+            data |= {
+                key: names(getattr(self.manifest, key)) for key in ("measurements", "estimated")
+            }
+            data |= {
+                key: np.array(getattr(self, key)).tolist() for key in ("y", "estimate", "spread")
+            }
+            data |= {
+                key: getattr(self, key)
+                for key in ("estimate_status", "estimate_failures", "accuracy")
+            }
+        return data
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
         """A row per step, in UTF-8."""
-        about = self.manifest
-        variables = [f"x.{v.label}" for v in about.states] + [f"u.{v.label}" for v in about.inputs]
-        text = io.StringIO(newline="")
-        writer = csv.writer(text)
-        writer.writerow(["step", f"time [{about.time_unit}]", *variables, *_PER_STEP, "format"])
-        for k, (x, u) in enumerate(zip(self.x, self.u, strict=True)):
-            rest = [getattr(self, key)[k] for key in _PER_STEP]
-            writer.writerow([k, k * about.sample_time, *x.tolist(), *u.tolist(), *rest, FORMAT])
-        write_result(path, text.getvalue().encode())
+        about, steps = self.manifest, range(len(self.x))
+
+        def each(prefix: str, group: tuple[Quantity, ...], rows: list[Array]) -> dict[str, Any]:
+            titles = [f"{prefix}.{variable.label}" for variable in group]
+            return dict(zip(titles, np.transpose(rows).tolist(), strict=False))
+
+        columns: dict[str, Any] = {"step": steps}
+        columns[f"time [{about.time_unit}]"] = [k * about.sample_time for k in steps]
+        columns |= each("x", about.states, self.x) | each("u", about.inputs, self.u)
+        columns |= {key: getattr(self, key) for key in _PER_STEP}
+        columns |= {"format": [FORMAT] * len(steps), "reason": self.reason}
+        labels = {variable.name: variable.label for variable in about.parameters + about.uncertain}
+        columns |= {f"true.{labels[name]}": values for name, values in self.true.items()}
+        if self.estimate:
+            columns |= each("y", about.measurements, self.y)
+            for key in ("estimate", "spread"):
+                columns |= each(key, about.states + about.estimated, getattr(self, key))
+            columns["estimate_status"] = self.estimate_status
+        write_table(path, [columns, *zip(*columns.values(), strict=True)])
 
     def plot(self, path: str | os.PathLike[str]) -> None:
         """States, inputs, horizon and time per sample, with the first predicted tree."""

@@ -14,12 +14,17 @@ class Scenario:
     """Steps count from 0. States are lists in declared order, or dicts by name.
 
     start: the first state; by default the states' declared starts.
-    noise: the standard deviation of the measurement noise, one number or one per state.
+    noise: the standard deviation of the measurement noise, one number or one per state. If the
+        plant has measurements it is one per measurement, and by default the declared one.
     realisations: the true realisation at each step, repeated; by default the nominal one.
     changes: step -> an operating point's name, or parameter values by name. A value may be a
         row per stage, to preview it along the horizon.
     pulses: step -> the state that replaces the true one before that step.
     plant: the plant's integrator: "model", "accurate", or an RK4 or Collocation object.
+    true: parameters of the plant, by name, of which the controller is not told. A value may be a
+        series with a row per step, whose last row holds onwards. Uncertain ones can be named too.
+    previews: series by parameter. At each step the controller is given the rows ahead, and the
+        plant the present one.
     """
 
     steps: int = 50
@@ -29,6 +34,8 @@ class Scenario:
     changes: Mapping[int, str | Mapping[str, Any]] = field(default_factory=dict)
     pulses: Mapping[int, Any] = field(default_factory=dict)
     plant: Any = "model"
+    true: Mapping[str, Any] = field(default_factory=dict)
+    previews: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         make_plain(self)
@@ -38,6 +45,9 @@ class Scenario:
                 raise InputError(f"Give changes and pulses as dicts by step; got {events!r}.")
             for step in events:
                 check_count(step, "The step of a change or pulse", least=0)
+        for name, given in (("true", self.true), ("previews", self.previews)):
+            if not isinstance(given, Mapping) or not all(isinstance(key, str) for key in given):
+                raise InputError(f"Give `{name}` as a dict by parameter name; got {given!r}.")
         for realisation in self.realisations:
             check_count(realisation, "A realisation", least=0)
 

@@ -4,6 +4,7 @@ import contextlib
 import copy
 import multiprocessing
 import tempfile
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
 from dataclasses import dataclass, replace
@@ -19,14 +20,16 @@ from forestep.runtime import Controller
 from forestep.runtime.controller import session_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.folder import SolverFiles
+from forestep.runtime.reasons import SHORT
 from forestep.runtime.values import Array, check_count, check_positive, plain
 
+from .horizons import remedies, shares
 from .loop import run_loop
 from .noise import MODULUS
 from .plant import Plant, designer_of
 from .run import FORMAT, percentiles
 from .scenario import Scenario
-from .tables import milliseconds, table
+from .tables import describe_accuracy, milliseconds, table
 
 _COST_LOSS = 0.01  # that advice may trade for a shorter horizon
 _RUNS_PER_TASK = 4
@@ -63,18 +66,18 @@ class _Task:
         x, reach = plant.x(plant.start), self.spread * plant.x(plant.scale)
         centre = np.clip(x, *plant.bounds)
         x[:] = random.uniform(*(np.clip(centre + side * reach, *plant.bounds) for side in (-1, 1)))
-        plant.realisations = random.choice(
-            len(plant.probabilities), plant.steps, p=plant.probabilities
-        ).tolist()
+        plant.realisations = plant.course.draw_realisations(random, plant.steps)
         run = run_loop(controller, plant, int(random.integers(1, MODULUS)))
         return {
             "start": x.tolist(),
             "cost": run.cost,
-            "failures": run.failures + run.diverged,
+            "failures": run.failures + run.estimate_failures + run.diverged,
             "violations": run.violations,
             "mean_horizon": float(np.mean(run.horizon)),
             "message": next(iter(run.messages.values()), None),
             "step_seconds": run.step_seconds,
+            "reasons": Counter(run.reason),
+            "accuracy": run.accuracy,
         }
 
 
@@ -131,11 +134,15 @@ def sweep(
         results = [run for future in futures for run in future.result()]
     for i, variant in enumerate(variants):
         variant |= _summary(results[i * runs : (i + 1) * runs])
+    advised = _advised(variants)
+    # Without one that does as well, the remedies are for the first that adapts.
+    reasons = (advised or variants[:2][-1])["reasons"]
     return {
         "format": FORMAT,
         "name": problem.name,
         "variants": variants,
-        "advice": _advice(variants),
+        "advice": advised and {key: advised[key] for key in ("min_horizon", "region_factor")},
+        "remedies": remedies(reasons),
     }
 
 
@@ -202,11 +209,21 @@ def _summary(runs: list[dict[str, Any]]) -> dict[str, Any]:
         },
         "mean_horizon": float(np.mean([run["mean_horizon"] for run in runs])),
         "step_seconds": percentiles(seconds),
+        "reasons": shares(sum((run.pop("reasons") for run in runs), Counter())),
+        "accuracy": {
+            name: _pooled([run["accuracy"][name] for run in runs]) for name in runs[0]["accuracy"]
+        },
         "runs": runs,
     }
 
 
-def _advice(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
+def _pooled(runs: list[dict[str, float]]) -> dict[str, float]:
+    """Means over the runs; of the squares for the error."""
+    means = {key: float(np.mean([run[key] for run in runs])) for key in runs[0]}
+    return means | {"rms_error": float(np.sqrt(np.mean([run["rms_error"] ** 2 for run in runs])))}
+
+
+def _advised(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
     """The shortest mean horizon that does about as well as the longest fixed one."""
     fixed = variants[0]
     good = [
@@ -218,13 +235,13 @@ def _advice(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
             v <= 1.5 * fixed["violations"].get(n, 0.0) + 1e-6 for n, v in each["violations"].items()
         )
     ]
-    best = min(good, key=lambda each: each["mean_horizon"], default=None)
-    return best and {key: best[key] for key in ("min_horizon", "region_factor")}
+    return min(good, key=lambda each: each["mean_horizon"], default=None)
 
 
 def describe_sweep(result: dict[str, Any]) -> str:
     """A row per variant, and the advice."""
     rows, notes = [], []
+    estimates: list[str] = []
     for each in result["variants"]:
         fixed = each.get("fixed_horizon")
         name = (
@@ -239,9 +256,13 @@ def describe_sweep(result: dict[str, Any]) -> str:
             "worst cost": f"{each['worst_cost']:.7g}",
         }
         row |= {"failed steps": each["failures"], "limits crossed": crossed or "none"}
-        rows.append(
-            row | {"mean horizon": each["mean_horizon"]} | milliseconds(each["step_seconds"])
-        )
+        row["mean horizon"] = each["mean_horizon"]
+        long = [f"{r} {share:.0%}" for r, share in each["reasons"].items() if r not in SHORT]
+        if len(result["variants"]) > 1:
+            row["long, and why"] = ", ".join(long[:3])
+        rows.append(row | milliseconds(each["step_seconds"]))
+        if each["accuracy"] and not estimates:  # the horizon hardly changes them
+            estimates = [describe_accuracy(each["accuracy"], f"{name}: mean of runs"), ""]
         notes += [f"{name}: {run['message']}" for run in each["runs"] if run["message"]][:1]
     if advice := result["advice"]:
         notes.append(
@@ -250,5 +271,8 @@ def describe_sweep(result: dict[str, Any]) -> str:
             f"{_COST_LOSS:.0%} of the fixed one's cost."
         )
     elif len(rows) > 1:
-        notes.append("Advice: none did as well as the fixed horizon. Try a larger min.")
-    return "\n".join([table(rows), "", *notes]).rstrip()
+        notes.append("Advice: none did as well as the fixed horizon, so keep that.")
+    notes += [
+        f"Long for the reason {reason!r}: {text}" for reason, text in result["remedies"].items()
+    ]
+    return "\n".join([table(rows), "", *estimates, *notes]).rstrip()

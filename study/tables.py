@@ -5,7 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .horizons import long_rows
 from .run import Run, percentiles
+from .sensors import BAND
 
 
 def table(rows: Iterable[Mapping[str, Any]]) -> str:
@@ -34,13 +36,31 @@ def named(names: Sequence[str], values: Iterable[float]) -> str:
     return ", ".join(f"{name} = {value:.9g}" for name, value in zip(names, values, strict=True))
 
 
+def with_band(value: float, spread: float) -> str:
+    return f"{value:.6g} +- {BAND * spread:.2g}"
+
+
+def describe_accuracy(accuracy: Mapping[str, Mapping[str, float]], title: str) -> str:
+    """The truth beside the estimate and its band."""
+    return table(
+        {
+            title: name,
+            "true at the end": f"{each['true']:.6g}",
+            "estimate and band": with_band(each["estimate"], each["spread"]),
+            "RMS error": each["rms_error"],
+            "in band": f"{each['in_band']:.0%}",
+        }
+        for name, each in accuracy.items()
+    )
+
+
 def milliseconds(times: Mapping[str, float]) -> dict[str, float]:
     return {f"{key} ms": 1e3 * value for key, value in times.items()}
 
 
 def describe_runs(runs: Mapping[str, Run]) -> str:
-    """Cost and time side by side, then whatever went wrong."""
-    rows, notes = [], []
+    """Cost and time side by side, why horizons went long, the estimates, and what went wrong."""
+    rows, notes, details = [], [], []
     for name, run in runs.items():
         row: dict[str, Any] = {"run": name, "cost": f"{run.cost:.9g}"}
         row |= {
@@ -53,6 +73,12 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
         if any(run.delay):
             row["in time"] = f"{run.in_time:.1%}"
         rows.append(row)
+        if long := long_rows(run.reason):
+            details += [table(long), ""]
+        if run.estimate:
+            details += [describe_accuracy(run.accuracy, f"{name}: estimated"), ""]
+        if run.estimate_failures:
+            notes.append(f"{name}: {run.estimate_failures} estimates failed")
         states = [each.name for each in run.manifest.states]
         if len(states) <= 8 and np.isfinite(run.ise).all():
             notes.append(f"{name}: ISE {named(states, run.ise)}")
@@ -70,7 +96,7 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
         ]
         notes += [f"{name}: step {k}: {text}" for k, text in list(run.messages.items())[:3]]
         notes += [f"{name}: the plant diverged after step {len(run.x) - 1}"] * run.diverged
-    return "\n".join([table(rows), "", *notes]).rstrip()
+    return "\n".join([table(rows), "", *details, *notes]).rstrip()
 
 
 def describe_design(design: Mapping[str, Any]) -> str:
@@ -105,9 +131,28 @@ def describe_design(design: Mapping[str, Any]) -> str:
             )
             bounds = ", ".join(f"{k} {v:.6g}" for k, v in region["radius_bounds"].items() if v)
             lines.append(f"  region: {size}" + f" (radius by each bound: {bounds})" * bool(bounds))
+    if "estimator" in design:
+        lines += ["", *_describe_estimator(design["estimator"])]
     words = {"passed": "checked", "failed": "FAILED", "unchecked": "not assured"}
     lines += [
         "",
         *(f"{words[c['outcome']]:>11}  {c['subject']}: {c['detail']}" for c in design["checks"]),
     ]
     return "\n".join(lines)
+
+
+def _describe_estimator(about: Mapping[str, Any]) -> list[str]:
+    kind = f"moving horizon of {about['samples']} samples" if about["samples"] else "Kalman filter"
+    lines = [f"Estimator: {kind}, from {', '.join(about['measurements'])}"]
+    for name, start, spread in zip(
+        *(about[k] for k in ("estimated", "start", "spread")), strict=True
+    ):
+        line = f"  {name}: at first {start:.6g}, with a spread of {spread:.3g}"
+        firm = about["firm_bounds"].get(name, (None, None))
+        for word, bound, wall in zip(
+            ("least", "most"), about["bounds"].get(name, ()), firm, strict=False
+        ):
+            if bound is not None:
+                line += f"; at {word} {bound:.6g}" + " unless measured beyond" * (bound != wall)
+        lines.append(line)
+    return lines

@@ -142,7 +142,10 @@ def race(
     """The rows and the targets of one case, as JSON data."""
     entrants = list(_our_entrants(case))
     ours = entrants[0].solver
-    plant, choices = Plant(ours, case.scenario), designer_of(ours).design().choices
+    plant, choices = (
+        Plant(ours, case.scenario, whole_state=True),
+        designer_of(ours).design().choices,
+    )
     left_out = {}
     for name, kind in (PEERS[key] for key in peers):
         say(f"{case.problem.name}, {case.label}: building and tuning {name}")

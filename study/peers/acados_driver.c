@@ -48,8 +48,8 @@ void peer_destroy(peer_solver_capsule *capsule) {
     peer_acados_free_capsule(capsule);
 }
 
-/* Starts every stage at v = (u, x) with these multipliers; data has a row per stage. */
-void peer_start(peer_solver_capsule *c, double *v, double *multipliers, double *data) {
+/* Starts every stage at v = (u, x) with these multipliers. */
+void peer_start(peer_solver_capsule *c, double *v, double *multipliers) {
     peer_acados_reset(c, 1);
     for (int k = 0; k <= PEER_N; k++) {
         ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "x", v + PEER_NU);
@@ -57,8 +57,13 @@ void peer_start(peer_solver_capsule *c, double *v, double *multipliers, double *
             ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "u", v);
             ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "pi", multipliers);
         }
-        peer_acados_update_params(c, k, data + k * PEER_NP, PEER_NP);
     }
+}
+
+/* A row per stage. */
+void peer_set_data(peer_solver_capsule *c, double *data) {
+    for (int k = 0; k <= PEER_N; k++)
+        peer_acados_update_params(c, k, data + k * PEER_NP, PEER_NP);
 }
 
 /* Writes the first input, then acados's own time and its iterations. Returns its status. */

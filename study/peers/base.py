@@ -5,7 +5,7 @@ import re
 import subprocess
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -14,6 +14,7 @@ import numpy as np
 
 from forestep.gen import Shrinking
 from forestep.gen.codegen.functions import general_rows
+from forestep.gen.codegen.plant_data import target_fields
 from forestep.gen.compile.publish import write_files
 from forestep.gen.compile.toolchain import find_compiler
 from forestep.gen.offline.integration import step_function
@@ -22,7 +23,8 @@ from forestep.runtime import BuildError, Controller, Settings
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array
 
-from ..plant import Phase, designer_of
+from ..course import Phase
+from ..plant import designer_of
 
 TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-10)  # a peer gets the loosest at which it gives our closed loop
 _MOST_CALLS = 100
@@ -44,6 +46,7 @@ class PeerStep:
     objective: float = np.nan
     plan: None = None
     fallbacks: tuple[str, ...] = ()
+    reason: str = ""
     message: str = "The peer did not converge."
 
 
@@ -57,7 +60,8 @@ class Peer:
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
         self.manifest, self.settings = manifest_of(controller), Settings()
-        self.design = design = designer_of(controller).design()
+        self._designer = designer_of(controller)
+        self.design = design = self._designer.design()
         self.model, self.scaling = model, scaling = design.model, design.scaling
         timing, special = model.timing, any(r.quadratic or not r.throughout for r in model.rows)
         if special or timing.grid or isinstance(timing.horizon, Shrinking):
@@ -149,7 +153,17 @@ class Peer:
         self.chosen = dict(chosen)
 
     def enter(self, phase: Phase) -> None:
-        self.phase, self.cold = phase, True
+        self.phase, self.cold, self.stale = phase, True, True
+
+    def look_ahead(self, phase: Phase) -> None:
+        """A preview has moved on, which leaves the warm start."""
+        if self.manifest.uses_targets:
+            point = self._designer.point(phase.table[-1])
+            phase = replace(
+                phase,
+                targets=target_fields(self.design, point) if point.targets else self.phase.targets,
+            )
+        self.phase, self.stale = phase, True
 
     def reset(self) -> None:
         self.previous, self.cold = self.design.start[: self.model.nu], True
@@ -159,11 +173,11 @@ class Peer:
         model, v = self.model, self.design.start.copy()
         v[model.nu : model.nu + model.nd] = x
         v[model.nv - len(model.remembered) :] = self.previous[list(model.remembered)]
-        v = make_consistent(model, v, self.phase.thetas[model.nominal])
+        v = make_consistent(model, v, model.theta_values(self.phase.table[0], model.nominal))
         u, solved, iterations, seconds, objective = self.solve(self.scaled(v)[model.nu :])
         u = np.clip(np.nan_to_num(u), *self.bounds[:, : model.nu])
         self.previous = self.scaling.offset[: model.nu] + self.scaling.scale[: model.nu] * u
-        self.cold = not solved
+        self.cold, self.stale = not solved, False
         status = "solved" if solved else "failed"
         return PeerStep(
             self.previous, status, self.horizon, iterations, seconds, objective * self.scaling.cost

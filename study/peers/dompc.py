@@ -57,7 +57,12 @@ class DoMpc(Peer):
         )
         x = theirs.set_variable("_x", "x", (model.nx, 1))
         u = theirs.set_variable("_u", "u", (model.nu, 1))
-        data = theirs.set_variable("_p", "data", (self.data.numel(), 1))
+        # The data begin with those that go by stage; the rest go by realisation.
+        self._by_stage = len(model.parameters) + 1
+        data = ca.vertcat(
+            theirs.set_variable("_tvp", "staged", (self._by_stage, 1)),
+            theirs.set_variable("_p", "data", (self.data.numel() - self._by_stage, 1)),
+        )
         dynamics = model.function(self.scaling.rate(model)) if implicit else self.next_state()
         if not self.OPTIONS or dynamics.expand().n_instructions() < 2000:
             dynamics = dynamics.expand()
@@ -72,7 +77,11 @@ class DoMpc(Peer):
         if isinstance(method, Collocation):
             settings.collocation_type, settings.collocation_deg = method.scheme, method.points
             settings.collocation_ni, settings.cons_check_colloc_points = method.substeps, False
-        x, u, data = theirs.x["x"], theirs.u["u"], theirs.p["data"]
+        x, u, data = (
+            theirs.x["x"],
+            theirs.u["u"],
+            ca.vertcat(theirs.tvp["staged"], theirs.p["data"]),
+        )
         stage = ca.Function("stage", [self.x, self.u, self.data], [self.cost])
         final = ca.Function("final", [self.x, self.data], [self.final])
         mpc.set_objective(lterm=stage(x, u, data), mterm=final(x, data))
@@ -84,6 +93,8 @@ class DoMpc(Peer):
         )
         self._template = mpc.get_p_template(len(self._realisations))
         mpc.set_p_fun(lambda now: self._template)
+        self._stages = mpc.get_tvp_template()
+        mpc.set_tvp_fun(lambda now: self._stages)
         mpc.setup()
         return mpc
 
@@ -98,9 +109,12 @@ class DoMpc(Peer):
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
         mpc = self._mpc
-        if self.cold:
+        if self.cold or self.stale:
             for k, r in enumerate(self._realisations):
-                self._template["_p", k, "data"] = self.data_values(1, r)
+                self._template["_p", k, "data"] = self.data_values(0, r)[self._by_stage :]
+            for k in range(self.horizon + 1):
+                self._stages["_tvp", k, "staged"] = self.data_values(k, 0)[: self._by_stage]
+        if self.cold:
             mpc.reset_history()
             mpc.u0, mpc.x0 = np.split(self.target(self.model.nominal), [self.model.nu])
             mpc.set_initial_guess()

@@ -77,17 +77,18 @@ class Ipopt(Peer):
 
     def _start(self) -> dict[str, Array]:
         form, model, last = self.form, self.model, self._last
+        realisations = range(len(model.probabilities))
+        if self.cold or self.stale:
+            stages = range(self.horizon + 1)
+            self._data = np.concatenate(
+                [self.data_values(k, r) for k in stages for r in realisations]
+            )
         if self.cold:
-            realisations = range(len(model.probabilities))
             targets = np.array([self.target(r) for r in realisations])[form.tree.realisation]
             w, n = np.zeros(len(form.lower)), model.nd + len(model.algebraics)
             w[form.u], w[form.x] = targets[: len(form.u), : model.nu], targets[:, model.nu :]
             w[form.points] = np.tile(
                 targets[1:, model.nu : model.nu + n], form.points.shape[1] // n
-            )
-            stages = range(self.horizon + 1)
-            self._data = np.concatenate(
-                [self.data_values(k, r) for k in stages for r in realisations]
             )
             return {"x0": w}
         if self.chosen["shift"] and not self.depth:

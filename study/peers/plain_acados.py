@@ -124,12 +124,14 @@ class Acados(Peer):
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
         model = self.model
-        if self.cold:
+        if self.cold or self.stale:
             data = np.array([self.data_values(k, model.nominal) for k in range(self.horizon + 1)])
+            self._library.peer_set_data(self._capsule, data.ctypes)
+        if self.cold:
             multipliers = self.phase.targets[model.nominal].get("multipliers", np.zeros(model.nx))
             multipliers = multipliers * self.scaling.scale[model.nu :] / self.scaling.cost
             self._library.peer_start(
-                self._capsule, self.target(model.nominal).ctypes, multipliers.ctypes, data.ctypes
+                self._capsule, self.target(model.nominal).ctypes, multipliers.ctypes
             )
         answer = np.zeros(model.nu + 2)
         shift = self.chosen["shift"] and not self.cold

@@ -1,0 +1,171 @@
+"""How the parameters go in a scenario: as the controller is told them, and as they truly are."""
+
+import bisect
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.gen.codegen.plant_data import target_fields
+from forestep.gen.codegen.retargeting import Designer
+from forestep.gen.describe.model import Model
+from forestep.runtime.errors import InputError, check_choice
+from forestep.runtime.values import Array, positions, updated_table
+
+from .scenario import Scenario
+from .series import Series
+
+_MOST_DESIGNS = 4  # of steady states along a series, if only the ISE needs them
+_MOST_LISTED = 100_000  # realisations
+
+
+@dataclass(frozen=True, eq=False)
+class Phase:
+    """The time from one change of the parameters to the next."""
+
+    change: Any  # as the scenario gives it
+    table: Array  # the parameters by stage
+    thetas: list[Array]  # by branch of the tree
+    targets: list[dict[str, Any]]  # by branch, as the C runtime takes them
+    setpoint: Array  # the nominal steady x, or NaN
+
+
+class Course:
+    """`phases` has the scenario's changes by step, and at -1 what was in force before them.
+
+    table: the controller's parameters by stage. retarget: whether its targets follow them.
+    """
+
+    def __init__(
+        self, designer: Designer, scenario: Scenario, table: Array, retarget: bool
+    ) -> None:
+        design = designer.design()
+        model, horizon = design.model, design.choices.horizons[-1]
+        names, uncertain = ([each.name for each in g] for g in (model.parameters, model.uncertain))
+        self.phases: dict[int, Phase] = {}
+        present = dict(zip(names, table.T, strict=True))
+        for step, change in sorted({-1: present, **scenario.changes}.items()):
+            if isinstance(change, str):
+                check_choice("operating point", change, model.points)
+                table = model.points[change][None, :]
+            else:
+                table = updated_table(table, change, names, horizon + 1)
+            if retarget:
+                designer(table[-1])  # which refuses values that this build cannot run at
+            self.phases[step] = _phase(designer, change, table, retarget or isinstance(change, str))
+        self._changes = sorted(self.phases)
+
+        self.true = Series(scenario.true, names + uncertain)
+        self.previews = Series(scenario.previews, names)
+        _check_previews(model, scenario, self.previews)
+        lengths = model.timing.grid or [1] * horizon
+        self._lookahead = np.floor(np.cumsum([0, *lengths]) + 1e-9).astype(int)
+        # Where each is in theta, which has one number between the two kinds.
+        places = {name: i + (i >= len(names)) for i, name in enumerate(names + uncertain)}
+        self._true = np.array([places[name] for name in self.true.names], dtype=int)
+        self._uncertain = [places[name] for name in uncertain]
+        shown = [*(each.name for each in model.drifting), *self.true.names, *self.previews.names]
+        self.shown = {name: places[name] for name in shown}
+        self.grid, self._branches = model.grid, {index: r for r, index in enumerate(model.kept)}
+        self._plain = not (self.true.places or self.previews.places)
+        self._steadies = self._design(designer, scenario) if retarget and not self._plain else {}
+
+    def _design(self, designer: Designer, scenario: Scenario) -> dict[bytes, Phase]:
+        """The true plant's steady states. A design is slow, so many are made only for a cost."""
+        model, wanted = designer.design().model, {}
+        judged = ca.vertcat(model.cost, *(row.expression for row in model.rows))
+        needed = ca.depends_on(judged, ca.vertcat(model.target, model.weights))
+        for k in filter(self.moves_at, range(scenario.steps)):
+            settled = self._settled(self._told(k).table, k)
+            wanted[settled.tobytes()] = settled
+            if len(wanted) > _MOST_DESIGNS + len(self.phases) and not needed:
+                return {}
+        return {
+            key: _phase(designer, {}, values[None, :], True)
+            for key, values in wanted.items()
+            if designer.point(values).targets
+        }
+
+    def moves_at(self, k: int) -> bool:
+        """Whether a parameter of the controller or of the plant may change before this step."""
+        return k in self.phases or self.true.moves_at(k) or self.previews.moves_at(k)
+
+    def phase_at(self, k: int) -> Phase:
+        """The controller's table at this step, with the true plant's thetas and setpoint."""
+        phase = self._told(k)
+        if self._plain:
+            return phase
+        steady = self._steadies.get(self._settled(phase.table, k).tobytes())
+        thetas = np.array((steady or phase).thetas)
+        thetas[:, : phase.table.shape[1]] = phase.table[0]
+        thetas[:, self._true] = self.true.at(k)
+        setpoint = steady.setpoint if steady else np.full_like(phase.setpoint, np.nan)
+        return replace(phase, thetas=list(thetas), setpoint=setpoint)
+
+    def theta(self, phase: Phase, k: int, realisation: int) -> Array:
+        """The true plant's at step k. A realisation that is no branch has the nominal target."""
+        if realisation in self._branches:
+            return phase.thetas[self._branches[realisation]]
+        theta = phase.thetas[self._branches[self.grid.nominal]].copy()
+        theta[self._uncertain] = self.grid.values(realisation)
+        theta[self._true] = self.true.at(k)
+        return theta
+
+    def draw_realisations(self, random: np.random.Generator, steps: int) -> list[int]:
+        """One for each step, by their probabilities."""
+        axes = [axis.probabilities for axis in self.grid.axes]
+        if self.grid.count > _MOST_LISTED:
+            digits = [random.choice(len(axis), steps, p=axis) for axis in axes]
+            return [self.grid.index(list(each)) for each in zip(*digits, strict=True)]
+        chances: Any = np.ones(1)
+        for axis in axes:
+            chances = np.kron(axis, chances)
+        return random.choice(len(chances), steps, p=chances).tolist()
+
+    def _told(self, k: int) -> Phase:
+        phase = self.phases[self._changes[bisect.bisect(self._changes, k) - 1]]
+        if not self.previews.places:
+            return phase
+        table = phase.table[np.minimum(np.arange(len(self._lookahead)), len(phase.table) - 1)]
+        table[:, self.previews.places] = self.previews.at(k + self._lookahead)
+        return replace(phase, table=table)
+
+    def _settled(self, table: Array, k: int) -> Array:
+        """The true parameters that the steady state belongs to."""
+        values, known = table[-1].copy(), self._true < table.shape[1]
+        values[self._true[known]] = self.true.at(k)[known]
+        return values
+
+
+def _phase(designer: Designer, change: Any, table: Array, redesign: bool) -> Phase:
+    design = designer.design()
+    model = design.model
+    point = designer.point(table[-1]) if redesign else next(iter(design.points.values()))
+    fields = target_fields(design, point)
+    thetas = [
+        model.theta_values(table[0], r, np.r_[each["u"], each["x"]], each.get("weights"))
+        for r, each in enumerate(fields)
+    ]
+    known = point.targets and np.array_equal(point.parameters, table[-1])
+    setpoint = fields[model.nominal]["x"][: model.nm] if known else np.full(model.nm, np.nan)
+    return Phase(change, table, thetas, fields, setpoint)
+
+
+def _check_previews(model: Model, scenario: Scenario, previews: Series) -> None:
+    names = [each.name for each in model.parameters]
+    given = (name for c in scenario.changes.values() if isinstance(c, Mapping) for name in c)
+    changed = {i for name in given for i in positions(name, names, "parameter")}
+    for i in previews.places:
+        if model.parameters[i].drift:
+            raise InputError(
+                f"{names[i]!r} is estimated, so it has no preview. Give its course in `true`."
+            )
+        if i in changed:
+            raise InputError(f"{names[i]!r} is both in `changes` and in `previews`. Keep one.")
+    if previews.places and model.timing.duration:
+        raise InputError(
+            "With a free duration the stages have no fixed times to look ahead to. Give the rows "
+            "by stage in `changes`, in place of `previews`."
+        )

@@ -1,0 +1,59 @@
+"""What the sensors of a simulated plant read."""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from forestep.gen.describe.casadi_turn import casadi_turn
+from forestep.gen.describe.model import Model
+from forestep.runtime.errors import InputError
+from forestep.runtime.values import Array, check_finite, to_array, to_vector
+
+BAND = 2.0  # standard deviations on each side of an estimate
+_NEWTON_STEPS = 20
+
+
+class Sensors:
+    """The declared measurements. Like its plant, it can be sent to another process."""
+
+    def __init__(self, model: Model, noise: Any) -> None:
+        declared = np.array([each.noise for each in model.measurements])
+        self.noise = noise_deviations(noise, [each.name for each in model.measurements], declared)
+        self.periods = np.array([each.period or 0.0 for each in model.measured])
+        readings = ca.vertcat(*(each.expression for each in model.measurements))
+        self._read = model.function(readings)
+        self._z = slice(model.nu + model.nd, model.nu + model.nd + len(model.algebraics))
+        self._equations: Any = None
+        if model.algebraics and ca.depends_on(readings, z := model.v[self._z]):
+            self._equations = model.function(model.residual, ca.jacobian(model.residual, z))
+
+    @casadi_turn()
+    def read(self, v: Array, theta: Array, jumped: bool) -> Array:
+        """Without noise. `jumped`: the state was replaced, so the algebraic variables are stale."""
+        v = v.copy()
+        for _ in range(_NEWTON_STEPS if jumped and self._equations is not None else 0):
+            residual, jacobian = (each.full() for each in self._equations(v, theta))
+            if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
+                break
+            v[self._z] -= np.linalg.lstsq(jacobian, residual.ravel(), rcond=None)[0]
+        readings = self._read(v, theta).full().ravel()
+        return np.where(np.isfinite(readings), readings, np.nan)
+
+    def beside(self, estimate: Array, x: Array) -> Array:
+        """The estimate, with each angle on the true state's turn."""
+        turns = np.round((x - estimate) / np.where(self.periods > 0, self.periods, np.inf))
+        return estimate + turns * self.periods
+
+
+def noise_deviations(given: Any, names: list[str], declared: Array | None = None) -> Array | None:
+    """A scenario's noise as one number per name. Those that it leaves out have the declared one."""
+    if given is None:
+        return declared
+    if not isinstance(given, dict) and to_array(given, "noise").size == 1:
+        given = np.full(len(names), np.ravel(given)[0])
+    defaults = np.zeros(len(names)) if declared is None else declared
+    sigma = check_finite(to_vector(given, names, "noise", defaults), names, "noise of")
+    if (sigma < 0).any():
+        raise InputError("The noise is a standard deviation, so it cannot be negative.")
+    return sigma
