@@ -181,7 +181,7 @@ def _rows(
             check_size("constraints", len(rows) + branches.size2())
             for r in range(branches.size2()):
                 fixed = ca.substitute(value, uncertain, branches[:, r])
-                rows.append(replace(row, expression=fixed, realisation=r))
+                rows.append(replace(row, expression=fixed, realisation=r, unfixed=value))
         else:
             rows.append(row)
     return rows

@@ -38,6 +38,7 @@ class Row:
     quadratic: float = 0.0
     final: bool = False
     held_from: int = 0
+    unfixed: ca.SX | None = None  # with a `realisation`: the expression before its values went in
 
     @property
     def throughout(self) -> bool:
