@@ -11,7 +11,6 @@ import scipy.linalg
 from forestep.gen import RK4, Collocation, Kalman, MovingHorizon, Problem, generate
 from forestep.runtime import Controller, InputError, Settings
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
 NAN = float("nan")
 
 # Two states in very different units, then a drifting bias. The second state has no noise.

@@ -9,8 +9,6 @@ from support import CTEST, build_with_cmake, needs, run
 
 from forestep.gen import Kalman, MovingHorizon, Problem, export, generate
 
-pytestmark = pytest.mark.usefixtures("unoptimised")
-
 
 def level_cstr():
     """After Pannocchia and Rawlings (2003). Returns the problem, its rate, and what is true."""
@@ -116,6 +114,7 @@ def test_from_an_export_on_a_cortex_m7(plant, estimator, tmp_path):
     generator.generate(f"{folder / 'example'}{os.sep}")
     text = FIRMWARE % (true | {"start": ", ".join(map(str, true["start"]))})
     (folder / "example/main.c").write_text('#include "sample.h"' + text)
-    build_with_cmake(folder, tmp_path / "m7", "-DCMAKE_TOOLCHAIN_FILE=cmake/cortex-m7.cmake")
+    options = ["-DCMAKE_TOOLCHAIN_FILE=cmake/cortex-m7.cmake", "-DCMAKE_C_FLAGS_RELEASE=-Og"]
+    build_with_cmake(folder, tmp_path / "m7", *options)
     output = run(CTEST, "--test-dir", tmp_path / "m7", "--verbose")
     assert "ends at" in output and "40 steps, 0 with another status or horizon" in output

@@ -2,11 +2,12 @@
 
 import sys
 
+import casadi as ca
 import pytest
 from rig import rig
 from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
 
-from forestep.gen import RK4, Adaptive, Collocation, Problem, generate
+from forestep.gen import RK4, Adaptive, Collocation, MovingHorizon, Problem, generate
 
 
 def path_example():
@@ -34,6 +35,19 @@ def cascade(integrator):
     return p
 
 
+def sensed():
+    """Every part of an estimator's model, with readings near 1."""
+    p = Problem("sensed", sample_time=0.5, horizon=2)
+    h, u = p.state("h", min=0, max=2, start=1, noise=0.05), p.input("u", min=0, max=2, start=1)
+    flow, gain = p.algebraic("flow", start=1), p.uncertain("gain", [0.9, 1.1])
+    valve = p.parameter("valve", 1.0, drift=0.01, min=0.5, max=2)
+    p.equation(flow == valve * ca.sqrt(h))
+    p.ode(h, gain * p.delayed(u, 1) - flow)
+    p.minimize((h - 1) ** 2 + (u - 1) ** 2)
+    p.measure("y", ca.vertcat(h**2, flow), noise=0.02)
+    return p
+
+
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
 @pytest.mark.long
 def test_c_tests_are_clean_under_sanitizers(tmp_path):
@@ -50,6 +64,7 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
             rig("final", "soft", "grid", "moves", "duration", "period"),
             {"backend": "standalone"},
         ),
+        "sensed": (sensed(), {"backend": "standalone", "estimator": MovingHorizon(6, gate=50)}),
         "path_example": (path_example(), {"backend": "standalone"}),
     }
     for name, (problem, options) in solvers.items():
@@ -57,4 +72,4 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
     options = [f"-DFORESTEP_SOLVERS={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"]
     build_with_cmake(ROOT, tmp_path / "c", *options)
     output = run(CTEST, "--test-dir", tmp_path / "c", "--output-on-failure")
-    assert output.count("Passed") == 1 + len(solvers)
+    assert output.count("Passed") == 2 + len(solvers)

@@ -1,5 +1,5 @@
 /* The Kalman filter in square-root form. The factor is only ever rotated and reflected. */
-#include "estimate.h"
+#include "belief.h"
 
 FS_INTERNAL double fs_deviation(const fs_belief *belief, int j) {
     return sqrt(fs_dot(FS_ND, belief->S[j], belief->S[j]));

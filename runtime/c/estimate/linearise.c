@@ -1,5 +1,5 @@
 /* The model and the sensors at the estimator's samples, FS_LANES of them at once. */
-#include "estimate.h"
+#include "linearise.h"
 
 /* As for a plan: only a rough sample is checked against twice the substeps. */
 #define FS_ROUGH_SAMPLE 1e-3

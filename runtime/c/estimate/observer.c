@@ -1,6 +1,6 @@
 /* The estimator from sample to sample. It is an extended Kalman filter, whose correction a moving
  * horizon refines if there is one. */
-#include "estimate.h"
+#include "linearise.h"
 #if FS_WINDOW
 #include "window.h"
 #endif

@@ -4,16 +4,11 @@
 #define FS_OBSERVER_H
 
 #include "../base/timer.h"
+#include "passage.h"
 
 #define FS_OBSERVER(name) FS_PUBLIC(observer_##name)
 
 typedef struct FS_OBSERVER(memory) fs_observer;
-
-/* What acts on the plant over a sample: `early` for the first `part` of it, and then `late`. */
-typedef struct {
-    double part;
-    double early[FS_NAMED(NU)], late[FS_NAMED(NU)], parameters[FS_SOME(FS_NAMED(NP))];
-} fs_passage;
 
 /* The memory that it needs where the model is evaluated in this many lanes. */
 size_t FS_OBSERVER(bytes)(size_t lanes);

@@ -10,7 +10,7 @@
 #define FS_WINDOW_H
 
 #include "../qp/qp.h"
-#include "estimate.h"
+#include "linearise.h"
 
 typedef struct {
     fs_belief arrival;

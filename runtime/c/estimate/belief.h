@@ -1,15 +1,14 @@
-/* What both estimators work with: samples, the model linearised at them, and beliefs.
+/* Samples with the model linearised at them, and the Kalman filter on those.
  *
  * x is scaled, and has FS_ND elements: the plant's states, the drifting parameters, the delayed
  * values, and last FS_WHITE uncertain parameters, which are drawn anew at each sample. A reading is
  * in standard deviations of its sensor. */
-#ifndef FS_ESTIMATE_H
-#define FS_ESTIMATE_H
+#ifndef FS_BELIEF_H
+#define FS_BELIEF_H
 
-#include "../model/integrator.h"
-#include "observer.h"
+#include "passage.h"
 
-enum { FS_REPORTED = FS_NAMED(NE), FS_ALGEBRAICS = FS_NA };
+enum { FS_ALGEBRAICS = FS_NA };
 
 typedef struct {
     double x[FS_ND], z[FS_SOME(FS_ALGEBRAICS)]; /* where it is linearised; z is a guess */
@@ -27,40 +26,7 @@ typedef struct {
     double x[FS_ND], S[FS_ND][FS_ND];
 } fs_belief;
 
-typedef struct {
-    fs_integrator integrator;
-    fs_lane reading[FS_SENSORS], slope[FS_SOME(FS_SENSE_SLOPES)];
-#if FS_WINDOW
-    fs_lane residual[FS_SENSORS], curvature[FS_SOME(FS_SENSE_CURVATURES)];
-#endif
-} fs_lanes;
-
 typedef double fs_wide[FS_ND][2 * FS_ND]; /* room for a factor and the noise beside it */
-
-/* A bound from fs_walls or fs_limits, scaled. */
-FS_INLINE double fs_scaled_bound(const double *bounds, int upper, int j) {
-    return (bounds[upper * FS_ND + j] - fs_offset[j]) / fs_scale[j];
-}
-
-/* ---- linearise.c ---- */
-
-/* Computes `next` and `next_z` of these samples, and with FS_JACOBIAN also A. */
-FS_INTERNAL void fs_carry(fs_lanes *work, fs_sample *samples, int count, fs_order order);
-
-/* The same with A for one sample, in as many substeps as that needs. */
-FS_INTERNAL void fs_carry_accurately(fs_lanes *work, fs_sample *sample);
-
-/* Computes `reading` and C of these samples. */
-FS_INTERNAL void fs_sense(fs_lanes *work, fs_sample *samples, int count);
-
-#if FS_WINDOW
-/* Leaves in the integrator's H the lower triangle of the Hessian of lambda'next + the readings
- * times their residuals. It only shapes steps, so it takes the late input for the whole sample, and
- * leaves out how z bends the readings. `lambda` is NULL for the last sample. */
-FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const double *lambda);
-#endif
-
-/* ---- belief.c: the Kalman filter, on the model as a sample holds it ---- */
 
 /* The standard deviation of element j. */
 FS_INTERNAL double fs_deviation(const fs_belief *belief, int j);
