@@ -42,7 +42,7 @@ def gain(w):
 
 
 def heater(**options):
-    """The setpoint lies beyond the limits, so the input is the most that every realisation bears."""
+    """With a setpoint beyond the limits, the input is the most that every realisation bears."""
     p = Problem("heater", sample_time=1.0, horizon=4, **options)
     x, u = p.state("x", min=-1, max=1, start=0), p.input("u", min=-3, max=3, start=0)
     w = [p.uncertain(f"w{i}", AXES[i], probabilities=CHANCES[i]) for i in range(len(AXES))]

@@ -25,14 +25,28 @@ FS_INTERNAL void fs_restart_branch(fs_solver *s, int branch) {
     fs_critical *c = &s->critical;
     c->kept[branch] = c->coming[branch] = fs_first_kept[branch];
     c->idle[branch] = FS_IDLE_REVIEWS;
-    c->shared = 0;
+    c->shared = c->aimless[branch] = 0;
     fs_spread_values(s);
 }
 
+/* Where the targets have moved since a branch's first one was put aside, it is designed anew. */
 FS_INTERNAL void fs_restart_branches(fs_solver *s) {
+    fs_critical *c = &s->critical;
     for (int branch = 0; branch < FS_NR; branch++) {
-        if (s->critical.kept[branch] != fs_first_kept[branch])
-            s->nlp.target[branch] = s->critical.first[branch];
+#if FS_RETARGET
+        const double *then = c->first_parameters[branch];
+        if (c->kept[branch] != fs_first_kept[branch]) {
+            if (fs_distance(FS_NP, then, s->targeting.parameters) != 0.0) {
+                c->coming[branch] = fs_first_kept[branch];
+                c->like[branch] = FS_NOMINAL;
+                c->idle[branch] = FS_IDLE_REVIEWS;
+                continue;
+            }
+            memset(&s->targeting.design[branch], 0, sizeof(fs_design));
+        }
+#endif
+        if (c->kept[branch] != fs_first_kept[branch])
+            s->nlp.target[branch] = c->first[branch];
         fs_restart_branch(s, branch);
     }
 }
@@ -50,12 +64,33 @@ static void fs_copy_branch(fs_nlp *s, int branch, int like) {
     }
 }
 
+/* Designs a branch's target from the one that it has borrowed. Returns 0 if it finds none. */
+static int fs_aim_branch(fs_solver *s, int branch, int like) {
+#if FS_RETARGET
+    fs_targeting *t = &s->targeting;
+    t->design[branch] = t->design[like];
+    if (!fs_design_target(&s->nlp, t, branch))
+        return 0;
+    for (int r = 0; r < FS_NR; r++)
+        if (FS_COMMON || r == branch) {
+            s->nlp.target[r] = t->next[r];
+            t->design[r] = t->next_design[r];
+        }
+#endif
+    (void)s, (void)branch, (void)like;
+    return 1;
+}
+
 static FS_APART void fs_admit_newcomer(fs_solver *s, int branch) {
     fs_critical *c = &s->critical;
     fs_target *target = &s->nlp.target[branch];
     const int like = c->like[branch];
-    if (c->kept[branch] == fs_first_kept[branch])
+    if (c->kept[branch] == fs_first_kept[branch]) {
         c->first[branch] = *target;
+#if FS_RETARGET
+        memcpy(c->first_parameters[branch], s->targeting.parameters, FS_NP * sizeof(double));
+#endif
+    }
     c->kept[branch] = c->coming[branch];
     c->shared = 0;
     if (s->warm)
@@ -63,6 +98,7 @@ static FS_APART void fs_admit_newcomer(fs_solver *s, int branch) {
     *target = s->nlp.target[like];
     fs_realise(c->kept[branch], target->theta + FS_UNCERTAIN_AT);
     fs_spread_values(s);
+    c->aimless[branch] = !fs_aim_branch(s, branch, like);
     fs_longest_next(s);
 }
 
@@ -131,6 +167,8 @@ static void fs_report_branches(fs_solver *s) {
     memcpy(s->nlp.result.kept, s->critical.kept, sizeof s->critical.kept);
     memcpy(s->nlp.result.shares, s->critical.share, sizeof s->critical.share);
     s->nlp.result.left_out = -1;
+    for (int branch = 0; branch < FS_NR; branch++)
+        s->nlp.result.fallback |= s->critical.aimless[branch] ? FS_NAMED(FALLBACK_OLD_TARGET) : 0;
 }
 
 /* ---- The sample ---- */
@@ -147,10 +185,21 @@ FS_INTERNAL FS_APART int fs_plan_covers_grid(fs_solver *s) {
     return 0;
 }
 
+/* What is infeasible for some realisations is so for the grid. But the safe input is that of the
+ * plan that crosses least, and should know of the realisation that crosses most. */
+static FS_APART int fs_safe_input_leaves_out(fs_solver *s) {
+    fs_nlp *nlp = &s->nlp;
+    if (nlp->best.kind == FS_NO_PLAN || fs_budget_spent(nlp))
+        return 0;
+    memcpy(nlp->trial->point, nlp->best.point, (size_t)nlp->tree.nodes * sizeof(fs_point));
+    fs_find_decided_threats(s);
+    return fs_allot_branches(&s->critical);
+}
+
 FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root) {
     fs_critical *c = &s->critical;
     fs_status status;
-    for (int solves = 1;; solves++) {
+    for (int solves = 1, helped = 0;; solves++) {
         for (int branch = 0; branch < FS_NR; branch++)
             if (c->coming[branch] != c->kept[branch])
                 fs_admit_newcomer(s, branch);
@@ -158,7 +207,12 @@ FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root) {
             fs_share_out(s, root);
         status = fs_solve_sample(s, root);
         fs_report_branches(s);
-        if (!fs_has_plan(status) || s->nlp.tree.depth == 0)
+        if (s->nlp.tree.depth == 0)
+            return status;
+        if (status == FS_NAMED(INFEASIBLE) && solves < FS_MOST_SOLVES && !helped++ &&
+            fs_safe_input_leaves_out(s))
+            continue;
+        if (!fs_has_plan(status))
             return status;
         if (solves <= FS_SURVEYED_SOLVES)
             fs_find_later_threats(s);

@@ -50,6 +50,8 @@ typedef struct {
     int shared;                     /* `share` fits the realisations */
     double share[FS_NR];
     fs_target first[FS_NR]; /* of the realisation that a branch began with, while it is away */
+    double first_parameters[FS_NR][FS_SOME(FS_NP)]; /* that it belongs to */
+    int aimless[FS_NR];                             /* the branch has another's target */
     fs_threat threat[FS_CLAIMS][FS_SOME(FS_SIDES)];
     /* Workspace. */
     fs_probe probe;

@@ -1,0 +1,173 @@
+"""Critical scenarios beside the full grid, on the cooled CSTR with uncertain constants.
+
+Both controllers run the same loops on the same simulated plant. The random loops start near the
+reactor's temperature limit. In half of them the realisation changes at every sample, and in the
+others it stays on a corner of the grid. The full grid runs those in which Critical crossed a limit.
+"""
+
+import argparse
+import copy
+import tempfile
+import time
+from collections import Counter
+from dataclasses import dataclass
+
+import casadi as ca
+import numpy as np
+
+from forestep.gen import RK4, Adaptive, Ball, Critical, Problem, Terminal, generate
+from forestep.runtime import Controller
+from forestep.runtime.controller import manifest_of
+from forestep.runtime.values import Array
+from forestep.study import Run, Scenario
+from forestep.study.loop import run_loop
+from forestep.study.plant import Plant
+
+# Each takes its value, and that times one plus and one minus the share.
+CONSTANTS = {
+    "E3": (8560, 0.025),
+    "k1": (1.287e12, 0.05),
+    "feed": (5.1, 0.05),
+    "heat3": (41.85, 0.05),
+    "transfer": (4032 * 0.215, 0.1),
+    "inlet": (130, 0.01),
+    "heat1": (-4.2, 0.1),
+    "heat2": (11.0, 0.1),
+    "capacity": (0.9342 * 3.01, 0.03),
+    "k2": (1.287e12, 0.05),
+}
+STARTS = ([1.2, 0.3, 136, 128], [2.2, 0.9, 139.9, 136])  # the box of the random ones
+
+
+def reactor(uncertain: int) -> Problem:
+    """plants/cooled_cstr.py, with the first few of its constants uncertain."""
+    p = Problem("uncertain_cstr", sample_time=0.005, time_unit="h", integrator=RK4(substeps=4))
+    c_a, c_b = p.state("cA", min=0.1, max=5, start=0.8), p.state("cB", min=0.1, max=5.9, start=0.5)
+    inside = p.state("TR", min=50, max=140, start=134.14)
+    jacket = p.state("TJ", min=50, max=180, start=134.0)
+    flow = p.input("F", min=0, max=35, start=18.83)
+    cooling = p.input("QJ", min=-8500, max=0, start=-4495.7)
+    c = {
+        name: p.uncertain(name, value * (1 + share * np.arange(-1, 2))) if i < uncertain else value
+        for i, (name, (value, share)) in enumerate(CONSTANTS.items())
+    }
+    first, second = (c[k] * ca.exp(-9758.3 / (inside + 273.15)) for k in ("k1", "k2"))
+    third = 9.043e9 * ca.exp(-c["E3"] / (inside + 273.15))
+    released = c["heat1"] * first * c_a + c["heat2"] * second * c_b + c["heat3"] * third * c_a**2
+    exchanged = c["transfer"] * (jacket - inside)
+    p.ode(c_a, flow * (c["feed"] - c_a) - first * c_a - third * c_a**2)
+    p.ode(c_b, -flow * c_b + first * c_a - second * c_b)
+    p.ode(inside, flow * (c["inlet"] - inside) + (exchanged / 10.01 + released) / c["capacity"])
+    p.ode(jacket, (cooling - exchanged) / (5 * 2.0))
+    others = ca.vertcat(c_a, inside, jacket)
+    p.minimize((c_b - 0.5) ** 2 + 0.01 * ca.sumsqr(others - p.steady(others)))
+    p.minimize(1e-5 * p.change(flow) ** 2 + 1e-7 * p.change(cooling) ** 2)
+    p.constrain(inside == 134.14, name="steady_temperature", steady_only=True)
+    p.horizon = Adaptive(min=5, max=40)
+    p.terminal = Terminal("hard", Q=1, R=[1e-3, 1e-4], region=Ball(0.1), linear=False)
+    return p
+
+
+@dataclass
+class Built:
+    controller: Controller
+    seconds: float
+
+    @classmethod
+    def anew(cls, uncertain: int, scenarios: Critical | None) -> "Built":
+        with tempfile.TemporaryDirectory() as folder:
+            started = time.perf_counter()
+            controller = generate(reactor(uncertain), scenarios=scenarios, out=f"{folder}/solver")
+            return cls(controller, time.perf_counter() - started)
+
+
+def random_loop(plant: Plant, seed: int, start: Array | None = None) -> Plant:
+    """The plant with the start and the realisations of one loop."""
+    random, loop, grid = np.random.default_rng(seed), copy.copy(plant), plant.course.grid
+    loop.start = plant.start.copy()
+    loop.x(loop.start)[:] = random.uniform(*STARTS) if start is None else start
+    corner = grid.index(random.choice([0, 2], len(grid.axes)).tolist())
+    loop.realisations = [corner] if seed % 2 else plant.course.draw_realisations(random, loop.steps)
+    return loop
+
+
+def timed_loops(built: Built, plant: Plant, count: int) -> list[Run]:
+    """Two from the paper's start, and the others from random ones."""
+    starts = [plant.x(plant.start)] * 2 + [None] * count
+    return [run_loop(built.controller, random_loop(plant, k, starts[k])) for k in range(count)]
+
+
+def mean_seconds(runs: list[Run]) -> float:
+    return float(np.mean([run.step_seconds for run in runs]))
+
+
+def table_row(built: Built, runs: list[Run], full: list[Run] | None = None) -> str:
+    manifest, seconds = manifest_of(built.controller), [run.step_seconds for run in runs]
+    cells = [
+        "Critical" if manifest.axes else "Full grid",
+        f"{3 ** len(manifest.uncertain):,}",
+        str(len(manifest.probabilities)),
+        f"{built.seconds:.0f}",
+        f"{manifest.memory_bytes / 1e6:.1f}",
+        f"{1e3 * mean_seconds(runs):.2f}",
+        f"{1e3 * np.max(seconds):.1f}",
+        f"{np.mean([run.horizon for run in runs]):.1f}",
+        str(sum(status != "solved" for run in runs for status in run.status)),
+        "",
+        "",
+    ]
+    if full:
+        costs = np.array([[run.cost for run in each] for each in (runs, full)])
+        total, worst = costs[0].sum() / costs[1].sum() - 1, (costs[0] / costs[1] - 1).max()
+        cells[-2:] = f"{mean_seconds(full) / mean_seconds(runs):.0f}", f"{total:+.2%}, {worst:+.2%}"
+    return "| " + " | ".join(cells) + " |"
+
+
+def crossings(few: Built, full: Built | None, plant: Plant, count: int) -> str:
+    statuses: Counter[str] = Counter()
+    crossed, alone, reached = 0, 0, 0
+    for seed in range(count):
+        loop = random_loop(plant, seed)
+        run = run_loop(few.controller, loop)
+        statuses.update(run.status)
+        reached += bool(run.first_plan and run.first_plan["TR"].max() > 140 - 1e-6)
+        if run.violations:
+            crossed += 1
+            alone += not (full and run_loop(full.controller, loop).violations)
+    return (
+        f"In {count:,} random loops of {plant.steps} samples, {reached} began with a plan on the "
+        f"limit. Critical crossed a limit in {crossed}, and in {alone} of those the full grid "
+        f"{'did not' if full else 'was not run'}. Its samples: {dict(statuses)}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add("--timed", type=int, default=6, help="loops of 40 samples; default: %(default)s")
+    add("--random", type=int, default=1000, help="loops of 10 samples; default: %(default)s")
+    add("--no-grid", action="store_true", help="leave out the full grid, which builds slowly")
+    options = parser.parse_args()
+    if options.timed < 1 or options.random < 0:
+        parser.error("--timed must be at least 1, and --random at least 0")
+
+    print(
+        "| Tree | Realisations | Branches | Build, s | Memory, MB | Mean, ms | Worst, ms ", end=""
+    )
+    print("| Mean horizon | Not solved | Times faster | Cost, in all and worst loop |")
+    print("|---" * 11 + "|")
+    few, full = Built.anew(6, Critical()), None if options.no_grid else Built.anew(6, None)
+    plant, reference = Plant(few.controller, Scenario(steps=40)), None
+    if full:
+        reference = timed_loops(full, plant, options.timed)
+        print(table_row(full, reference), flush=True)
+    print(table_row(few, timed_loops(few, plant, options.timed), reference), flush=True)
+    wide = Built.anew(10, Critical())
+    runs = timed_loops(wide, Plant(wide.controller, Scenario(steps=40)), options.timed)
+    print(table_row(wide, runs), flush=True)
+    print()
+    print(crossings(few, full, Plant(few.controller, Scenario(steps=10)), options.random))
+
+
+if __name__ == "__main__":
+    main()
