@@ -1,5 +1,6 @@
 """The terminal ingredients that a solver has in force."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,13 +30,17 @@ class Target:
 def target_of(session: Session, realisation: int | None) -> Target:
     """Asking for it makes the solver design it, if that is due."""
     manifest = session.manifest
-    known = range(len(manifest.probabilities))
+    known: Sequence[int] = range(len(manifest.probabilities))
+    if manifest.axes:  # critical scenarios: those that the branches hold once that is done
+        session.instance.call("get_target", 0, None)
+        session.read_tree()
+        known = list(dict.fromkeys(session.layout.realisation.tolist()))
     if realisation is None:  # the one that the root of a tree stands for
         realisation = int(session.layout.realisation[0])
     if isinstance(realisation, bool | float) or realisation not in known:
         raise unknown("realisation", realisation, known)
     record = session.instance.struct("target", {})
-    session.instance.call("get_target", int(realisation), record)
+    session.instance.call("get_target", known.index(realisation), record)
     size, found = len(record["x"]), 1.0 if record["exists"] else np.nan
     return Target(
         found * record["x"][: len(manifest.states)],

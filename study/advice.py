@@ -57,19 +57,13 @@ def integration_warning(
         for node in sorted(
             set(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int).tolist())
         ):
-            if model.critical and plan.realisation[node] != model.nominal:
-                continue  # which realisation that branch held was the runtime's choice
             parent, v = plan.parent[node], design.start.copy()
             duration = plan.time[-1:][: nu - model.ni]
             v[: nu + nd] = np.r_[plan.u[parent], duration, plan.x[parent]]
             length = model.timing.grid[plan.stage[parent]] if model.timing.grid else 1.0
             parameters = table[min(plan.stage[parent], len(table) - 1)]
-            trial = accurate_step(
-                model,
-                accurate,
-                v,
-                model.theta_values(parameters, plan.realisation[node], length=length),
-            )
+            theta = model.theta_of(parameters, int(plan.realisation[node]), length)
+            trial = accurate_step(model, accurate, v, theta)
             if trial is None:
                 continue
             scale = np.maximum(

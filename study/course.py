@@ -38,6 +38,8 @@ class Course:
     table: the controller's parameters by stage. retarget: whether its targets follow them.
     """
 
+    _designer: Designer | None = None  # kept if the cost needs steady states that no branch has
+
     def __init__(
         self, designer: Designer, scenario: Scenario, table: Array, retarget: bool
     ) -> None:
@@ -69,6 +71,9 @@ class Course:
         shown = [*(each.name for each in model.drifting), *self.true.names, *self.previews.names]
         self.shown = {name: places[name] for name in shown}
         self.grid, self._branches = model.grid, {index: r for r, index in enumerate(model.kept)}
+        if model.critical and ca.depends_on(model.cost, model.target):
+            self._designer, first = designer, len(places) + 1
+            self._target = slice(first, first + model.target.numel())
         self._plain = not (self.true.places or self.previews.places)
         self._steadies = self._design(designer, scenario) if retarget and not self._plain else {}
 
@@ -105,12 +110,16 @@ class Course:
         return replace(phase, thetas=list(thetas), setpoint=setpoint)
 
     def theta(self, phase: Phase, k: int, realisation: int) -> Array:
-        """The true plant's at step k. A realisation that is no branch has the nominal target."""
+        """The true plant's at step k."""
         if realisation in self._branches:
             return phase.thetas[self._branches[realisation]]
         theta = phase.thetas[self._branches[self.grid.nominal]].copy()
         theta[self._uncertain] = self.grid.values(realisation)
         theta[self._true] = self.true.at(k)
+        if self._designer:
+            steady = self._designer.steady(tuple(self._settled(phase.table, k)), realisation)
+            if steady is not None:
+                theta[self._target] = steady[: len(theta[self._target])]
         return theta
 
     def draw_realisations(self, random: np.random.Generator, steps: int) -> list[int]:

@@ -12,8 +12,11 @@ from ..describe import pickling
 from ..describe.casadi_turn import casadi_turn
 from ..describe.request import Request
 from ..offline.design import Design
+from ..offline.findings import NoDesign
 from ..offline.targets import Point
 from .plant_data import target_fields
+
+_MOST_STEADY = 10_000
 
 
 class Designer:
@@ -25,6 +28,7 @@ class Designer:
         self._point = functools.lru_cache(maxsize=64)(
             lambda values: self.design().point(np.array(values))
         )
+        self.steady = functools.lru_cache(maxsize=_MOST_STEADY)(self._steady)
 
     @casadi_turn()
     def design(self) -> Design:
@@ -41,6 +45,15 @@ class Designer:
             if np.array_equal(point.parameters, parameters):
                 return point
         return self._point(tuple(parameters))
+
+    @casadi_turn()
+    def _steady(self, parameters: tuple[float, ...], realisation: int) -> Array | None:
+        """The steady v of any realisation of the grid, if it has one."""
+        theta = self.design().model.theta_of(np.array(parameters), realisation)
+        try:
+            return self.design().steady(theta).v
+        except NoDesign:
+            return None
 
     def __call__(self, parameters: Array) -> list[dict[str, Any]]:
         """The C targets for these parameters."""

@@ -202,6 +202,12 @@ class Model:
         parts.append(self.realisations.ravel()[: self.branches.numel()])
         return np.concatenate([*parts, [length] * self.timing.length.numel()])
 
+    def theta_of(self, parameters: Array, index: int, length: float = 1.0) -> Array:
+        """The same for any realisation of the grid, without a target."""
+        theta = self.theta_values(parameters, self.nominal, length=length)
+        theta[len(parameters) + 1 :][: len(self.uncertain)] = self.grid.values(index)
+        return theta
+
     def function(self, *outputs: ca.SX) -> ca.Function:
         """The outputs as a function of (v, theta)."""
         return ca.Function("part", [self.v, self.theta], list(outputs))

@@ -93,7 +93,8 @@ class Design:
     @property
     def moves_targets(self) -> bool:
         """Whether the runtime designs them again."""
-        return self.uses_targets and (bool(self.model.parameters) or self.follows_plan)
+        moving = self.model.parameters or self.model.critical or self.follows_plan
+        return self.uses_targets and bool(moving)
 
     @property
     def common_gain(self) -> bool:
@@ -112,7 +113,7 @@ class Design:
         """The ingredients for any parameter values."""
         try:
             count = len(self.model.probabilities)
-            steadies = [self._steady(self.steady_solver, parameters, r) for r in range(count)]
+            steadies = [self.steady(self.model.theta_values(parameters, r)) for r in range(count)]
             return self._designer.design(name, parameters, steadies)
         except NoDesign as obstacle:
             return Point(parameters, [], [], str(obstacle))
@@ -130,19 +131,20 @@ class Design:
         parts = self.model, self.scaling, self.step, self.choices.terminal, self.law
         return TargetDesigner(*parts, self.common_gain, self.integrator)
 
-    def _steady(self, solver: SteadySolver, parameters: Array, r: int) -> Steady:
+    def steady(self, theta: Array, solver: SteadySolver | None = None) -> Steady:
         if self.model.timing.duration:
             raise NoDesign("the duration is free")
-        theta, given = self.model.theta_values(parameters, r), self.choices.terminal.steady_state
+        given = self.choices.terminal.steady_state
         if given is None:
-            return solver.solve(theta, self.start)
+            return (solver or self.steady_solver).solve(theta, self.start)
         return given_steady(self.model, given, self.translator, theta, self.start)
 
     def _steady_or_none(self) -> Steady | None:
         """The nominal steady state, under the rough scaling that is known before it."""
         model = self.model
         try:
-            return self._steady(SteadySolver(model, self.scaling), model.first_point, model.nominal)
+            theta = model.theta_values(model.first_point, model.nominal)
+            return self.steady(theta, SteadySolver(model, self.scaling))
         except NoDesign:
             return None
 

@@ -35,7 +35,7 @@ static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
     memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
     fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
     for (int r = 0; cause->targets && r < FS_NR; r++)
-        fs_load_target(&nlp->target[r], r, &cause->targets[(sign < 0) * FS_NR + r]);
+        fs_load_target(&nlp->target[r], &cause->targets[(sign < 0) * FS_NR + r]);
     for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
         double *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
         const double kept = *value;

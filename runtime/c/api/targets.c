@@ -34,7 +34,7 @@ static int fs_target_is_finite(const FS_PUBLIC(target) * t) {
            fs_all_finite(FS_NS, t->weights);
 }
 
-static void fs_load_target(fs_target *target, int realisation, const FS_PUBLIC(target) * given) {
+static void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
     const double *scale = fs_scale + FS_NU;
     target->exists = given->exists;
     target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;
@@ -55,9 +55,7 @@ static void fs_load_target(fs_target *target, int realisation, const FS_PUBLIC(t
             target->shape[j][k] = (given->region[at] + given->region[mirror]) * half;
         }
     }
-    double *theta = target->theta + FS_NP + 1;
-    for (int j = 0; j < FS_NUNCERTAIN; j++)
-        *theta++ = fs_realisations[realisation * FS_NUNCERTAIN + j];
+    double *theta = target->theta + FS_NP + 1 + FS_NUNCERTAIN;
     for (int j = 0; j < FS_NTARGET; j++)
         *theta++ = target->v[j];
     for (int j = 0; j < FS_NWEIGHTS; j++)
@@ -107,7 +105,9 @@ static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(tar
     fs_target *target = &s->nlp.target[realisation];
     double before[FS_NV];
     memcpy(before, target->v, sizeof before);
-    fs_load_target(target, realisation, given);
+    fs_load_target(target, given);
+    for (int j = 0; j < FS_NUNCERTAIN; j++)
+        target->theta[FS_NP + 1 + j] = fs_realisations[realisation * FS_NUNCERTAIN + j];
     fs_restart_branch(s, realisation);
     fs_scale_region_row(s);
     fs_longest_next(s);

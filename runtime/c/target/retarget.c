@@ -144,3 +144,10 @@ FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const d
     }
     return 1;
 }
+
+FS_INTERNAL FS_COMPACT int fs_design_target(fs_nlp *s, fs_targeting *t, int r) {
+    if (FS_COMMON)
+        return fs_design_targets(s, t, t->parameters, FS_CHANGED, 1);
+    return fs_move_target(s, t, r, t->parameters, 1) &&
+           fs_complete_targets(s, t, r, r + 1, FS_CHANGED, 1);
+}

@@ -157,4 +157,8 @@ FS_INTERNAL int fs_share_region(fs_targeting *t);
 FS_INTERNAL int fs_design_targets(fs_nlp *s, fs_targeting *t, const double *parameters, fs_due due,
                                   int sample);
 
+/* The same for one realisation whose uncertain values have changed; for all if they share a gain.
+ */
+FS_INTERNAL int fs_design_target(fs_nlp *s, fs_targeting *t, int r);
+
 #endif
