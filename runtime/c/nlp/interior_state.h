@@ -22,9 +22,9 @@ typedef struct {
     int blocked, simulations, raised, grace, rounds, stagnant,
         circled;          /* counts, each towards a limit */
     fs_standing standing; /* of `now` */
-    /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the extremes of
-     * the complementary products. */
-    double residual, least_product, most_product;
+    /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the largest
+     * complementary product. */
+    double residual, most_product;
     double pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
     double closure;         /* the share of the defects that a full step is to close */
     /* Of the Newton step. */

@@ -159,7 +159,6 @@ static fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double 
 }
 
 FS_INLINE void fs_note_product(fs_interior_state *ip, double product, double probability) {
-    ip->least_product = fs_min(ip->least_product, product);
     ip->most_product = fs_max(ip->most_product, product);
     ip->pairs += probability;
 }
@@ -167,7 +166,6 @@ FS_INLINE void fs_note_product(fs_interior_state *ip, double product, double pro
 FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
     ip->standing = fs_standing_of(s, s->now, ip->barrier, 0.0);
     ip->residual = ip->most_product = ip->pairs = ip->heaviest = 0.0;
-    ip->least_product = INFINITY;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_point *point = &s->now->point[i];
