@@ -7,7 +7,7 @@ from scipy.sparse.csgraph import shortest_path
 from forestep.runtime.values import Array
 
 from ..describe.model import Model
-from ..describe.symbols import column, stack, structure
+from ..describe.symbols import column, stack
 from .functions import Code
 
 
@@ -55,7 +55,7 @@ def decided_stages(model: Model, longest: int) -> dict[int, int]:
 
     decided = {}
     for i, row in enumerate(model.rows):
-        uses = structure(ca.jacobian(row.expression, model.v))[0, nu:] > 0
+        uses = _uses(row.expression, model.v)[0, nu:]
         moved = (uses & exposed).any() or ca.depends_on(row.expression, uncertain)
         if row.realisation == 0 or (moved and row.realisation is None):
             first = delay[uses].min(initial=np.inf)
@@ -63,10 +63,15 @@ def decided_stages(model: Model, longest: int) -> dict[int, int]:
     return decided
 
 
+def _uses(expressions: ca.SX, symbols: ca.SX) -> Array:
+    """Which symbols occur in each expression, also in a comparison, which has no slope."""
+    return np.array(ca.DM(ca.jacobian_sparsity(expressions, symbols), 1).full() > 0)
+
+
 def _one_sample(model: Model, causes: ca.SX) -> Array:
     """Which of the causes, v and then others, each element of the next node's state depends on."""
     nu, nd, own = model.nu, model.nd, model.nv - len(model.remembered)
-    uses = structure(ca.jacobian(column([model.dynamics, model.residual]), causes))
+    uses = _uses(column([model.dynamics, model.residual]), causes)
     links = np.zeros((causes.numel(),) * 2)  # within the sample
     links[nu:own] = uses
     links[nu + nd : own, nu + nd : own] = 1  # the algebraic equations are solved together
@@ -74,6 +79,6 @@ def _one_sample(model: Model, causes: ca.SX) -> Array:
     links[[nu + i for i in stepped]] = 0
     within = np.isfinite(shortest_path(links))
     after = within[nu : model.nv]
-    after[stepped] = uses[stepped] @ within > 0
+    after[stepped] = uses[stepped] @ within
     after[own - nu :] = np.eye(causes.numel(), dtype=bool)[list(model.remembered)]
     return after

@@ -214,9 +214,9 @@ FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root) {
             continue;
         if (!fs_has_plan(status))
             return status;
+        fs_find_decided_threats(s);
         if (solves <= FS_SURVEYED_SOLVES)
             fs_find_later_threats(s);
-        fs_find_decided_threats(s);
         if (!fs_allot_branches(c) || solves == FS_MOST_SOLVES || fs_budget_spent(&s->nlp))
             break;
     }

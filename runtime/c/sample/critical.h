@@ -42,7 +42,7 @@ FS_INTERNAL void fs_probe_from(fs_nlp *s, fs_probe *probe, const double *v);
 /* ---- threats.c: each sets its claims in `threat` for the plan in `trial` ---- */
 
 FS_INTERNAL void fs_find_decided_threats(fs_solver *s);
-FS_INTERNAL void fs_find_later_threats(fs_solver *s);
+FS_INTERNAL void fs_find_later_threats(fs_solver *s); /* after the former */
 
 /* ---- shares.c ---- */
 

@@ -57,6 +57,7 @@ typedef struct {
     fs_probe probe;
     fs_reach_of_grid reach[FS_MAX_HORIZON + 1][FS_SOME(FS_SIDES)];
     fs_threat worst_kept[FS_SOME(FS_SIDES)], worst[FS_SOME(FS_SIDES)], tried[FS_NR], own[FS_NR];
+    int suspects[FS_NR + FS_SIDES];
     double feature[FS_NR + FS_LANES][FS_FEATURES];
     double unit[FS_FEATURES], mean[FS_FEATURES], tilt[FS_FEATURES];
 } fs_critical;

@@ -98,7 +98,7 @@ FS_INTERNAL void fs_find_decided_threats(fs_solver *solver) {
     const fs_tree *tree = &solver->nlp.tree;
     int limited = 0;
     for (int side = 0; side < FS_SIDES; side++) {
-        solver->critical.threat[FS_DECIDED][side] = fs_no_threat;
+        solver->critical.threat[FS_DECIDED][side] = solver->critical.worst[side] = fs_no_threat;
         limited |=
             fs_side_is_hard(&solver->nlp, side) && isfinite(fs_side_limit(&solver->nlp, side));
     }
@@ -152,6 +152,40 @@ static void fs_survey_branch(fs_solver *solver, int branch) {
                     fs_extend_reach(reach, axes[l], probe->realisation[l] - own,
                                     probe->excess[side][l]);
             }
+        while (stage++, fs_probe_advance(&solver->nlp, probe));
+    }
+}
+
+/* Parameters may act together where none does alone. So the nominal survey also takes in the kept
+ * realisations, and those that were worst where the whole grid was simulated. */
+static void fs_survey_suspects(fs_solver *solver) {
+    fs_critical *c = &solver->critical;
+    fs_probe *probe = &c->probe;
+    int count = 0;
+    for (int k = 0; k < FS_NR + FS_SIDES; k++) {
+        const int suspect = k < FS_NR ? c->kept[k] : c->worst[k - FS_NR].realisation;
+        int known = suspect < 0 || suspect == c->kept[FS_NOMINAL];
+        for (int j = 0; j < count; j++)
+            known |= c->suspects[j] == suspect;
+        if (!known)
+            c->suspects[count++] = suspect;
+    }
+    for (int first = 0; first < count; first += FS_LANES) {
+        int stage = 0;
+        for (int l = 0; l < FS_LANES; l++) {
+            probe->branch[l] = FS_NOMINAL;
+            probe->realisation[l] = c->suspects[fs_lane_item(first, l, count)];
+        }
+        fs_probe_start(&solver->nlp, probe, 0);
+        do
+            for (int side = 0; side < FS_SIDES; side++)
+                for (int l = 0; l < FS_LANES; l++) {
+                    fs_reach_of_grid *reach = &c->reach[stage][side];
+                    if (probe->excess[side][l] > reach->excess + reach->rise + FS_RESOLUTION) {
+                        reach->rise = probe->excess[side][l] - reach->excess;
+                        reach->worst = probe->realisation[l];
+                    }
+                }
         while (stage++, fs_probe_advance(&solver->nlp, probe));
     }
 }
@@ -222,8 +256,10 @@ static fs_threat fs_surveyed_threat(fs_solver *solver, int side) {
 /* The worst realisation has a plan unlike the nominal one, so it is surveyed in its turn. */
 FS_INTERNAL void fs_find_later_threats(fs_solver *solver) {
     fs_critical *c = &solver->critical;
-    if (FS_SIDES > 0)
-        fs_survey_branch(solver, FS_NOMINAL);
+    if (FS_SIDES == 0)
+        return;
+    fs_survey_branch(solver, FS_NOMINAL);
+    fs_survey_suspects(solver);
     for (int side = 0; side < FS_SIDES; side++) {
         for (fs_claim claim = FS_PRICED; claim < FS_DECIDED; claim++)
             c->threat[claim][side] = fs_no_threat;
