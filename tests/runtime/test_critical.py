@@ -2,24 +2,22 @@
 
 import copy
 import itertools
-import os
-from unittest import mock
 
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import UNOPTIMISED, first_step
+from support import first_step
 
-from forestep.gen import Ball, Critical, Problem, Terminal, design, generate
+from forestep.gen import Adaptive, Ball, Critical, Problem, Terminal, design, generate
 from forestep.gen.describe.request import describe
 from forestep.runtime import InputError, Settings
 from forestep.runtime.controller import manifest_of
+from forestep.study import Scenario, simulate
 
 
 def build(problem, **options):
-    with mock.patch.dict(os.environ, UNOPTIMISED):
-        return generate(problem, backend="standalone", **{"scenarios": Critical()} | options)
+    return generate(problem, backend="standalone", **{"scenarios": Critical()} | options)
 
 
 def enumerate_grid(axes):
@@ -262,3 +260,92 @@ def test_what_cannot_be_built_is_refused_in_words():
     p.constrain(y - p.steady(y), max=1, name="band")
     with pytest.raises(InputError, match="'band' uses steady"):
         design(p, scenarios=Critical())
+
+
+def test_parameters_that_act_only_together_are_found_before_it_is_too_late():
+    """No change of one parameter moves the cart, and at the wall it could no longer stop."""
+    p = Problem("gusts", sample_time=0.25, horizon=10)
+    x, v = p.state("x", max=0, start=-2.5), p.state("v", start=0.5)
+    u = p.input("u", min=-1, max=1, start=0)
+    w = [p.uncertain(f"w{i}", [0, 1], probabilities=[0.8, 0.2]) for i in range(6)]
+    p.ode(x, v)
+    p.ode(v, u + 0.3 * ca.logic_and(w[0] * w[1] * w[2] > 0.5, w[3] * w[4] * w[5] > 0.5))
+    p.minimize((x - 3) ** 2 + 0.01 * u**2)
+    p.final_cost((x - 3) ** 2)
+    controller, x, v = build(p), -2.5, 0.5
+    for _ in range(16):
+        step = controller.step([x, v])
+        assert step.status == "solved", step.message
+        push = 0.25 * (step.u[0] + 0.3)
+        x, v = x + 0.25 * (v + push / 2), v + push
+        assert x <= 1e-9
+    assert x > -0.05
+
+
+LEAKS = [[0.4, 0.5, 0.55], [0.0, 0.02, 0.08], [0.9, 1.0, 1.2]]
+
+
+def cascade(listed=None, weights=None):
+    """Two tanks, whose steady states differ by realisation. The upper one fills to its limit."""
+    p = Problem("cascade", 0.5, horizon=Adaptive(3, 25), terminal=Terminal(region=Ball(0.05)))
+    upper, lower = p.state("upper", max=1.6, start=1.4), p.state("lower", start=0.3)
+    feed, goal = p.input("feed", min=0, max=1.5, start=0.5), p.parameter("goal", 1.0)
+    valve, rain, pump = (p.uncertain(n, a) for n, a in zip("vrp", LEAKS, strict=True))
+    if listed is not None:
+        p.realisations(listed, weights)
+    p.ode(upper, pump * feed + rain - valve * ca.sqrt(upper))
+    p.ode(lower, valve * ca.sqrt(upper) - 0.45 * ca.sqrt(lower))
+    p.minimize(10 * (lower - goal) ** 2 + 0.1 * (feed - p.steady(feed)) ** 2)
+    return p
+
+
+@pytest.fixture(scope="module")
+def tanks():
+    return build(cascade(), scenarios=Critical(kept=4))
+
+
+def steady_feed(realisation, goal):
+    _, rain, pump = enumerate_grid(LEAKS)[:, realisation]
+    return (0.45 * np.sqrt(goal) - rain) / pump
+
+
+def test_the_answer_is_that_of_the_listed_tree_with_the_same_branches(tanks):
+    """Whose terminal ingredients are designed offline, by IPOPT and SciPy."""
+    controller = copy.copy(tanks)
+    step = controller.step([1.4, 0.3])
+    kept = step.plan.realisation[1:5]
+    assert set(kept) - {each["realisation"] for each in controller.design["targets"]}
+    grid = enumerate_grid(LEAKS).T
+    listed = build(cascade(grid[kept].tolist(), step.plan.probability[1:5]), scenarios=None)
+    same = listed.step([1.4, 0.3])
+    assert step.status == same.status == "solved"
+    assert_allclose(step.plan.x, same.plan.x, atol=1e-6)
+    assert step.objective == pytest.approx(same.objective, rel=1e-6)
+    ours, theirs = controller.derivatives("goal"), listed.derivatives("goal")
+    assert ours.objective == pytest.approx(theirs.objective, rel=1e-4)
+    for branch, realisation in enumerate(kept.tolist()):
+        assert_allclose(controller.target(realisation).P, listed.target(branch).P, rtol=1e-5)
+
+
+def test_newcomers_follow_the_parameters_and_give_way_after_a_reset(tanks):
+    controller = copy.copy(tanks)
+    first = [each["realisation"] for each in controller.design["targets"]]
+    controller.step([1.4, 0.3])
+    controller.set_parameters({"goal": 0.8})
+    kept = controller.step([1.5, 0.3]).plan.realisation[1:5].tolist()
+    for realisation in kept:
+        assert controller.target(realisation).u == pytest.approx(steady_feed(realisation, 0.8))
+    assert kept != first == first_step(controller, [0.7, 0.8]).plan.realisation[1:5].tolist()
+    for realisation in first:
+        assert controller.target(realisation).u == pytest.approx(steady_feed(realisation, 0.8))
+
+
+@pytest.mark.parametrize("advanced_step", [False, True])
+def test_a_study_runs_any_realisation_and_prices_it_by_its_own_target(tanks, advanced_step):
+    true = np.random.default_rng(0).integers(27, size=30).tolist()
+    run = simulate(tanks, Scenario(steps=30, realisations=true), advanced_step=advanced_step)
+    x, u = np.array(run.x), np.array(run.u)[:, 0]
+    assert set(run.status) <= {"solved", "path_followed"} and min(run.horizon) < 25
+    assert 1.5 < x[:, 0].max() < 1.6 + 1e-3 * advanced_step + 1e-9
+    cost = 10 * (x[:, 1] - 1) ** 2 + 0.1 * (u - steady_feed(true, 1.0)) ** 2
+    assert run.cost == pytest.approx(cost.sum(), rel=1e-6)
