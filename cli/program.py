@@ -5,6 +5,7 @@ import ctypes
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from forestep.runtime.errors import BuildError, InputError
 from .arguments import parse
 
 DONE, SOLVE_FAILED, WRONG_INPUT = 0, 1, 2
+_NOT_FINITE = re.compile("NaN|-?Infinity")
 
 
 @contextlib.contextmanager
@@ -42,14 +44,14 @@ def _finite(data: Any) -> Any:
 
 
 def _print_json(data: dict[str, Any]) -> None:
-    """A value that is an iterator gives a long list in parts, which is never held as a whole."""
+    """A value that is an iterator gives a long list of numbers or statuses in parts."""
     write = sys.stdout.write
     for i, (key, value) in enumerate(data.items()):
         write(f"{', ' if i else '{'}{json.dumps(key)}: ")
         if isinstance(value, Iterator):
             write("[")
             for n, part in enumerate(value):
-                write(", " * bool(n) + json.dumps(_finite(part))[1:-1])
+                write(", " * bool(n) + _NOT_FINITE.sub("null", json.dumps(part)[1:-1]))
             write("]")
         else:
             write(json.dumps(_finite(value)))

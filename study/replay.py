@@ -12,6 +12,7 @@ from tqdm import tqdm
 from forestep.runtime import Controller
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
+from forestep.runtime.estimate import fields_of
 from forestep.runtime.manifest import Manifest, Quantity, names
 from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array
@@ -23,6 +24,7 @@ from .sensors import BAND
 from .spool import Spool
 
 _MESSAGES_KEPT = 20
+_ROWS_AT_A_TIME = 50  # each holds its plan until they are recorded
 _WORDS = ("status", "estimate_status")  # kept as their place in Replay.words
 
 
@@ -167,29 +169,36 @@ def replay_log(controller: Controller, path: PathLike, **reading: Any) -> Replay
     result = Replay(about, log.notes)
     ny, nu = len(about.measurements), len(about.inputs)
     held = _first_values(log, path, ny, nu, result.notes)
-    applied, parameters, given = held[:nu], held[nu:], log.names[ny + nu :]
-    in_force, unmeasured, last = np.full(len(given), np.nan), np.full(ny, np.nan), -1
+    given, in_force = log.names[ny + nu :], np.full(len(held) - nu, np.nan)
+    unmeasured, last = np.full(ny, np.nan), -1
 
     controller.reset()
-    rows = (row for block in log.table.blocks() for row in block)
-    for row in tqdm(rows, "replaying", log.table.rows, leave=False, unit="row", disable=None):
-        k, y = int(row[0]), row[1 : 1 + ny]
-        for _ in range(k - last - 1):
-            controller.observe(unmeasured)
-            controller.skip()
-        result.gaps, last = result.gaps + k - last - 1, k
-        np.copyto(held, row[1 + ny :], where=~np.isnan(row[1 + ny :]))
-        if (
-            given
-            and (moved := np.flatnonzero(np.isfinite(parameters) & (parameters != in_force))).size
-        ):
-            controller.set_parameters({given[i]: parameters[i] for i in moved})
-            in_force[:] = parameters
-        estimate = controller.observe(y)
-        step = controller.step()
-        controller.set_previous_input(applied)
-        _record(result, k, y, applied, estimate, step)
+    with tqdm(desc="replaying", total=log.table.rows, leave=False, unit="row", disable=None) as bar:
+        for rows in log.table.blocks(most=_ROWS_AT_A_TIME):
+            values, outcomes = _filled(rows[:, 1 + ny :], held), []
+            for row, held in zip(rows, values, strict=True):
+                gap, last = int(row[0]) - last - 1, int(row[0])
+                for _ in range(gap):
+                    controller.observe(unmeasured)
+                    controller.skip()
+                if given and (moved := np.isfinite(held[nu:]) & (held[nu:] != in_force)).any():
+                    in_force = held[nu:]
+                    controller.set_parameters(
+                        {given[i]: in_force[i] for i in np.flatnonzero(moved)}
+                    )
+                outcomes.append((controller.observe(row[1 : 1 + ny]), controller.step()))
+                controller.set_previous_input(held[:nu])
+            _record(result, rows, values[:, :nu], outcomes)
+            bar.update(len(rows))
+    result.gaps = last + 1 - log.table.rows
     return result
+
+
+def _filled(values: Array, before: Array) -> Array:
+    """With each NaN replaced by the last number above it."""
+    values = np.vstack([before, values])
+    known = np.where(np.isnan(values), 0, np.arange(len(values))[:, None])
+    return np.take_along_axis(values, np.maximum.accumulate(known), axis=0)[1:]
 
 
 def _first_values(log: Log, path: PathLike, ny: int, nu: int, notes: list[str]) -> Array:
@@ -212,20 +221,27 @@ def _first_values(log: Log, path: PathLike, ny: int, nu: int, notes: list[str]) 
     return first[ny:]
 
 
-def _record(result: Replay, k: int, y: Array, applied: Array, estimate: Any, step: Any) -> None:
-    statuses, rejected, words = (step.status, estimate.status), estimate.rejected, result.words
-    parts = [estimate.x, estimate.parameters, np.sqrt(estimate.covariance.diagonal())]
-    parts += [step.u, applied, y, estimate.innovation, estimate.innovation_spread]
-    result.table.append(
-        [
-            k,
-            *np.concatenate(parts).tolist(),
-            *(each.name in rejected for each in result.manifest.measurements),
-            *(words.setdefault(status, len(words)) for status in statuses),
-        ]
+def _record(result: Replay, rows: Array, applied: Array, outcomes: list[tuple[Any, Any]]) -> None:
+    """A block at a time, since to decode each row by itself would take longer than to solve it."""
+    about, count = result.manifest, len(rows)
+    found = np.frombuffer(
+        b"".join(fields_of(each).tobytes() for each, _ in outcomes), about.records["estimate"]
     )
-    result.statuses[statuses[0]] += 1
-    failed = [estimate] * (statuses[1] == "failed") + [step] * (statuses[0] not in WITH_PLAN)
-    result.estimate_failures += statuses[1] == "failed"
-    if failed and len(result.messages) < _MESSAGES_KEPT:
-        result.messages[k] = " ".join(each.message for each in failed)
+    size = len(about.states + about.estimated)
+    parts = {key: found[key] for key in ("x", "innovation", "innovation_spread", "rejected")}
+    parts["parameters"] = found["parameters"] if about.estimated else np.empty((count, 0))
+    parts["spread"] = np.sqrt(found["covariance"].reshape(count, -1)[:, :: size + 1])
+    parts |= {"step": rows[:, 0], "y": rows[:, 1 : 1 + len(about.measurements)], "applied": applied}
+    parts["u"] = np.array([step.u for _, step in outcomes])
+    statuses = [(step.status, estimate.status) for estimate, step in outcomes]
+    for key, words in zip(_WORDS, zip(*statuses, strict=True), strict=True):
+        parts[key] = np.array([result.words.setdefault(word, len(result.words)) for word in words])
+    result.table.extend(np.column_stack([parts[key] for key in result.groups]))
+    result.statuses.update(status for status, _ in statuses)
+    for k, (estimate, step), (status, estimated) in zip(
+        rows[:, 0], outcomes, statuses, strict=True
+    ):
+        failed = [estimate] * (estimated == "failed") + [step] * (status not in WITH_PLAN)
+        result.estimate_failures += estimated == "failed"
+        if failed and len(result.messages) < _MESSAGES_KEPT:
+            result.messages[int(k)] = " ".join(each.message for each in failed)

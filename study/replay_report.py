@@ -123,8 +123,7 @@ def plot_replay(replay: Replay, path: PathLike) -> None:
             axis.set_ylabel(plain(each.label))
             draw(axis := next(free), "innovation", i, "measured - predicted", "0.4", **points)
             expected = ranges["expected"][1][:, i]
-            known = np.isfinite(expected)
-            fit_band(axis, time[known], -expected[known], expected[known], "C0", "expected")
+            fit_band(axis, time, -expected, expected, "C0", "expected")
             axis.set_ylabel(plain(f"error in {each.label}"))
         for i, each in estimated:
             draw(axis := next(free), "estimate", i, "estimate", "C0")
@@ -144,4 +143,5 @@ def plot_replay(replay: Replay, path: PathLike) -> None:
             axis.set_ylabel(plain(each.label))
         for axis in axes:
             axis.set_xlabel(plain(f"time [{about.time_unit}]"))
+            axis.ticklabel_format(axis="x", scilimits=(-3, 5))
             axis.legend(fontsize=7)

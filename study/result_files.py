@@ -68,15 +68,13 @@ def write_table(path: PathLike, rows: Iterable[Iterable[object]]) -> None:
     """A CSV file in UTF-8, of any length. NaN is an empty cell, and no text is a formula."""
     with tempfile.TemporaryFile(prefix="forestep-") as file:
         text = io.TextIOWrapper(file, "utf-8", newline="")
-        csv.writer(text).writerows(map(_cell, row) for row in rows)
+        writer = csv.writer(text)
+        for row in rows:
+            writer.writerow(
+                [_FORMULA.sub("'", c) if isinstance(c, str) else c if c == c else "" for c in row]
+            )
         text.flush()
         write_result(path, file)
-
-
-def _cell(value: object) -> object:
-    if isinstance(value, str):
-        return _FORMULA.sub("'", value)
-    return "" if value != value else value
 
 
 def _copy(source: IO[bytes], path: Path) -> None:

@@ -27,9 +27,14 @@ class Spool:
         if len(self._waiting) >= _BLOCK:
             self._flush()
 
-    def blocks(self, backwards: bool = False) -> Iterator[Array]:
+    def extend(self, rows: Array) -> None:
         self._flush()
-        size, count = 8 * self.width, max(_BLOCK // self.width, 1)
+        self._file.write(rows.astype(float).tobytes())
+        self.rows += len(rows)
+
+    def blocks(self, backwards: bool = False, most: int | None = None) -> Iterator[Array]:
+        self._flush()
+        size, count = 8 * self.width, most or max(_BLOCK // self.width, 1)
         step = -1 if backwards else 1
         for first in range(0, self.rows, count)[::step]:
             content = os.pread(self._file.fileno(), count * size, first * size)
