@@ -107,6 +107,11 @@ class Estimate:
         return f"Estimate(status={self.status!r}, {values})"
 
 
+def fields_of(estimate: Estimate) -> Any:
+    """Every member of the C struct, by name. Not public."""
+    return estimate._fields
+
+
 def require_estimator(session: Session, remedy: str = "") -> None:
     """Refuse a call that needs an estimator, if the solver has none."""
     if not session.manifest.measurements:

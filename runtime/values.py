@@ -47,6 +47,8 @@ def to_vector(values: Any, names: Sequence[str], kind: str, defaults: Any = None
 
     A mapping may leave names out only when there are defaults.
     """
+    if type(values) is np.ndarray and values.dtype == float and values.shape == (len(names),):
+        return values.copy()
     if not isinstance(values, Mapping) and hasattr(values, "to_dict"):  # a labelled series
         labelled = values.to_dict()
         values = labelled if all(isinstance(key, str) for key in labelled) else values
@@ -89,8 +91,8 @@ def _matrix_rows(values: Array, shape: tuple[int, ...], name: str) -> Array:
 
 def check_finite(values: Array, names: Sequence[str], kind: str) -> Array:
     """Refuse NaN and infinity by name. The last axis runs over the names."""
-    bad = np.argwhere(~np.isfinite(values))
-    if len(bad):
+    if not np.isfinite(values).all():
+        bad = np.argwhere(~np.isfinite(values))
         value = values[tuple(bad[0])]
         raise InputError(
             f"The {kind} {names[bad[0][-1]]!r} is {'NaN' if np.isnan(value) else 'infinite'}. "
