@@ -14,12 +14,26 @@ from .functions import Code, by_rows
 
 
 def add_targeting(code: Code, design: Design) -> None:
-    """Nothing but the switch, unless the targets can move."""
+    """Little but switches, unless the targets can move."""
     code.sizes["RETARGET"] = int(design.moves_targets)
+    code.sizes["VALLEY"] = int(design.follows_plan)
+    code.sizes["STANDS_IN"] = int(design.replaces_final_cost)
+    if design.replaces_final_cost:
+        _add_stand_ins(code, design)
     if design.moves_targets:
         _add_rows(code, design)
         _add_law(code, design)
         _add_region(code, design)
+
+
+def _add_stand_ins(code: Code, design: Design) -> None:
+    """For each stored target, the scaled linear term and then P."""
+    scale, cost, rows = design.scaling.scale[design.model.nu :], design.scaling.cost, []
+    for target in (each for point in design.points.values() for each in point.targets):
+        assert target.P is not None  # an adaptive horizon is refused without
+        weight = np.pad(target.P, (0, len(scale) - len(target.P))) * scale[:, None]
+        rows.append(np.vstack([target.gradient, weight]) * scale / cost)
+    code.tables["point_stand_ins"] = np.array(rows)
 
 
 def _add_rows(code: Code, design: Design) -> None:
@@ -78,7 +92,6 @@ def _add_rows(code: Code, design: Design) -> None:
         "STEADY_CURVATURES": len(columns),
         "LIGHTEST": design.lightest,
         "MARGIN": float(model.margin or 0),
-        "VALLEY": int(design.follows_plan),
     }
     code.tables |= {
         "steady_start": start,
@@ -121,7 +134,7 @@ def _add_law(code: Code, design: Design) -> None:
         "COMMON": int(design.common_gain),
         "LINEAR_TERM": int(law.term is None),
         "HOLDS_INPUTS": int(law.weights is None and law.gain is None),
-        "DISCOUNT": design.discount,
+        "DISCOUNT": law.discount,
         "NEEDS_LAW": int(design.needs_law),
         "NEEDS_REGION": int(design.needs_region),
     }

@@ -1,6 +1,6 @@
 """Which states the terminal law acts on, and what the user has given of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -11,9 +11,13 @@ from forestep.runtime.errors import InputError, unknown
 from forestep.runtime.values import Array, to_array
 
 from ..describe.model import Model
-from ..describe.options import Terminal
+from ..describe.options import Ball, Terminal
 from ..describe.symbols import structure
 from . import lqr
+from .scaling import Scaling
+
+_LEAST_NOISE = 0.01  # of a state's scale: what a plant is taken to have without saying so
+_DEVIATIONS = 3
 
 
 class Law:
@@ -22,10 +26,16 @@ class Law:
     those alone. What the user has not given is None.
     """
 
-    noise: Array | None = None
-
-    def __init__(self, model: Model, terminal: Terminal, ignored: Sequence[int]) -> None:
-        self._model, self._terminal = model, terminal
+    def __init__(
+        self,
+        model: Model,
+        terminal: Terminal,
+        scaling: Scaling,
+        ignored: tuple[int, ...],
+        discount: float,
+    ) -> None:
+        self._model, self._terminal, self._scaling = model, terminal, scaling
+        self.ignored, self.discount = ignored, discount
         given = [m for m in (terminal.Q, terminal.P, terminal.K) if m is not None]
         whole = all(to_array(m, "Q, P and K").shape[-1:] == (model.nx,) for m in given)
         self.size = model.nx if whole else model.nd
@@ -67,6 +77,23 @@ class Law:
         if isinstance(linear, bool):
             return None if linear else np.zeros(model.nx)
         return np.pad(lqr.matrix(linear, 1, model.nm, "linear")[0], (0, model.nx - model.nm))
+
+    @cached_property
+    def noise(self) -> Array | None:
+        """How far noise reaches in each seen state, if the region is to be widened by that.
+
+        It is, unless the user has shaped it or it is a constraint.
+        """
+        model, region = self._model, self._terminal.region
+        if self._terminal.mode != "free" or isinstance(region, Ball) or region.level is not None:
+            return None
+        reach = _LEAST_NOISE * self._scaling.scale[model.nu :]
+        for i, state in enumerate(model.states):
+            gauges = [
+                m.noise for m in model.measurements if ca.is_equal(m.expression, state.symbol)
+            ]
+            reach[i] = max(reach[i], _DEVIATIONS * max(min(gauges, default=0), state.noise or 0))
+        return reach[self.seen]
 
     def region_value(self, what: str, name: str, r: int) -> float | None:
         """One realisation's number. An undeclared operating point takes the first point's."""

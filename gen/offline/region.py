@@ -46,7 +46,9 @@ class TerminalLoop:
         linear: Linear,
         gain: Array,
         cost: Array,
+        seen: Array,
     ) -> None:
+        self._seen = seen
         self.model, self.steady, self.linear, self.gain, self.cost = (
             model,
             steady,
@@ -66,12 +68,12 @@ class TerminalLoop:
         self.samples = 600 if model.nx <= 20 else 100
 
     def _advance(self, dx: Array) -> tuple[Array, Array]:
-        nu, n = self.model.nu, dx.shape[1]
+        nu, seen = self.model.nu, self._seen
         v = np.tile(self.steady.v, (len(dx), 1))
-        v[:, nu : nu + n] += dx
+        v[:, nu + seen] += dx
         v[:, :nu] -= dx @ self.gain.T
         rows = self._rows(v.T, self._theta).full().T
-        return self._step(v.T, self._theta, 1).full().T[:, :n] - self.steady.v[nu : nu + n], rows
+        return self._step(v.T, self._theta, 1).full().T[:, seen] - self.steady.v[nu + seen], rows
 
     def _directions(self, count: int) -> Array:
         directions = np.random.default_rng(0).normal(size=(count, len(self.cost)))
@@ -130,10 +132,10 @@ class TerminalLoop:
 
     def room(self, shape: Array) -> float:
         """The largest level of dx' shape dx within the linearised rows and the states' scales."""
-        nu, n = self.model.nu, len(shape)
+        nu = self.model.nu
         axes, slopes = self._axes(shape), self._slopes[self._checked]
         reach = np.linalg.norm(
-            (slopes[:, nu : nu + n] - slopes[:, :nu] @ self.gain) @ axes.T, axis=1
+            (slopes[:, nu + self._seen] - slopes[:, :nu] @ self.gain) @ axes.T, axis=1
         )
         values = self._rows(self.steady.v, self._theta).full().ravel()
         gaps = np.minimum(values - self._lower, self._upper - values)[self._checked]
@@ -153,7 +155,7 @@ class TerminalLoop:
             return np.einsum("ki,ij,kj->k", points, weight, points)
 
         with np.errstate(all="ignore"):
-            fall = value(dx, self.cost) - value(after, self.cost)
+            fall = value(dx, self.cost) - self.linear.discount * value(after, self.cost)
             descends = fall >= _DESCENT * value(dx, self.linear.stage_weight(self.gain))
         kept = ((rows >= self._lower) & (rows <= self._upper)).all(axis=0)
         faults = [
@@ -202,6 +204,13 @@ def intersect(centres: list[Array], shapes: list[Array]) -> bool:
     if lowest(start) > 1:
         return False
     return bool(-scipy.optimize.minimize(lambda logits: -lowest(logits), start).fun <= 1)
+
+
+def widened(shape: Array, reach: Array) -> Array:
+    """The region with the scatter of a noise of this reach added to its own extent."""
+    outer = reach * reach[:, None]
+    values, vectors = np.linalg.eigh(shape * outer)
+    return (vectors * (values / (1 + values))) @ vectors.T / outer
 
 
 def smallest(shapes: list[Array]) -> Array:

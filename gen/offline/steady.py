@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+import scipy.linalg
 
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array, check_finite, to_vector
@@ -14,10 +15,14 @@ from ..describe.declarations import Constraint
 from ..describe.model import Model, Row
 from ..describe.symbols import Translator, column, stack
 from .findings import NoDesign
+from .ignored import check_drift
 from .scaling import NO_LIMIT, Scaling, bounds_of, change_per_sample, make_consistent
 
 _RANDOM_STARTS = 2
 _ON_BOUND = 1e-7  # scaled
+_NEAR_BOUND = 1e-3  # the barrier may hold a minimum this far from a bound that has no multiplier
+_FLAT = 1e-7  # a smaller share of the lightest variable's curvature is none
+_SAME_COST = 1e-14  # scaled
 _FAR = 1e4  # scaled
 _LIGHT, _LIGHTEST = 1e-4, 1e-18  # a variable's slope or curvature, as a share of the cost's scale
 IPOPT_OPTIONS = {
@@ -37,13 +42,17 @@ class Steady:
     v: Array
     multipliers: Array
     on_bound: tuple[int, ...]
+    unique: bool = True  # no steady state beside it is as good
 
 
 class SteadySolver:
-    """Minimises the cost over the steady states within the bounds, for any theta."""
+    """Minimises the cost over the steady states within the bounds, for any theta.
 
-    def __init__(self, model: Model, scaling: Scaling) -> None:
-        self._model, self._scaling = model, scaling
+    The `ignored` states keep the values of the guess, and may move on from there.
+    """
+
+    def __init__(self, model: Model, scaling: Scaling, ignored: tuple[int, ...]) -> None:
+        self._model, self._scaling, self._ignored = model, scaling, ignored
         self._own = own = model.nv - len(model.remembered)
         self._general = [
             i for i, row in enumerate(model.rows) if row.variable is None and row.throughout
@@ -67,7 +76,10 @@ class SteadySolver:
             (rows[k], row.lower / self._row_scale[k], row.upper / self._row_scale[k])
             for k, row in enumerate(model.steady_rows, first)
         ]
-        parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), scaling.rate(model))
+        rates = scaling.rate(model)
+        self._drift = model.function(rates)
+        rates = column([each for i, each in enumerate(ca.vertsplit(rates)) if i not in ignored])
+        parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), rates)
         parts = ca.vertcat(parts, rows)
         w = ca.SX.sym("w", own)
         # At a steady state the inputs stand still and each variable is its own target.
@@ -103,6 +115,40 @@ class SteadySolver:
         feasible = (np.maximum(limits["lbg"] - g, g - limits["ubg"]) <= 1e-10).all()
         return sharp if feasible and float(sharp["f"]) <= float(found["f"]) + 1e-12 else found
 
+    def _land(self, found: dict[str, ca.DM], theta: Array, limits: dict[str, Array]) -> Any:
+        """Solves again on the bounds that the solution almost touches, if that costs no more."""
+        near = []
+        for kind in "xg":
+            value = found[kind].full().ravel()
+            for side, other in ("lu", "ul"):
+                gaps = np.abs(value - limits[f"{side}b{kind}"])
+                for j in np.flatnonzero((gaps > _ON_BOUND / 1e3) & (gaps <= _NEAR_BOUND)):
+                    near.append((gaps[j], f"{side}b{kind}", f"{other}b{kind}", j))
+        for _, side, other, j in sorted(near):
+            held = limits | {other: limits[other].copy()}
+            held[other][j] = limits[side][j]
+            landed = self._solver(x0=found["x"], p=theta, **held)
+            slack = _SAME_COST * self.lightest(found["x"].full().ravel(), theta)
+            slack += 4 * np.spacing(abs(float(found["f"])))
+            if self._solver.stats()["success"] and float(landed["f"] - found["f"]) <= slack:
+                found, limits = landed, held
+        return found
+
+    def _is_unique(self, found: dict[str, ca.DM], theta: Array, limits: dict[str, Array]) -> bool:
+        """Whether the Lagrangian is curved in all directions that the limits leave open."""
+        w, on_w, on_g = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
+        upper = self._solver.get_function("nlp_hess_l")(w, theta, 1, on_g).full()
+        slopes = self._solver.get_function("nlp_jac_g")(w, theta)[1].full()
+        lightest = self.lightest(w, theta)
+        held_g = (limits["lbg"] == limits["ubg"]) | (np.abs(on_g) > _FLAT * lightest)
+        held_w = (limits["lbx"] == limits["ubx"]) | (np.abs(on_w) > _FLAT * lightest)
+        held = np.vstack([slopes[held_g], np.eye(len(w))[held_w]])
+        if not np.isfinite(held).all() or not np.isfinite(upper).all():
+            return True
+        free = scipy.linalg.null_space(held, rcond=1e-9)
+        curvatures = np.linalg.eigvalsh(free.T @ (upper + np.triu(upper, 1).T) @ free)
+        return bool((curvatures > _FLAT * lightest).all())
+
     def solve(self, theta: Array, guess: Array) -> Steady:
         """The best steady state found from the guess and from a few other starts."""
         model, own = self._model, self._own
@@ -114,14 +160,17 @@ class SteadySolver:
             -np.inf,
             np.inf,
         )
-        still = np.zeros(own - model.nu)
+        given, best = np.clip((guess[:own] - offset) / scale, low, high), None
+        pinned = [model.nu + i for i in self._ignored]
+        low[pinned] = high[pinned] = given[pinned]
+        lower[pinned] = upper[pinned] = guess[pinned]
+        still = np.zeros(own - model.nu - len(pinned))
         limits = {
             "lbx": low,
             "ubx": high,
             "lbg": np.r_[still, [row.lower for row in self._rows] / self._row_scale],
             "ubg": np.r_[still, [row.upper for row in self._rows] / self._row_scale],
         }
-        given, best = np.clip((guess[:own] - offset) / scale, low, high), None
         # Where the cost alone is least; it may be far from the start, as in a swing-up.
         ideal = self._solver(
             x0=given, p=theta, lbx=np.maximum(low, given - 1e2), ubx=np.minimum(high, given + 1e2)
@@ -135,6 +184,7 @@ class SteadySolver:
         if best is None:
             raise NoDesign("no steady state was found within the bounds")
         best = self._sharpen(best, theta, limits)
+        best = self._land(best, theta, limits)
         w, g, on_w, on_g = (best[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
         # A steady state that IPOPT reaches only by running away is a limit, not a steady state.
         if np.abs(w).max() > _FAR:
@@ -144,7 +194,7 @@ class SteadySolver:
 
         multipliers, on_bound = np.zeros(len(model.rows)), []
         for i, row in enumerate(model.rows):
-            if not row.throughout:
+            if not row.throughout or row.variable in pinned:
                 continue
             if row.variable is None:
                 j = len(still) + self._general.index(i)
@@ -157,7 +207,10 @@ class SteadySolver:
                 multipliers[i] = multiplier * self._scaling.cost / self._scaling.rows[i]
         v = offset + scale * w
         v = np.where(w - low < 1e-10, lower, np.where(high - w < 1e-10, upper, v))
-        return Steady(np.r_[v, v[list(model.remembered)]], multipliers, tuple(on_bound))
+        v = np.r_[v, v[list(model.remembered)]]
+        scaled = (v - self._scaling.offset) / self._scaling.scale
+        check_drift(model, self._ignored, self._drift(scaled, theta).full().ravel())
+        return Steady(v, multipliers, tuple(on_bound), self._is_unique(best, theta, limits))
 
 
 def given_values(model: Model, given: Mapping[str, Any], translator: Translator) -> ca.SX:
@@ -191,8 +244,16 @@ def given_steady(
 class SteadyLagrangian:
     """The Lagrangian of the steady-state problem, with the dynamics in a given form."""
 
-    def __init__(self, model: Model, cost: ca.SX, equations: ca.SX | None = None) -> None:
-        equations = change_per_sample(model) if equations is None else equations
+    def __init__(
+        self,
+        model: Model,
+        cost: ca.SX,
+        equations: ca.SX | None = None,
+        ignored: tuple[int, ...] = (),
+    ) -> None:
+        if equations is None:
+            equations = change_per_sample(model)
+            equations[list(ignored)] = 0
         rows = column([row.expression for row in model.rows])
         lam, mu = ca.SX.sym("lam", equations.numel()), ca.SX.sym("mu", rows.numel())
         rest = cost + ca.dot(mu, rows)

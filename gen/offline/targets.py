@@ -14,7 +14,7 @@ from . import lqr
 from .findings import Check, NoDesign
 from .integration import accrual_function
 from .law import Law
-from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around
+from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around, widened
 from .scaling import Scaling
 from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
 
@@ -73,7 +73,9 @@ class TargetDesigner:
         self._terminal, self._law, self._common = terminal, law, common
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         self._jacobian = ca.Function("jacobian", [v, theta], [ca.jacobian(step(v, theta, 1), v)])
-        self._stage = SteadyLagrangian(model, model.node_cost + model.regularisation)
+        self._stage = SteadyLagrangian(
+            model, model.node_cost + model.regularisation, None, law.ignored
+        )
         if model.accrues:  # its derivatives are those of the integral, not of the integrand
             accrued, lam = (
                 accrual_function(model, scaling, method)(v, theta, 1),
@@ -108,11 +110,18 @@ class TargetDesigner:
                 target.sigma = float(np.linalg.norm(linear.closed(gain), 2))
                 target.spectral_radius = linear.spectral_radius(gain)
                 loops.append(
-                    TerminalLoop(model, self._step, target.steady, theta, linear, gain, cost)
+                    TerminalLoop(
+                        model, self._step, target.steady, theta, linear, gain, cost, law.seen
+                    )
                 )
             slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
             detail = f"stable on the linearised model, spectral radius {slowest:.4g}"
-            point.checks.append(Check("terminal law", "passed", detail))
+            if law.discount < 1:
+                detail = (
+                    "it cannot steer some mode of the linearised model, so its cost is discounted"
+                )
+            verdict = "unchecked" if law.discount < 1 else "passed"
+            point.checks.append(Check("terminal law", verdict, detail))
             shapes = [
                 self._region(name, r, *each)
                 for r, each in enumerate(zip(targets, loops, strict=True))
@@ -127,6 +136,7 @@ class TargetDesigner:
         nu, checks = self._model.nu, []
         for target, theta in zip(targets, thetas, strict=True):
             drift = self._step(target.steady.v, theta, 1).full().ravel() - target.steady.v[nu:]
+            drift[list(self._law.ignored)] = 0
             worst = int(np.argmax(np.abs(drift) / self._scaling.scale[nu:]))
             if abs(drift[worst]) > _STEADY * self._scaling.scale[nu + worst]:
                 name = self._model.variables[nu + worst].name
@@ -148,7 +158,9 @@ class TargetDesigner:
         gradient = self._stage.gradient(steady, theta)
         if model.accrues:
             gradient += self._accrued(steady.v, theta, 0)[0].full().ravel()
-        multipliers = stationary_multipliers(jacobian - np.eye(nx, model.nv, nu), gradient, scale)
+        changes = jacobian - np.eye(nx, model.nv, nu)
+        changes[list(law.ignored)] = 0
+        multipliers = stationary_multipliers(changes, gradient, scale)
         cost, slopes = (each.full() for each in self._values(steady.v, theta))
         # A leaf keeps its own state limits, so their multipliers leave the linear term.
         linear_term = multipliers - steady.multipliers @ slopes[:, nu:]
@@ -167,7 +179,7 @@ class TargetDesigner:
         pressure = np.abs(steady.multipliers * self._scaling.rows)[:nu] / self._scaling.cost
         held = tuple(np.flatnonzero(pressure > _PRESSES)) if law.weights is None else ()
         moves = jacobian[np.ix_(law.seen, part)]
-        linear = lqr.Linear(moves[:, nu:], moves[:, :nu], stage, scale[part], held)
+        linear = lqr.Linear(moves[:, nu:], moves[:, :nu], stage, scale[part], held, law.discount)
         return Target(steady, cost.item(), multipliers, linear_term, weights), theta, linear
 
     def _gains(self, linears: list[lqr.Linear]) -> list[Array]:
@@ -206,10 +218,11 @@ class TargetDesigner:
         return ball / target.radius**2
 
     def _settle_regions(self, point: Point, loops: list[TerminalLoop], shapes: list[Array]) -> None:
+        law = self._law
         if self._common:
             shapes = [smallest(shapes)] * len(shapes)
         for target, loop, shape in zip(point.targets, loops, shapes, strict=True):
-            target.shape = shape
+            target.shape = law.padded(shape if law.noise is None else widened(shape, law.noise))
             if self._common:
                 target.radius = target.radius and float(shape[0, 0] ** -0.5)
                 target.level = target.level and smallest_level_around(loop.cost, shape)
@@ -218,7 +231,7 @@ class TargetDesigner:
                 detail = "the ball reaches beyond the fit_range on which M and q were sampled"
                 point.checks.append(Check("error bound", "unchecked", detail))
         if len(shapes) > 1:
-            part = slice(self._model.nu, self._model.nu + len(shapes[0]))
+            part = self._model.nu + law.seen
             if intersect([target.steady.v[part] for target in point.targets], shapes):
                 point.checks.append(
                     Check("regions", "passed", "the realisations' regions intersect")

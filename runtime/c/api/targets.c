@@ -4,6 +4,7 @@
 
 #define FS_NEAR_TARGET 0.05
 #define FS_SAME_TARGET 0.01 /* a target that moves no further is no news for the horizon */
+#define FS_DEEP_INSIDE 0.25 /* half way to the edge of a region */
 #define FS_DEFAULT_REGION_PENALTY 1e2
 
 /* The region row is scaled so that its gradient is of order one, like a bound's. */
@@ -115,6 +116,7 @@ static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(tar
     s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
 #if FS_RETARGET
     memset(&s->targeting.design[realisation], 0, sizeof(fs_design));
+    s->targeting.has_slid = 0;
 #endif
     fs_settle_targets(s);
 }
@@ -137,8 +139,14 @@ fs_error FS_PUBLIC(set_target)(fs_solver *s, int realisation, const FS_PUBLIC(ta
 }
 
 static void fs_take_stored_targets(fs_solver *s, int point) {
-    for (int r = 0; r < FS_NR; r++)
+    for (int r = 0; r < FS_NR; r++) {
         fs_replace_target(s, r, &fs_point_targets[point * FS_NR + r]);
+#if FS_STANDS_IN
+        memcpy(&s->nlp.target[r].stand_in,
+               fs_point_stand_ins + (point * FS_NR + r) * FS_NX * (1 + FS_NX),
+               sizeof s->nlp.target[r].stand_in);
+#endif
+    }
 }
 
 fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
@@ -156,16 +164,23 @@ static int fs_ends_on(const fs_solver *s, const double *parameters) {
     return fs_distance(FS_NP, s->nlp.parameters[FS_MAX_HORIZON], parameters) == 0.0;
 }
 
-/* Puts the candidates in force. The less they differ, the more of the last sample is kept. */
-static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
+/* Puts the candidates in force. Returns how far the targets have moved. */
+static FS_COMPACT double fs_take_candidates(fs_solver *s) {
     fs_targeting *t = &s->targeting;
-    fs_nlp *nlp = &s->nlp;
     double moved = 0.0;
     for (int r = 0; r < FS_NR; r++)
-        moved = fs_max(moved, fs_distance(FS_NV, nlp->target[r].v, t->next[r].v));
-    memcpy(nlp->target, t->next, sizeof t->next);
+        moved = fs_max(moved, fs_distance(FS_NV, s->nlp.target[r].v, t->next[r].v));
+    memcpy(s->nlp.target, t->next, sizeof t->next);
     memcpy(t->design, t->next_design, sizeof t->design);
     fs_scale_region_row(s);
+    return moved;
+}
+
+/* The same for new parameters. The less they differ, the more of the last sample is kept. */
+static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
+    const fs_targeting *t = &s->targeting;
+    fs_nlp *nlp = &s->nlp;
+    const double moved = fs_take_candidates(s);
     nlp->outdated = 1;
     s->warm &= moved <= FS_NEAR_TARGET;
     nlp->prepared &= s->warm;
@@ -183,12 +198,19 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     }
 }
 
+/* Takes the stored targets if the parameters are a declared point's. Returns whether they are. */
+static int fs_recall_point(fs_solver *s) {
+    int point = 0;
+    while (point < FS_POINTS && !fs_ends_on(s, fs_point_parameters + point * FS_NP))
+        point++;
+    if (point < FS_POINTS)
+        fs_take_stored_targets(s, point);
+    return point < FS_POINTS;
+}
+
 static FS_COMPACT void fs_retarget(fs_solver *s) {
     fs_targeting *t = &s->targeting;
-    for (int point = 0; t->due == FS_CHANGED && point < FS_POINTS; point++)
-        if (fs_ends_on(s, fs_point_parameters + point * FS_NP))
-            fs_take_stored_targets(s, point);
-    if (t->due != FS_SETTLED && !fs_ends_on(s, t->parameters)) {
+    if (!fs_ends_on(s, t->parameters) && !fs_recall_point(s)) {
         /* At a fixed horizon, a region that is no constraint is only reported on. */
         const int sample = t->due == FS_CHANGED || FS_REGION || FS_EXTEND || !s->fixed_horizon;
         if (!fs_design_targets(&s->nlp, t, s->nlp.parameters[FS_MAX_HORIZON], t->due, sample)) {
@@ -213,6 +235,39 @@ FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, double step,
         fs_store_target(&s->targeting.next[r], &targets[r]);
     return found;
 }
+#endif
+
+#if FS_VALLEY
+/* Where many steady states are equally good, a plan heads for whichever is nearest. So before the
+ * horizon is updated, the targets move there, unless the plan ends deep in their regions. */
+static FS_COMPACT void fs_follow_plan(fs_solver *s) {
+    fs_targeting *t = &s->targeting;
+    const fs_tree *tree = &s->nlp.tree;
+    int away = 0;
+    for (int r = 0; r < FS_NR; r++) { /* the scenario that keeps to this realisation */
+        const int leaf = tree->inner + r * ((tree->nodes - tree->inner - 1) / FS_SOME(FS_NR - 1));
+        memcpy(t->ends[r], s->nlp.target[r].v, sizeof t->ends[r]);
+        if (tree->node[leaf].realisation != r ||
+            fs_region_form(&s->nlp.target[r], s->plan[leaf] + FS_NU) <= FS_DEEP_INSIDE)
+            continue;
+        memcpy(t->ends[r], s->plan[leaf], sizeof t->ends[r]);
+        memcpy(t->ends[r], s->plan[tree->node[leaf].parent], FS_NU * sizeof(double));
+        away = 1;
+    }
+    if (!away || t->due != FS_SETTLED || t->failed || !fs_ends_on(s, t->parameters) ||
+        !fs_design_targets(&s->nlp, t, t->parameters, FS_SLIDING, 1))
+        return;
+    fs_take_candidates(s);
+    t->has_slid = 1;
+    for (int i = tree->inner; i < tree->nodes; i++)
+        s->nlp.drift[i] = INFINITY;
+}
+
+/* For a reset. */
+#define fs_forget_slides(s) ((void)((s)->targeting.has_slid && fs_recall_point(s)))
+#else
+#define fs_follow_plan(s) ((void)0)
+#define fs_forget_slides(s) ((void)0)
 #endif
 
 /* After set_parameters. Values that have just been searched in vain are not searched again. */

@@ -30,7 +30,7 @@ static FS_COMPACT int fs_is_near(const fs_imprint *a, const fs_imprint *b, doubl
 
 /* The candidate's steady state, from the present target, and the model there. */
 static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const double *parameters,
-                                     int search) {
+                                     fs_due due) {
     fs_target *target = &t->next[r];
     fs_steady *steady = &t->next_design[r].steady;
     *target = s->target[r];
@@ -43,8 +43,13 @@ static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const do
     t->theta[FS_NP] = 1.0;
     if (FS_GRID)
         t->theta[FS_NTHETA - 1] = 1.0;
-    if (!fs_find_steady(s, t, steady, search))
+    /* Parameters that drift on where no target was found do not pay for a search at each sample. */
+    if (!fs_find_steady(s, t, steady, due == FS_CHANGED || !t->failed))
         return 0;
+#if FS_VALLEY
+    if (due == FS_SLIDING)
+        fs_slide_steady(s, t, steady, t->ends[r]);
+#endif
     target->exists = 1;
     memcpy(target->v, steady->v, sizeof target->v);
     if (FS_STEADY_LIMITS > 0)
@@ -114,6 +119,12 @@ static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first,
         const int has_law = t->next_design[r].has_law;
         if (!has_law && FS_NEEDS_LAW)
             return 0;
+#if FS_STANDS_IN
+        memcpy(target->stand_in.gradient, target->gradient, sizeof target->gradient);
+        for (int i = 0; i < FS_SEEN; i++)
+            for (int j = 0; j < FS_SEEN; j++)
+                target->stand_in.P[fs_seen[i]][fs_seen[j]] = t->next_design[r].P[i][j];
+#endif
         if (!has_law || !FS_TERMINAL_COST)
             memset(target->gradient, 0, sizeof target->gradient);
         if (FS_COMMON) {
@@ -132,11 +143,9 @@ static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first,
 
 FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const double *parameters,
                                              fs_due due, int sample) {
-    /* Parameters that drift on where no target was found do not pay for a search at each sample. */
-    const int search = due == FS_CHANGED || !t->failed;
     t->new_law = 0;
     for (int r = 0; r < FS_NR; r++) {
-        if (!fs_move_target(s, t, r, parameters, search))
+        if (!fs_move_target(s, t, r, parameters, due))
             return 0;
         if ((!FS_COMMON || r == FS_NR - 1) &&
             !fs_complete_targets(s, t, FS_COMMON ? 0 : r, r + 1, due, sample))

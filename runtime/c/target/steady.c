@@ -174,3 +174,11 @@ FS_INTERNAL FS_COMPACT int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady 
     *steady = t->reached;
     return found;
 }
+
+FS_INTERNAL FS_COMPACT void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady,
+                                            const double *v) {
+    t->tried = *steady;
+    memcpy(t->tried.v, v, sizeof t->tried.v);
+    if (fs_solve_steady(s, t) && t->tried.cost <= steady->cost + FS_CLEARLY_BETTER * FS_LIGHTEST)
+        *steady = t->tried;
+}

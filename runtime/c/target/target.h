@@ -52,7 +52,8 @@ typedef struct {
 typedef enum {
     FS_SETTLED,
     FS_DRIFTED, /* the law and the region's size may lag a little */
-    FS_CHANGED
+    FS_CHANGED,
+    FS_SLIDING /* among equally good steady states, towards the `ends` of a plan */
 } fs_due;
 
 typedef struct {
@@ -67,6 +68,10 @@ typedef struct {
     fs_design next_design[FS_NR];
     fs_target next[FS_NR];
     int new_law;
+    int has_slid; /* the targets in force have followed a plan */
+#if FS_VALLEY
+    double ends[FS_NR][FS_NV]; /* of that plan */
+#endif
 
     /* Workspace. */
     double theta[FS_NTHETA], y[FS_STEADY_ROWS], value[FS_STEADY_ROWS], slope[FS_STEADY_SLOPES];
@@ -114,6 +119,9 @@ FS_INTERNAL int fs_solve_steady_qp(fs_targeting *t, double shift);
 /* Moves the steady state to the parameters in `theta`, from those that the targets belong to.
  * Unless it is to search, it tries the direct way alone. Returns 0 if it finds none. */
 FS_INTERNAL int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, int search);
+
+/* Moves a steady state just found to an equally good one near v, if there is one. */
+FS_INTERNAL void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, const double *v);
 
 /* ---- linearise.c ---- */
 
