@@ -8,6 +8,7 @@ import numpy as np
 from ..describe.options import Ball
 from ..describe.symbols import column
 from ..offline.design import Design
+from ..offline.law import LEAST_NOISE
 from ..offline.steady import given_values
 from .emit import Graph
 from .functions import Code, by_rows
@@ -156,16 +157,11 @@ def _add_region(code: Code, design: Design) -> None:
     ball = isinstance(region, Ball)
     level = given("radius") ** 2 if ball else given("level") / design.scaling.cost
     code.sizes |= {"BALL": int(ball), "SIZES_REGION": int(not level.all())}
-    code.sizes["WIDENS_REGION"] = int(law.noise is not None)
+    code.sizes |= {"WIDENS_REGION": int(law.noise is not None), "LEAST_NOISE": LEAST_NOISE}
     if law.noise is not None:
         code.tables["region_noise"] = law.noise / design.scaling.scale[model.nu + law.seen]
     if level.all():
         code.tables["given_level"] = level
     elif isinstance(region, Ball):
-        targets = next(iter(design.points.values())).targets
-        fitted = [each.bound.q if each.bound else 2.0 for each in targets]
         code.sizes |= dict(zip(("FIT_LOW", "FIT_HIGH"), map(float, region.fit_range), strict=True))
-        code.tables |= {
-            "error_factor": given("M"),
-            "error_power": np.array(fitted or [2.0] * count),
-        }
+        code.tables |= {"error_factor": given("M"), "error_power": given("q")}

@@ -16,7 +16,7 @@ from ..describe.symbols import structure
 from . import lqr
 from .scaling import Scaling
 
-_LEAST_NOISE = 0.01  # of a state's scale: what a plant is taken to have without saying so
+LEAST_NOISE = 0.01  # of a state's scale: what a plant is taken to have without saying so
 _DEVIATIONS = 3
 
 
@@ -87,7 +87,7 @@ class Law:
         model, region = self._model, self._terminal.region
         if self._terminal.mode != "free" or isinstance(region, Ball) or region.level is not None:
             return None
-        reach = _LEAST_NOISE * self._scaling.scale[model.nu :]
+        reach = LEAST_NOISE * self._scaling.scale[model.nu :]
         for i, state in enumerate(model.states):
             gauges = [
                 m.noise for m in model.measurements if ca.is_equal(m.expression, state.symbol)

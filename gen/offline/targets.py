@@ -13,7 +13,7 @@ from ..describe.options import Ball, Integrator, Terminal
 from . import lqr
 from .findings import Check, NoDesign
 from .integration import accrual_function
-from .law import Law
+from .law import LEAST_NOISE, Law
 from .region import ErrorBound, TerminalLoop, intersect, smallest, smallest_level_around, widened
 from .scaling import Scaling
 from .steady import Steady, SteadyLagrangian, gershgorin_weights, stationary_multipliers
@@ -96,22 +96,31 @@ class TargetDesigner:
         parts = [self._linearise(parameters, r, steady) for r, steady in enumerate(steadies)]
         targets, thetas, linears = (list(each) for each in zip(*parts, strict=True))
         point = Point(parameters, targets, [])
-        for target in targets:
-            if target.steady.on_bound:
-                names = ", ".join(model.rows[i].name for i in target.steady.on_bound)
+        touched = [self._touched(*each) for each in zip(steadies, thetas, strict=True)]
+        for rows in touched:
+            if rows:
+                names = ", ".join(model.rows[i].name for i in rows)
                 detail = f"a target lies on the limit of {names}, which part of its region crosses"
                 point.checks.append(Check("steady state", "unchecked", detail))
         point.checks += self._check_equilibria(targets, thetas)
         try:
             gains, loops = self._gains(linears), []
-            for target, theta, linear, gain in zip(targets, thetas, linears, gains, strict=True):
+            for r, (target, linear, gain) in enumerate(zip(targets, linears, gains, strict=True)):
                 cost = lqr.closed_loop_cost(linear, gain) if law.cost is None else law.cost
                 target.K, target.P = law.padded(gain, square=False), law.padded(cost)
                 target.sigma = float(np.linalg.norm(linear.closed(gain), 2))
                 target.spectral_radius = linear.spectral_radius(gain)
                 loops.append(
                     TerminalLoop(
-                        model, self._step, target.steady, theta, linear, gain, cost, law.seen
+                        model,
+                        self._step,
+                        target.steady,
+                        thetas[r],
+                        linear,
+                        gain,
+                        cost,
+                        law.seen,
+                        touched[r],
                     )
                 )
             slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
@@ -130,6 +139,21 @@ class TargetDesigner:
         except NoDesign as obstacle:
             point.obstacle = str(obstacle)
         return point
+
+    def _touched(self, steady: Steady, theta: Array) -> list[int]:
+        """The limits that do not size the region: it lies on them, or as near as noise reaches."""
+        model = self._model
+        if self._law.noise is None:
+            return list(steady.on_bound)
+        values = model.function(*(row.expression for row in model.rows)).call([steady.v, theta])
+        return [
+            i
+            for i, (row, value) in enumerate(zip(model.rows, map(float, values), strict=True))
+            if row.throughout
+            and row.variable not in [model.nu + k for k in self._law.ignored]
+            and abs(min(value - row.lower, row.upper - value))
+            <= LEAST_NOISE * self._scaling.rows[i]
+        ]
 
     def _check_equilibria(self, targets: list[Target], thetas: list[Array]) -> list[Check]:
         """A steady state that the user gave may not be one."""
@@ -217,12 +241,21 @@ class TargetDesigner:
         target.radius = target.radius or float(np.sqrt(loop.room(ball)))
         return ball / target.radius**2
 
+    def _widened(self, target: Target, cost: Array, shape: Array) -> Array:
+        """In a valley, the region also holds all that costs no more than the noise does."""
+        noise = self._law.noise
+        if noise is None:
+            return shape
+        if not target.steady.unique and target.level:
+            shape = shape * min(1, target.level / (np.diag(cost) @ noise**2))
+        return widened(shape, noise)
+
     def _settle_regions(self, point: Point, loops: list[TerminalLoop], shapes: list[Array]) -> None:
         law = self._law
         if self._common:
             shapes = [smallest(shapes)] * len(shapes)
         for target, loop, shape in zip(point.targets, loops, shapes, strict=True):
-            target.shape = law.padded(shape if law.noise is None else widened(shape, law.noise))
+            target.shape = law.padded(self._widened(target, loop.cost, shape))
             if self._common:
                 target.radius = target.radius and float(shape[0, 0] ** -0.5)
                 target.level = target.level and smallest_level_around(loop.cost, shape)

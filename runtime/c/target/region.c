@@ -1,14 +1,14 @@
 /* The terminal region, as in gen/offline/region.py: a level set of P, or the papers' ball. */
 #include "target.h"
 
-#define FS_ON_LIMIT 1e-7
+#define FS_ON_LIMIT (FS_WIDENS_REGION ? FS_LEAST_NOISE : 1e-7)
 #define FS_REGION_SAMPLES 256
 #define FS_DESCENT                                                                                 \
     0.2 /* of the linear model's decrease; twice the offline share, for fewer samples */
 #define FS_REGION_HALVINGS 50
 #define FS_ROOM_USED 0.99
 #define FS_MORE_ROOM 4.0 /* a region that could grow by this factor is sampled again */
-#define FS_RUNGS 4
+#define FS_RUNGS 8
 #define FS_ERROR_MARGIN 1.1 /* on M, for fewer samples */
 
 /* The distance from the target to a limit. One that it lies on is infinitely far. */
@@ -141,28 +141,43 @@ static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, doubl
     return 0.0;
 }
 #elif FS_SIZES_REGION
-/* The least M of |error| <= M |dx|^q over the range of the fit, in the user's units. */
-static FS_COMPACT double fs_fit_error(fs_nlp *s, fs_targeting *t, int r) {
-    double centre[FS_NX], dx[FS_SEEN], error[FS_SEEN], M = 0.0, size = 0.0;
+/* The largest error of the linear model after a sample from this distance, in the user's units. */
+static FS_COMPACT double fs_worst_error(fs_nlp *s, fs_targeting *t, int r, const double *centre,
+                                        double distance) {
+    double dx[FS_SEEN], error[FS_SEEN], worst = 0.0;
     unsigned pattern = 1;
-    if (!fs_begin_sampling(s, t, &t->next[r], centre))
-        return NAN;
-    for (int j = FS_NU; j < FS_NV; j++)
-        size = fs_max(size, fabs(fs_offset[j] + fs_scale[j] * t->next[r].v[j]));
-    for (int k = 0; k < FS_RUNGS * FS_REGION_SAMPLES; k += FS_LANES) {
-        const int rung = k / FS_REGION_SAMPLES;
-        const double distance = FS_FIT_LOW * pow(FS_FIT_HIGH / FS_FIT_LOW, rung / (FS_RUNGS - 1.0));
+    for (int k = 0; k < FS_REGION_SAMPLES; k += FS_LANES) {
         fs_sample_loop(s, t, &t->next[r], t->scratch[2], distance, &pattern);
         for (int l = 0; l < FS_LANES; l++) {
             fs_read_sample(&s->work.integrator, l, &t->next[r], centre, dx, error);
             for (int i = 0; i < FS_SEEN; i++)
-                error[i] =
-                    (error[i] - fs_inner(FS_SEEN, t->closed[i], dx)) * sqrt(1.0 / t->spread[i][i]);
-            const double norm = sqrt(fs_inner(FS_SEEN, error, error));
-            if (norm > 1e-13 * (size + distance)) /* more than rounding */
-                M = fs_max(M, FS_ERROR_MARGIN * norm / pow(distance, fs_error_power[r]));
+                error[i] = (error[i] - fs_inner(FS_SEEN, t->closed[i], dx)) / sqrt(t->spread[i][i]);
+            worst = fs_max(worst, fs_inner(FS_SEEN, error, error));
         }
     }
+    return sqrt(worst);
+}
+
+/* The least M of |error| <= M |dx|^q over the range of the fit. It fits q too, if that is 0. */
+static FS_COMPACT double fs_fit_error(fs_nlp *s, fs_targeting *t, int r, double *q) {
+    double centre[FS_NX], distance[FS_RUNGS], worst[FS_RUNGS], M = 0.0, size = 0.0;
+    int real = 0; /* the rungs at which the error is more than rounding */
+    if (!fs_begin_sampling(s, t, &t->next[r], centre))
+        return NAN;
+    for (int j = FS_NU; j < FS_NV; j++)
+        size = fs_max(size, fabs(fs_offset[j] + fs_scale[j] * t->next[r].v[j]));
+    for (int k = 0; k < FS_RUNGS; k++) {
+        distance[real] = FS_FIT_LOW * pow(FS_FIT_HIGH / FS_FIT_LOW, k / (FS_RUNGS - 1.0));
+        worst[real] = fs_worst_error(s, t, r, centre, distance[real]);
+        real += worst[real] > 1e-13 * (size + distance[real]);
+    }
+    if (*q == 0.0) {
+        *q = real < 2 ? 2.0
+                      : log(worst[real - 1] / worst[0]) / log(distance[real - 1] / distance[0]);
+        *q = fabs(*q - round(*q)) < 0.1 ? round(*q) : *q;
+    }
+    for (int k = 0; real >= 2 && k < real; k++)
+        M = fs_max(M, FS_ERROR_MARGIN * worst[k] / pow(distance[k], *q));
     return M;
 }
 
@@ -186,8 +201,12 @@ static FS_COMPACT double fs_own_norm(fs_targeting *t, fs_matrix M, int is_weight
 
 /* The squared radius; docs/methods.md has the formulas. */
 static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, double room) {
-    const double M = fs_error_factor[r] > 0.0 ? fs_error_factor[r] : fs_fit_error(s, t, r);
-    if (M == 0.0 || fs_error_power[r] <= 1.0)
+    double q = fs_error_power[r], M = fs_error_factor[r]; /* 0 unless given */
+    if (q == 0.0 || M == 0.0) {
+        const double fitted = fs_fit_error(s, t, r, &q);
+        M = M > 0.0 ? M : fitted;
+    }
+    if (M == 0.0 || q <= 1.0)
         return room;
     double (*P)[FS_NV] = t->next_design[r].P;
     const double sigma = fs_own_norm(t, t->closed, 0);
@@ -200,7 +219,7 @@ static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, doubl
     }
     const double least = fs_max(fs_own_eigenvalue(t, t->W, -1.0), 0.0);
     const double root = (sqrt(b * b + a * least) - b) / (a * M);
-    return root == 0.0 ? room : pow(root, 2.0 / (fs_error_power[r] - 1.0));
+    return root == 0.0 ? room : pow(root, 2.0 / (q - 1.0));
 }
 #endif
 
@@ -237,6 +256,10 @@ FS_INTERNAL FS_COMPACT int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_
     if (!(level > 0.0 && isfinite(level)))
         return 0;
 #if FS_WIDENS_REGION
+    double price = 0.0; /* of the noise; in a valley, the region holds all that costs no more */
+    for (int i = 0; FS_VALLEY && i < FS_SEEN; i++)
+        price += form[i][i] * fs_region_noise[i] * fs_region_noise[i];
+    level = fs_max(level, price);
     for (int i = 0; i < FS_SEEN; i++)
         t->spread[i][i] += fs_region_noise[i] * fs_region_noise[i] / level;
     if (!fs_invert(FS_SEEN, t->spread, form))

@@ -157,6 +157,6 @@ FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const d
 FS_INTERNAL FS_COMPACT int fs_design_target(fs_nlp *s, fs_targeting *t, int r) {
     if (FS_COMMON)
         return fs_design_targets(s, t, t->parameters, FS_CHANGED, 1);
-    return fs_move_target(s, t, r, t->parameters, 1) &&
+    return fs_move_target(s, t, r, t->parameters, FS_CHANGED) &&
            fs_complete_targets(s, t, r, r + 1, FS_CHANGED, 1);
 }
