@@ -27,7 +27,7 @@ def noise_warning(design: Design, noise: Array | None) -> str | None:
         if target.shape is None or not target.spectral_radius:
             continue
         radii = math.sqrt(np.diag(target.shape)[: len(noise)] @ noise**2)
-        settling = math.log(max(radii, 1)) / -math.log(target.spectral_radius)
+        settling = math.log(max(radii, 1)) / -math.log(min(target.spectral_radius, 1 - 1e-9))
         if radii > 1 and 2 * settling >= horizon.max - horizon.min:
             return (
                 f"The terminal region is too small for the noise, which is {radii:.3g} times its "

@@ -3,7 +3,6 @@
 import contextlib
 import math
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from ..describe.options import Adaptive
 from ..describe.symbols import Translator
 from .estimation import Estimation, design_estimator
 from .findings import Check, NoDesign
+from .ignored import ignored_states
 from .integration import step_function
 from .law import Law
 from .observability import check_observable
@@ -27,6 +27,7 @@ from .steady import Steady, SteadyLagrangian, SteadySolver, given_steady
 from .substeps import choose_integrator, describe
 from .targets import Point, Target, TargetDesigner
 
+_DISCOUNTED_HORIZONS = 4  # over which a mode that cannot be steered is counted
 _STEADY_NOISE = 1e-5  # of a scale; a start that near the steady state is on it
 
 
@@ -35,8 +36,23 @@ class Design:
 
     def __init__(self, model: Model, choices: Choices, translator: Translator) -> None:
         self.model, self.choices, self.translator = model, choices, translator
-        self.ignored: tuple[int, ...] = ()
-        self.discount, self.follows_plan = 1.0, False
+        self._design_points(())
+        # A horizon that is fixed, and a plan without a terminal cost, stay so unless the user asks.
+        complete, ignored = not self._obstacles(), ignored_states(model, choices.terminal)
+        if ignored and (self.needs_region or (complete and self.has_terminal_cost)):
+            self._design_points(ignored)
+            if self._obstacles() and (complete or not self._has_steadies()):
+                self._design_points(())
+        if self.needs_region and self._obstacles() and self._has_steadies():
+            self._design_laws(1 - 1 / (_DISCOUNTED_HORIZONS * choices.horizons[-1]))
+        findings = [check for point in self.points.values() for check in point.checks]
+        self.checks: list[Check] = list(dict.fromkeys([*self._model_checks, *findings]))
+        self._settle_horizon()
+        self.estimation = self._design_estimator()
+
+    def _design_points(self, ignored: tuple[int, ...]) -> None:
+        """Scales, integrator and terminal ingredients, with no steady state for these states."""
+        model, self.ignored = self.model, ignored
         theta = model.theta_values(model.first_point, model.nominal)
         self.start = first_guess(model, theta)
         self._scale(self.start, np.zeros(model.nv))
@@ -60,17 +76,22 @@ class Design:
             self._excursions,
         )
         self.step = step_function(model, self.scaling, self.integrator)
+        self._model_checks = [accuracy, *periods]
+        self.steady_solver = SteadySolver(model, self.scaling, ignored)
+        self._design_laws(1.0)
+
+    def _design_laws(self, discount: float) -> None:
+        model, terminal = self.model, self.choices.terminal
+        self.law = Law(model, terminal, self.scaling, self.ignored, discount)
+        parts = model, self.scaling, self.step, terminal, self.law
+        self._designer = TargetDesigner(*parts, self.common_gain, self.integrator)
         self.points = {name: self.point(values, name) for name, values in model.points.items()}
-        findings = [check for point in self.points.values() for check in point.checks]
-        self.checks: list[Check] = list(dict.fromkeys([accuracy, *periods, *findings]))
-        if model.critical and model.grid.count > model.critical.checked:
-            detail = (
-                f"{model.grid.count:,} are more than Critical(checked=...), so a search for the "
-                "worst stands in for simulating each under the input"
-            )
-            self.checks.append(Check("realisations", "unchecked", detail))
-        self._settle_horizon()
-        self.estimation = self._design_estimator()
+
+    def _obstacles(self) -> list[str]:
+        return [point.obstacle for point in self.points.values() if point.obstacle]
+
+    def _has_steadies(self) -> bool:
+        return all(point.targets for point in self.points.values())
 
     @property
     def has_terminal_cost(self) -> bool:
@@ -97,6 +118,20 @@ class Design:
         return self.uses_targets and bool(moving)
 
     @property
+    def follows_plan(self) -> bool:
+        """Whether the targets slide among equally good steady states, to where the plan ends."""
+        steadies = [each.steady for point in self.points.values() for each in point.targets]
+        pinned = self.choices.terminal.mode != "free" or self.model.target.numel()
+        return self.needs_region and not pinned and not all(each.unique for each in steadies)
+
+    @property
+    def replaces_final_cost(self) -> bool:
+        """Whether a shortened plan ends on the designed terminal cost, where a long one has the
+        user's or none. With a region of their own, those who ask for none get none."""
+        wanted = self.choices.terminal.cost or self.law.noise is not None
+        return isinstance(self.choices.horizon, Adaptive) and wanted and not self.has_terminal_cost
+
+    @property
     def common_gain(self) -> bool:
         full, given = "full" in self.choices.robust_horizons, self.choices.terminal.K is not None
         return len(self.model.probabilities) > 1 and (full or given)
@@ -118,19 +153,6 @@ class Design:
         except NoDesign as obstacle:
             return Point(parameters, [], [], str(obstacle))
 
-    @cached_property
-    def steady_solver(self) -> SteadySolver:
-        return SteadySolver(self.model, self.scaling)
-
-    @cached_property
-    def law(self) -> Law:
-        return Law(self.model, self.choices.terminal, self.ignored)
-
-    @cached_property
-    def _designer(self) -> TargetDesigner:
-        parts = self.model, self.scaling, self.step, self.choices.terminal, self.law
-        return TargetDesigner(*parts, self.common_gain, self.integrator)
-
     def steady(self, theta: Array, solver: SteadySolver | None = None) -> Steady:
         if self.model.timing.duration:
             raise NoDesign("the duration is free")
@@ -144,7 +166,7 @@ class Design:
         model = self.model
         try:
             theta = model.theta_values(model.first_point, model.nominal)
-            return self.steady(theta, SteadySolver(model, self.scaling))
+            return self.steady(theta, SteadySolver(model, self.scaling, self.ignored))
         except NoDesign:
             return None
 
@@ -159,7 +181,7 @@ class Design:
         curvature = np.zeros((model.nv, model.nv))
         if steady:
             with np.errstate(all="ignore"), contextlib.suppress(NoDesign):
-                lagrangian = SteadyLagrangian(model, model.cost)
+                lagrangian = SteadyLagrangian(model, model.cost, None, self.ignored)
                 curvature = lagrangian.hessian(steady, theta, scaling.scale)
         anchors, curvature = [self.start, target], np.nan_to_num(curvature)
         cost = cost_scale(model, scaling.scale, anchors, theta, curvature, self._excursions)
@@ -192,7 +214,7 @@ class Design:
         return f"{need}, but {point.obstacle}. {remedy}, or give the ingredients in Terminal()."
 
     def _settle_horizon(self) -> None:
-        obstacles = [point.obstacle for point in self.points.values() if point.obstacle]
+        obstacles = self._obstacles()
         if self.choices.horizon is None:
             adapts = self.has_terminal_cost and not obstacles
             self.choices = replace(self.choices, horizon=Adaptive() if adapts else Adaptive().max)

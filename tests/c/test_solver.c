@@ -81,6 +81,7 @@ static void test_wrong_calls_are_refused(fs_solver *s) {
     CHECK(FS_PUBLIC(select_point)(s, -1) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(select_tree)(s, FS_TREES) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(set_target)(s, 0, NULL) == FS_NAMED(BAD_ARGUMENT));
+    CHECK(FS_PUBLIC(get_target)(s, FS_NR, NULL) == FS_NAMED(BAD_ARGUMENT));
     CHECK(FS_PUBLIC(sensitivity)(s, fs_start + FS_NU, NULL, NULL) == FS_NAMED(NO_SOLUTION));
     CHECK(FS_PUBLIC(state_derivatives)(s, 0, NULL, NULL) == FS_NAMED(NO_SOLUTION));
     CHECK(FS_PUBLIC(parameter_derivatives)(s, FS_NP, NULL, NULL) == FS_NAMED(BAD_ARGUMENT));
@@ -115,6 +116,13 @@ static void test_any_sequence_is_safe(fs_solver *s) {
             CHECK(FS_PUBLIC(select_tree)(s, k % FS_TREES) == FS_NAMED(OK));
         if (k % 13 == 12)
             CHECK(FS_PUBLIC(select_point)(s, k % FS_POINTS) == FS_NAMED(OK));
+        if (FS_NP > 0 && k % 5 == 4) { /* near a declared point, or now and then far from it */
+            double values[FS_SOME(FS_NP)];
+            for (int j = 0; j < FS_NP; j++)
+                values[j] =
+                    fs_point_parameters[j] * (1.0 + (k % 25 == 4 ? 1e3 : 0.02) * draw(&seed));
+            CHECK(FS_PUBLIC(set_parameters)(s, values, 1) == FS_NAMED(OK));
+        }
         if (k % 7 == 6)
             CHECK(FS_PUBLIC(set_guess)(s, k % 2 ? x : NULL, fs_start, NULL, 1) == FS_NAMED(OK));
         if (k % 11 == 10)

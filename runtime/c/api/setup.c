@@ -99,6 +99,7 @@ fs_error FS_PUBLIC(set_horizon)(fs_solver *s, int horizon) {
     if (horizon == 0 ? !FS_ADAPTIVE : fs_bank_entry(s, horizon)->horizon != horizon)
         return FS_NAMED(BAD_ARGUMENT);
     s->fixed_horizon = horizon;
+    s->nlp.adapts = horizon == 0;
     fs_longest_next(s);
     return FS_NAMED(OK);
 }
@@ -133,6 +134,7 @@ void FS_PUBLIC(reset)(fs_solver *s) {
     for (int age = 0; age <= FS_MAX_DELAY; age++)
         memcpy(s->applied[age], fs_start, sizeof s->applied[age]);
     fs_forget_estimate(s);
+    fs_forget_slides(s);
     if (FS_SHRINKING)
         s->fixed_horizon = FS_MAX_HORIZON;
     fs_longest_next(s);
@@ -172,6 +174,7 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
     FS_PUBLIC(set_settings)(s, &fs_default_settings);
     for (int j = 0; j < FS_NV; j++)
         s->nlp.qp.unit[j] = s->nlp.qp.lightest = 1.0;
+    s->nlp.adapts = FS_ADAPTIVE;
     s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;
     FS_PUBLIC(select_tree)(s, 0);
     for (int row = 0; row < FS_NB + FS_NG; row++) {

@@ -113,8 +113,10 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *x, const d
 }
 
 static void fs_settle_horizon(fs_solver *s) {
-    if (s->next_horizon == 0)
-        s->next_horizon = fs_next_horizon(s);
+    if (s->next_horizon != 0)
+        return;
+    fs_follow_plan(s);
+    s->next_horizon = fs_next_horizon(s);
 }
 
 fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {

@@ -196,12 +196,19 @@ static void fs_evaluate_leaf(const fs_job *job, int i) {
     const fs_target *target = &job->s->target[job->s->tree.node[i].realisation];
     fs_values *values = &job->it->values[i];
     double dx[FS_NX], product[FS_NX];
-    values->cost = fs_form(target, target->P, job->it->point[i].v + FS_NU, dx, product);
-    values->cost += fs_dot(FS_NX, target->gradient, dx);
+    const double *gradient = target->gradient, (*P)[FS_NX] = target->P;
+#if FS_STANDS_IN
+    if (FS_STOPS_SHORT(job->s)) {
+        gradient = target->stand_in.gradient;
+        P = target->stand_in.P;
+    }
+#endif
+    values->cost = fs_form(target, P, job->it->point[i].v + FS_NU, dx, product);
+    values->cost += fs_dot(FS_NX, gradient, dx);
     for (int j = 0; j < FS_NX; j++) {
-        values->gradient[FS_NU + j] = target->gradient[j] + 2.0 * product[j];
+        values->gradient[FS_NU + j] = gradient[j] + 2.0 * product[j];
         if (job->order >= FS_JACOBIAN)
-            fs_add(FS_NX, 2.0, target->P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
+            fs_add(FS_NX, 2.0, P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
     }
     if (FS_REGION)
         fs_evaluate_region(job, i, target);
@@ -235,7 +242,7 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
                 fs_evaluate_edges(job, &edges);
         if (i >= s->tree.inner) {
             fs_evaluate_leaf(job, i);
-            if (FS_HAS_FINAL && fs_batch_add(&finals, i))
+            if (FS_HAS_FINAL && !FS_STOPS_SHORT(s) && fs_batch_add(&finals, i))
                 fs_evaluate_final(job, &finals);
         }
         if (FS_NG > 0 && fs_batch_add(&rows, i))

@@ -25,6 +25,11 @@ typedef struct {
     double v[FS_NV], lambda[FS_NX], mu[FS_NROW];
     double gradient[FS_NX], P[FS_NX][FS_NX], K[FS_NU][FS_NX], shape[FS_NX][FS_NX];
     double theta[FS_NTHETA]; /* the realisation's part of the model's theta, which is its end */
+#if FS_STANDS_IN
+    struct {
+        double gradient[FS_NX], P[FS_NX][FS_NX];
+    } stand_in; /* the terminal cost for a plan that stops short of the user's final cost */
+#endif
 } fs_target;
 
 /* A node of the iterate. lambda belongs to the edge that leads here. */
@@ -109,6 +114,7 @@ struct fs_nlp {
     int weighed;                   /* the QP's units fit the present data */
     int prepared;                  /* `now` is solved and factorised, and nothing has changed */
     int outdated;                  /* the data have moved a little since the values of `now` */
+    int adapts;                    /* the horizon is not fixed */
     int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */
     int interior;                  /* the interior point is running */
@@ -131,6 +137,9 @@ struct fs_nlp {
     fs_acados acados;
 #endif
 };
+
+/* Whether the leaves have the stand-in, and not the final cost. */
+#define FS_STOPS_SHORT(s) (FS_STANDS_IN && (s)->adapts && (s)->tree.horizon < FS_MAX_HORIZON)
 
 FS_INLINE double fs_now(const fs_nlp *s) {
     return fs_time(&s->qp.timer);

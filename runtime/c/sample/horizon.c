@@ -58,6 +58,10 @@ static int fs_stage_inside(const fs_solver *s, int stage) {
  * stage inside, and a tree the first stage from 1 on after which it stays inside. */
 static int fs_arrival(const fs_solver *s, int known) {
     int stage = s->nlp.tree.horizon;
+    /* A final cost may draw a plan out of the region again, long after it has settled there. */
+    if (FS_STANDS_IN && stage == FS_MAX_HORIZON && !fs_stage_inside(s, stage) &&
+        fs_stage_inside(s, stage / 4))
+        stage /= 2;
     if (!fs_stage_inside(s, stage))
         return -1;
     if (s->nlp.tree.depth == 0) {
