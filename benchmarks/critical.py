@@ -1,8 +1,11 @@
 """Critical scenarios beside the full grid, on the cooled CSTR with uncertain constants.
 
-Both controllers run the same loops on the same simulated plant. The random loops start near the
-reactor's temperature limit. In half of them the realisation changes at every sample, and in the
-others it stays on a corner of the grid. The full grid runs those in which Critical crossed a limit.
+Both controllers run the same loops on the same simulated plant. The full grid's horizon is fixed,
+since its update makes a prediction per realisation and costs more than it saves.
+
+The random loops start near the reactor's temperature limit, where the limit can still be kept. In
+half of them the realisation changes at every sample, and in the others it stays on a corner of the
+grid. The full grid runs those in which Critical crossed a limit.
 """
 
 import argparse
@@ -18,7 +21,6 @@ import numpy as np
 from forestep.gen import RK4, Adaptive, Ball, Critical, Problem, Terminal, generate
 from forestep.runtime import Controller
 from forestep.runtime.controller import manifest_of
-from forestep.runtime.values import Array
 from forestep.study import Run, Scenario
 from forestep.study.loop import run_loop
 from forestep.study.plant import Plant
@@ -36,7 +38,8 @@ CONSTANTS = {
     "capacity": (0.9342 * 3.01, 0.03),
     "k2": (1.287e12, 0.05),
 }
-STARTS = ([1.2, 0.3, 136, 128], [2.2, 0.9, 139.9, 136])  # the box of the random ones
+LONGEST = 40
+STARTS = ([1.4, 0.3, 138, 126], [1.9, 0.7, 139.9, 132])  # the box of the random ones
 
 
 def reactor(uncertain: int) -> Problem:
@@ -63,7 +66,7 @@ def reactor(uncertain: int) -> Problem:
     p.minimize((c_b - 0.5) ** 2 + 0.01 * ca.sumsqr(others - p.steady(others)))
     p.minimize(1e-5 * p.change(flow) ** 2 + 1e-7 * p.change(cooling) ** 2)
     p.constrain(inside == 134.14, name="steady_temperature", steady_only=True)
-    p.horizon = Adaptive(min=5, max=40)
+    p.horizon = Adaptive(min=5, max=LONGEST)
     p.terminal = Terminal("hard", Q=1, R=[1e-3, 1e-4], region=Ball(0.1), linear=False)
     return p
 
@@ -81,20 +84,27 @@ class Built:
             return cls(controller, time.perf_counter() - started)
 
 
-def random_loop(plant: Plant, seed: int, start: Array | None = None) -> Plant:
-    """The plant with the start and the realisations of one loop."""
-    random, loop, grid = np.random.default_rng(seed), copy.copy(plant), plant.course.grid
-    loop.start = plant.start.copy()
-    loop.x(loop.start)[:] = random.uniform(*STARTS) if start is None else start
-    corner = grid.index(random.choice([0, 2], len(grid.axes)).tolist())
-    loop.realisations = [corner] if seed % 2 else plant.course.draw_realisations(random, loop.steps)
-    return loop
+def random_loops(controller: Controller, plant: Plant, count: int, usual: int = 0) -> list[Plant]:
+    """The first few start where the paper does. A start that is infeasible for Critical is drawn
+    again, as it is infeasible for the grid too."""
+    random, grid, loops = np.random.default_rng(0), plant.course.grid, []
+    while len(loops) < count:
+        loop = copy.copy(plant)
+        loop.start = plant.start.copy()
+        if len(loops) >= usual:
+            loop.x(loop.start)[:] = random.uniform(*STARTS)
+        loop.realisations = plant.course.draw_realisations(random, loop.steps)
+        if len(loops) % 2:
+            loop.realisations = [grid.index(random.choice([0, 2], len(grid.axes)).tolist())]
+        controller.reset()
+        if controller.step(loop.x(loop.start)).status != "infeasible":
+            loops.append(loop)
+    return loops
 
 
-def timed_loops(built: Built, plant: Plant, count: int) -> list[Run]:
-    """Two from the paper's start, and the others from random ones."""
-    starts = [plant.x(plant.start)] * 2 + [None] * count
-    return [run_loop(built.controller, random_loop(plant, k, starts[k])) for k in range(count)]
+def run_all(built: Built, loops: list[Plant], horizon: int | None) -> list[Run]:
+    built.controller.set_horizon(horizon)
+    return [run_loop(built.controller, loop) for loop in loops]
 
 
 def mean_seconds(runs: list[Run]) -> float:
@@ -123,28 +133,25 @@ def table_row(built: Built, runs: list[Run], full: list[Run] | None = None) -> s
     return "| " + " | ".join(cells) + " |"
 
 
-def crossings(few: Built, full: Built | None, plant: Plant, count: int) -> str:
-    statuses: Counter[str] = Counter()
-    crossed, alone, reached = 0, 0, 0
-    for seed in range(count):
-        loop = random_loop(plant, seed)
-        run = run_loop(few.controller, loop)
-        statuses.update(run.status)
-        reached += bool(run.first_plan and run.first_plan["TR"].max() > 140 - 1e-6)
-        if run.violations:
-            crossed += 1
-            alone += not (full and run_loop(full.controller, loop).violations)
-    return (
-        f"In {count:,} random loops of {plant.steps} samples, {reached} began with a plan on the "
-        f"limit. Critical crossed a limit in {crossed}, and in {alone} of those the full grid "
-        f"{'did not' if full else 'was not run'}. Its samples: {dict(statuses)}."
+def crossings(few: Built, full: Built | None, loops: list[Plant]) -> str:
+    runs = run_all(few, loops, None)
+    statuses = Counter(status for run in runs for status in run.status)
+    reached = sum(bool(r.first_plan and r.first_plan["TR"].max() > 140 - 1e-6) for r in runs)
+    crossed = [loop for loop, run in zip(loops, runs, strict=True) if run.violations]
+    text = (
+        f"Of {len(loops):,} random loops, {reached} began with a plan on the limit. Critical's "
+        f"samples were {dict(statuses)}. It crossed a limit in {len(crossed)} loops."
     )
+    if full and crossed:
+        alone = sum(not run.violations for run in run_all(full, crossed, LONGEST))
+        text += f" In {alone} of those, the full grid did not."
+    return text
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--timed", type=int, default=6, help="loops of 40 samples; default: %(default)s")
+    add("--timed", type=int, default=4, help="loops of 40 samples; default: %(default)s")
     add("--random", type=int, default=1000, help="loops of 10 samples; default: %(default)s")
     add("--no-grid", action="store_true", help="leave out the full grid, which builds slowly")
     options = parser.parse_args()
@@ -158,15 +165,18 @@ def main() -> None:
     print("|---" * 11 + "|")
     few, full = Built.anew(6, Critical()), None if options.no_grid else Built.anew(6, None)
     plant, reference = Plant(few.controller, Scenario(steps=40)), None
+    loops = random_loops(few.controller, plant, options.timed, usual=2)
     if full:
-        reference = timed_loops(full, plant, options.timed)
+        reference = run_all(full, loops, LONGEST)
         print(table_row(full, reference), flush=True)
-    print(table_row(few, timed_loops(few, plant, options.timed), reference), flush=True)
+    for horizon in (LONGEST, None):
+        print(table_row(few, run_all(few, loops, horizon), reference), flush=True)
     wide = Built.anew(10, Critical())
-    runs = timed_loops(wide, Plant(wide.controller, Scenario(steps=40)), options.timed)
-    print(table_row(wide, runs), flush=True)
-    print()
-    print(crossings(few, full, Plant(few.controller, Scenario(steps=10)), options.random))
+    plant = Plant(wide.controller, Scenario(steps=40))
+    loops = random_loops(wide.controller, plant, options.timed, usual=2)
+    print(table_row(wide, run_all(wide, loops, None)), flush=True)
+    loops = random_loops(few.controller, Plant(few.controller, Scenario(steps=10)), options.random)
+    print(f"\n{crossings(few, full, loops)}")
 
 
 if __name__ == "__main__":
