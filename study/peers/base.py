@@ -69,6 +69,8 @@ class Peer:
                 "it is not connected for final constraints, quadratic prices, a grid, a duration, "
                 "moves or a batch"
             )
+        if model.critical:
+            raise CannotPose("it does not choose critical scenarios")
         if model.accrues or model.jumping or model.unmeasured:
             raise CannotPose(
                 "it is not connected for integrate(), delayed(), or next() beside ode() or "

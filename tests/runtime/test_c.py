@@ -7,7 +7,7 @@ import pytest
 from rig import rig
 from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
 
-from forestep.gen import RK4, Adaptive, Collocation, MovingHorizon, Problem, generate
+from forestep.gen import RK4, Adaptive, Collocation, Critical, MovingHorizon, Problem, generate
 
 
 def path_example():
@@ -48,6 +48,17 @@ def sensed():
     return p
 
 
+def threatened():
+    """More realisations than branches, with a dead time and a limit that differs between them."""
+    p = Problem("threatened", sample_time=0.5, horizon=4, scenarios=Critical(kept=3))
+    h, u = p.state("h", min=0, max=1.1, start=1), p.input("u", min=0, max=2, start=1)
+    gain, leak = p.uncertain("gain", [0.9, 1, 1.1]), p.uncertain("leak", [0.9, 1, 1.05])
+    p.ode(h, gain * p.delayed(u, 1) - leak * h)
+    p.constrain(gain * u <= 1.5)
+    p.minimize((h - p.parameter("goal", 1.05)) ** 2 + 0.1 * (u - 1) ** 2)
+    return p
+
+
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
 @pytest.mark.long
 def test_c_tests_are_clean_under_sanitizers(tmp_path):
@@ -65,6 +76,7 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
             {"backend": "standalone"},
         ),
         "sensed": (sensed(), {"backend": "standalone", "estimator": MovingHorizon(6, gate=50)}),
+        "threatened": (threatened(), {"backend": "standalone", "robust_horizon": [1, 2, 0]}),
         "path_example": (path_example(), {"backend": "standalone"}),
     }
     for name, (problem, options) in solvers.items():
