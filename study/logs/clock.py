@@ -8,7 +8,7 @@ from datetime import date
 
 from forestep.runtime.errors import InputError
 
-from .header import DATE_NAMES, TIME_NAMES, Header, plain, split_unit
+from .header import DATE_NAMES, Header, plain, split_unit, time_title
 from .numbers import Numbers, is_number
 from .stamps import DATE_ORDERS, DAY, Readings, read_stamp
 from .units import seconds_in
@@ -28,7 +28,7 @@ def time_columns(header: Header, first: Sequence[str]) -> list[int]:
     others = [i for i in header.others() if i < len(first)]
     names = {i: plain(split_unit(header.titles[i])[0]) for i in others}
     kinds = {i: found[1] for i in others if (found := read_stamp(first[i]))}
-    named = [i for i in others if TIME_NAMES.fullmatch(names[i])]
+    named = [i for i in others if time_title(header.titles[i]) is not None]
     days = [i for i in others if (i in kinds and ":" not in first[i]) and i not in named]
     days.sort(key=lambda i: not DATE_NAMES.fullmatch(names[i]))
     clocks = named or [i for i in kinds if i not in days]

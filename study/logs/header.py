@@ -10,13 +10,16 @@ from difflib import get_close_matches
 
 from forestep.runtime.errors import InputError
 
+from .numbers import is_number
+from .units import seconds_in
+
 _SEPARATORS = ",;\t| "
 _LINES_SEARCHED = 1000
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\[([^\[\]]*)\]|\(([^()]*)\)|(?:/|,| in )\s*(\S+))")
 _OUR_PREFIX = re.compile(r"^[uyp]\.", re.IGNORECASE)  # as in the CSV file of a simulation
 TIME_NAMES = re.compile(
     r"(utc|local|elapsed)?(t|time|timestamp|stamp|datetime|dateandtime|zeit|uhrzeit|zeitstempel)"
-    r"(utc|local)?|elapsed"
+    r"(utc|local)?|elapsed|epoch|unix(time)?"
 )
 DATE_NAMES = re.compile(r"date|datum|day")
 
@@ -34,6 +37,15 @@ def split_unit(title: str) -> tuple[str, str]:
     return found[1], next(unit for unit in found.groups()[1:] if unit is not None)
 
 
+def time_title(title: str) -> str | None:
+    """If it names the time, the unit that it gives, as in "t [s]", "time_s" or "minutes"."""
+    name, unit = split_unit(title)
+    *words, last = re.split(r"[\s_]+", name)
+    if not unit and seconds_in(last) and (words or len(last) > len("hour")):
+        name, unit = "".join(words) or "time", last
+    return unit if TIME_NAMES.fullmatch(plain(name)) else None
+
+
 @dataclass(frozen=True)
 class Header:
     line: int  # from 1, as an editor counts
@@ -42,31 +54,35 @@ class Header:
     columns: dict[str, int]  # of the variables that have one
 
     def unit(self, column: int) -> str:
-        return split_unit(self.titles[column])[1]
+        return split_unit(self.titles[column])[1] or time_title(self.titles[column]) or ""
 
     def others(self) -> list[int]:
         return [i for i in range(len(self.titles)) if i not in self.columns.values()]
 
 
 def find_header(lines: Iterable[str], needed: Sequence[str], optional: Sequence[str]) -> Header:
-    """The first line that names all that is needed."""
+    """The last line above the numbers that names all that is needed; a title may do so too."""
     names = [*needed, *optional]
-    best: tuple[int, int, str, list[str]] | None = None
+    best: tuple[list[int], int, str, list[str]] | None = None
     for number, line in enumerate(itertools.islice(lines, _LINES_SEARCHED), 1):
-        if not re.search(r"[^\W\d_]", line) and (best or not line.strip()):
+        if best and len(best[0]) == len(needed):
+            cells = _titles(line, best[2])
+            numbers = [i < len(cells) and is_number(cells[i]) for i in best[0]]
+            if all(numbers) or (any(numbers) and best[2] != " "):
+                break
+        if not line.strip() or (best and not re.search(r"[^\W\d_]", line)):
             continue
-        for separator in sorted(_SEPARATORS, key=lambda each: (each == " ", -line.count(each))):
-            titles = _titles(line, separator)
-            keys = {key for title in titles for key in map(plain, _spellings(title))}
-            count = sum(plain(name) in keys for name in needed)
-            if best is None or count > best[0]:
-                best = count, number, separator, titles
-        if best and best[0] == len(needed):
-            break
+        separators = sorted(_SEPARATORS, key=lambda each: (each == " ", -line.count(each)))
+        splits = [(each, _titles(line, each)) for each in separators]
+        separator, titles = max(splits, key=lambda split: len(_places(split[1], needed)))
+        places = _places(titles, needed)
+        anew = best and len(places) == len(needed) and (places, separator) != (best[0], best[2])
+        if best is None or len(places) > len(best[0]) or anew:
+            best = places, number, separator, titles
     if best is None:
         raise InputError("it is empty. Export the log again.")
-    count, number, separator, titles = best
-    if not count:
+    places, number, separator, titles = best
+    if not places:
         raise InputError(
             f"no row names the measurements and inputs. Put one above the numbers, with "
             f"{', '.join(needed)}."
@@ -92,6 +108,12 @@ def _titles(line: str, separator: str) -> list[str]:
     while titles and not titles[-1]:
         titles.pop()
     return titles
+
+
+def _places(titles: list[str], names: Sequence[str]) -> list[int]:
+    """Of those names that are there."""
+    found = {key: i for i, title in enumerate(titles) for key in map(plain, _spellings(title))}
+    return [found[plain(name)] for name in names if plain(name) in found]
 
 
 def _spellings(title: str) -> set[str]:

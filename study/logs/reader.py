@@ -145,13 +145,13 @@ class _Reading:
                 "is which. "
                 + ("Put decimal commas in quotes." if commas else "Complete or remove the row.")
             )
-        if cells[0][:1].isalpha() and _SUMMARY.fullmatch(plain(cells[0])):
-            self._summaries += 1
-            return
         stamp = " ".join([cells[i] for i in self._timed])
         times = self.clock.read(stamp, row) if self._timed else (self._raw.rows,) * len(DATE_ORDERS)
-        if (not times or not self._timed) and self._is_heading(row, cells):
-            return
+        if not times or not self._timed:
+            summary = cells[0][:1].isalpha() and _SUMMARY.fullmatch(plain(cells[0]))
+            self._summaries += bool(summary)
+            if summary or self._is_heading(row, cells):
+                return
         pairs = zip(self.columns, self._places, strict=True)
         values = [column.read(cells[i], row) for column, i in pairs]
         if times:
