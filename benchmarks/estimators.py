@@ -19,7 +19,7 @@ from sensed_plants import FRACTIONS, gas_reactor, williams_otto
 from forestep.gen import MovingHorizon, Problem, design, generate
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
-from forestep.study import Scenario, simulate
+from forestep.study import Run, Scenario, simulate
 from forestep.study.loop import run_loop
 from forestep.study.peers.nlp import IPOPT_CHOICES
 from forestep.study.plant import Plant, designer_of
@@ -43,6 +43,13 @@ def mean_ms(seconds: Any) -> float:
     return 1e3 * float(np.median(seconds, axis=0).mean())
 
 
+def timed_loop(controller: Controller, plant: Plant) -> tuple[Run, Array]:
+    """With the estimator's part of each sample's seconds."""
+    solving: list[float] = []
+    run = run_loop(controller, plant, 1, watch=lambda k, x, step: solving.append(step.seconds))
+    return run, np.array(run.step_seconds) - solving
+
+
 def filter_rows(steps: int, repeats: int) -> Iterator[dict[str, Any]]:
     """The loops are run in turn, so that a drift of the machine's speed meets all alike."""
     loops = {}
@@ -50,14 +57,17 @@ def filter_rows(steps: int, repeats: int) -> Iterator[dict[str, Any]]:
         problem, scenario = williams_otto(measured, NOISE, steps)
         controller = generate(problem)
         loops[name] = controller, Plant(controller, scenario)
-    rounds = [[run_loop(*loop, seed=1) for loop in loops.values()] for _ in range(repeats)]
-    times = [mean_ms([run.step_seconds for run in runs]) for runs in zip(*rounds, strict=True)]
-    for name, run, ms in zip(loops, rounds[0], times, strict=True):
+    rounds = [[timed_loop(*loop) for loop in loops.values()] for _ in range(repeats)]
+    by_loop = list(zip(*rounds, strict=True))
+    times = [mean_ms([run.step_seconds for run, _ in runs]) for runs in by_loop]
+    for name, runs, ms in zip(loops, by_loop, times, strict=True):
+        run = runs[0][0]
         failures, added = run.failures + run.estimate_failures, ms / times[0] - 1
         row = {"Williams-Otto, horizon 60": name, "mean ms": ms, "failures": failures}
         row |= {"iterations": float(np.mean(run.iterations)), "cost": f"{run.cost:.7g}"}
         if run.estimate:
             met = added <= MOST_ADDED and not failures
+            row["of it the filter"] = mean_ms([filtering for _, filtering in runs])
             row |= {"added": f"{added:.0%}", f"at most {MOST_ADDED:.0%}": met}
         yield row
 

@@ -17,7 +17,7 @@ from forestep.runtime.values import Array, positions, updated_table
 from .scenario import Scenario
 from .series import Series
 
-_MOST_DESIGNS = 4  # of steady states along a series, if only the ISE needs them
+_MOST_SOLVED = 16  # steady states along a series, if only the ISE needs them
 _MOST_LISTED = 100_000  # realisations
 
 
@@ -54,9 +54,8 @@ class Course:
                 table = model.points[change][None, :]
             else:
                 table = updated_table(table, change, names, horizon + 1)
-            if retarget:
-                designer(table[-1])  # which refuses values that this build cannot run at
-            self.phases[step] = _phase(designer, change, table, retarget or isinstance(change, str))
+            redesign = retarget or isinstance(change, str)
+            self.phases[step] = _phase(designer, change, table, redesign, self.phases)
         self._changes = sorted(self.phases)
 
         self.true = Series(scenario.true, names + uncertain)
@@ -71,26 +70,27 @@ class Course:
         shown = [*(each.name for each in model.drifting), *self.true.names, *self.previews.names]
         self.shown = {name: places[name] for name in shown}
         self.grid, self._branches = model.grid, {index: r for r, index in enumerate(model.kept)}
+        self._target = slice(len(places) + 1, len(places) + 1 + model.target.numel())
+        self._x = slice(model.nu, model.nu + model.nm)  # in v
         if model.critical and ca.depends_on(model.cost, model.target):
-            self._designer, first = designer, len(places) + 1
-            self._target = slice(first, first + model.target.numel())
+            self._designer = designer
         self._plain = not (self.true.places or self.previews.places)
-        self._steadies = self._design(designer, scenario) if retarget and not self._plain else {}
+        self._steadies = self._solve(designer, scenario) if retarget and not self._plain else {}
 
-    def _design(self, designer: Designer, scenario: Scenario) -> dict[bytes, Phase]:
-        """The true plant's steady states. A design is slow, so many are made only for a cost."""
+    def _solve(self, designer: Designer, scenario: Scenario) -> dict[bytes, dict[int, Any]]:
+        """The true plant's steady v by parameters and branch; many only if the cost needs them."""
         model, wanted = designer.design().model, {}
         judged = ca.vertcat(model.cost, *(row.expression for row in model.rows))
-        needed = ca.depends_on(judged, ca.vertcat(model.target, model.weights))
+        needed = ca.depends_on(judged, model.target)
         for k in filter(self.moves_at, range(scenario.steps)):
             settled = self._settled(self._told(k).table, k)
-            wanted[settled.tobytes()] = settled
-            if len(wanted) > _MOST_DESIGNS + len(self.phases) and not needed:
+            wanted[settled.tobytes()] = tuple(settled)
+            if len(wanted) > _MOST_SOLVED + len(self.phases) and not needed:
                 return {}
+        branches = range(len(model.kept)) if needed else [model.nominal]
         return {
-            key: _phase(designer, {}, values[None, :], True)
+            key: {r: designer.steady(values, model.kept[r]) for r in branches}
             for key, values in wanted.items()
-            if designer.point(values).targets
         }
 
     def moves_at(self, k: int) -> bool:
@@ -102,11 +102,15 @@ class Course:
         phase = self._told(k)
         if self._plain:
             return phase
-        steady = self._steadies.get(self._settled(phase.table, k).tobytes())
-        thetas = np.array((steady or phase).thetas)
+        steadies = self._steadies.get(self._settled(phase.table, k).tobytes(), {})
+        thetas = np.array(phase.thetas)
+        for r, steady in steadies.items():
+            if steady is not None:
+                thetas[r, self._target] = steady[: len(thetas[r, self._target])]
         thetas[:, : phase.table.shape[1]] = phase.table[0]
         thetas[:, self._true] = self.true.at(k)
-        setpoint = steady.setpoint if steady else np.full_like(phase.setpoint, np.nan)
+        nominal = steadies.get(self._branches[self.grid.nominal])
+        setpoint = np.full_like(phase.setpoint, np.nan) if nominal is None else nominal[self._x]
         return replace(phase, thetas=list(thetas), setpoint=setpoint)
 
     def theta(self, phase: Phase, k: int, realisation: int) -> Array:
@@ -148,11 +152,16 @@ class Course:
         return values
 
 
-def _phase(designer: Designer, change: Any, table: Array, redesign: bool) -> Phase:
+def _phase(
+    designer: Designer, change: Any, table: Array, redesign: bool, before: Mapping[int, Phase]
+) -> Phase:
+    """Where the parameters have no target the last one stays, as it does in the runtime."""
     design = designer.design()
     model = design.model
     point = designer.point(table[-1]) if redesign else next(iter(design.points.values()))
-    fields = target_fields(design, point)
+    fields = (
+        target_fields(design, point) if point.targets or not before else before[max(before)].targets
+    )
     thetas = [
         model.theta_values(table[0], r, np.r_[each["u"], each["x"]], each.get("weights"))
         for r, each in enumerate(fields)

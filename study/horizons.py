@@ -10,7 +10,8 @@ _STRETCHES_LISTED = 6
 _WORTH_ADVICE = 0.1  # of all samples
 _REMEDIES = {
     "outside": "Let short plans end on the tail (--tail), or try wider regions (--region-factors).",
-    "news": "Change parameters less often, or preview them so that a long plan foresees them.",
+    "news": "Preview a change, so that a long plan foresees it. If it is an estimate that "
+    "jumps, give that a smaller drift.",
     "failed": "Try larger least horizons (--min-horizons), or make the limit that fails soft.",
     "far": "Noise or mismatch moves the plant off its plan. A larger least horizon "
     "(--min-horizons) has more time to return to it.",

@@ -38,6 +38,7 @@ class Replay:
     words: dict[str, int] = field(default_factory=dict)
     statuses: Counter[str] = field(default_factory=Counter)
     estimate_failures: int = 0
+    old_targets: int = 0  # rows at which no target was found for the parameters
     messages: dict[int, str] = field(default_factory=dict)  # of the first rows that failed
 
     @cached_property
@@ -127,6 +128,7 @@ class Replay:
             "predictions": self.predictions,
             "failures": self.failures,
             "estimate_failures": self.estimate_failures,
+            "old_targets": self.old_targets,
             "messages": {str(step): text for step, text in self.messages.items()},
             "notes": self.notes,
             **{key: self._parts(key) for key in ("time", *self.groups)},
@@ -243,5 +245,6 @@ def _record(result: Replay, rows: Array, applied: Array, outcomes: list[tuple[An
     ):
         failed = [estimate] * (estimated == "failed") + [step] * (status not in WITH_PLAN)
         result.estimate_failures += estimated == "failed"
+        result.old_targets += "old_target" in step.fallbacks
         if failed and len(result.messages) < _MESSAGES_KEPT:
             result.messages[int(k)] = " ".join(each.message for each in failed)

@@ -58,6 +58,8 @@ def describe_replay(replay: Replay) -> str:
     notes += [f"Rows {status}: {n}." for status, n in replay.statuses.items() if status != "solved"]
     if replay.estimate_failures:
         notes.append(f"Rows whose estimate failed: {replay.estimate_failures}.")
+    if replay.old_targets:
+        notes.append(f"Rows without a target, where the last one stayed: {replay.old_targets}.")
     notes += [f"Step {k}: {text}" for k, text in list(replay.messages.items())[:3]]
     span = f"{block['step'][-1] * about.sample_time:.9g} {about.time_unit}"
     title = f"{about.name}: {replay.table.rows:,} rows over {span}"

@@ -21,7 +21,7 @@ from forestep.runtime.controller import session_of
 from forestep.runtime.errors import InputError
 from forestep.runtime.folder import SolverFiles
 from forestep.runtime.reasons import SHORT
-from forestep.runtime.values import Array, check_count, check_positive, plain
+from forestep.runtime.values import check_count, check_positive, plain
 
 from .horizons import remedies, shares
 from .loop import run_loop
@@ -46,16 +46,10 @@ class _Task:
     spread: float
     runs: range
 
-    def targets(self, parameters: Array) -> list[dict[str, Any]]:
-        return next(
-            p.targets for p in self.plant.phases.values() if (p.table[-1] == parameters).all()
-        )
-
     def __call__(self) -> list[dict[str, Any]]:
         with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
             self.files.write(Path(folder))
             controller = Controller.load(folder)
-        session_of(controller).designer = self.targets
         if self.fixed:
             controller.set_horizon(self.fixed)
         return [self._run(controller, index) for index in self.runs]

@@ -90,6 +90,8 @@ def describe_runs(runs: Mapping[str, Run]) -> str:
             notes.append(
                 f"{name}: the path was not followed at {full} steps, which were solved in full"
             )
+        if stale := sum("old_target" in each for each in run.fallbacks):
+            notes.append(f"{name}: no target was found at {stale} steps, so the last one stayed")
         notes += [
             f"{name}: the plant crossed the limit of {n} by {v:.3g}"
             for n, v in run.violations.items()

@@ -147,3 +147,15 @@ def test_a_csv_file_has_the_estimates_and_no_formula(rooms, tmp_path):
     assert "x.air [=K;'=1+1]" in rows[0]
     write_table(path, [["=1", "+a", "-b", "@c", "a\t=1", "a-b", -1.5, np.nan]])
     assert path.read_text() == "'=1,'+a,'-b,'@c,a\t'=1,a-b,-1.5,\n"
+
+
+def test_cost_and_ise_are_measured_from_the_true_steady_state():
+    """The steady state of x+ = x / 2 + u + d with u = 0 is 2 d, and that is the cheapest."""
+    p = Problem("shifted", 1.0, horizon=4)
+    x, u, d = p.state("x", start=1.0), p.input("u", min=-1, max=1), p.parameter("d", 0.0)
+    p.next(x, x / 2 + u + d)
+    p.minimize(u**2 + (x - p.steady(x)) ** 2)
+    series = np.linspace(0, 1, 20)
+    run = simulate(generate(p), Scenario(steps=20, true={"d": series}))
+    errors = ((np.ravel(run.x) - 2 * series) ** 2).sum()
+    assert_allclose([run.ise[0], run.cost], [errors, errors + np.sum(np.square(run.u))], rtol=1e-6)
