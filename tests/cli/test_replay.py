@@ -18,7 +18,6 @@ from forestep.study.replay import replay_log
 
 PLANT = ROOT / "tests/study/sensed.py"
 SENSED = runpy.run_path(str(PLANT))
-pytestmark = pytest.mark.usefixtures("unoptimised")
 
 
 @pytest.fixture

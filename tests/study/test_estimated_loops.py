@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import ROOT
 
-from forestep.gen import Critical, Problem, generate
+from forestep.gen import Critical, Problem, Shrinking, generate
 from forestep.runtime import InputError
 from forestep.study import Delay, Scenario, simulate, sweep
 from forestep.study.loop import run_loop
@@ -25,12 +25,12 @@ PRICES = [1, 3, 2, 1.5, 4, 1.2, 0.5, 2.5, 2.4]
 
 
 @pytest.fixture
-def rooms(unoptimised):
+def rooms():
     return generate(SENSED["problem"])
 
 
 @pytest.fixture
-def store(unoptimised):
+def store():
     p = Problem("store", 1.0, horizon=3)
     level, buy = p.state("level", min=0, max=1, start=0), p.input("buy", min=-1, max=1)
     price, kept = p.parameter("price", 1.0), p.parameter("kept", 1.0)
@@ -106,7 +106,7 @@ def test_cost_and_violations_are_the_true_plants(store):
     assert run.cost == pytest.approx(2 - 6) and run.violations == {"level": pytest.approx(0.1)}
 
 
-def test_the_plant_may_be_any_realisation_or_none(unoptimised):
+def test_the_plant_may_be_any_realisation_or_none():
     p = Problem("gains", 1.0, horizon=3)
     x, u = p.state("x", start=0), p.input("u", min=-5, max=5)
     gain = p.uncertain("gain", np.linspace(0.5, 1.5, 11))
@@ -159,3 +159,14 @@ def test_cost_and_ise_are_measured_from_the_true_steady_state():
     run = simulate(generate(p), Scenario(steps=20, true={"d": series}))
     errors = ((np.ravel(run.x) - 2 * series) ** 2).sum()
     assert_allclose([run.ise[0], run.cost], [errors, errors + np.sum(np.square(run.u))], rtol=1e-6)
+
+
+def test_a_batch_of_one_measured_state_buys_when_the_preview_is_cheap():
+    p = Problem("batch", 1.0, horizon=Shrinking(6))
+    x, u = p.state("x", start=0, noise=0.01), p.input("u", min=0, max=1)
+    p.ode(x, u)
+    p.minimize(p.parameter("price", 1.0) * u + u**2)
+    p.final_cost(10 * (x - 2) ** 2)
+    p.measure("gauge", x, noise=0.01)
+    run = simulate(generate(p), Scenario(steps=6, previews={"price": [5, 0] * 3}))
+    assert_allclose(np.ravel(run.u), [0, 20 / 31] * 3, atol=1e-6)  # the least 3 u² + 10 (3 u - 2)²
