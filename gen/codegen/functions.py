@@ -48,7 +48,7 @@ def add_rate(code: Code, model: Model, rate: ca.SX) -> None:
     """
     nu, n = model.nu, model.nd + len(model.algebraics)
     rate, lookups = code.lower(rate)
-    u, y, w = model.v[:nu], model.v[nu : nu + n], ca.SX.sym("w", rate.numel())
+    u, y, w = model.v[:nu, 0], model.v[nu : nu + n], ca.SX.sym("w", rate.numel())
     both = ca.vertcat(u, y)
     hessian, adjoint = ca.hessian(ca.dot(w, rate), both)
     jacobian = ca.jacobian(rate[:n], both)

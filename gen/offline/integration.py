@@ -89,11 +89,11 @@ def _flow(
 ) -> ca.Function:
     """(scaled v, theta, share) -> the integrals, then the scaled x and z, before any jump."""
     nu, n, count = model.nu, model.nd + len(model.algebraics), integrands.numel()
-    held, nd = ca.vertcat(model.v[:nu], model.theta), count + model.nd
+    held, nd = ca.vertcat(model.v[:nu, 0], model.theta), count + model.nd
     moving = ca.vertcat(ca.SX.sym("integral", count), model.v[nu : nu + n])
     rate = ca.Function("rate", [moving, held], [ca.vertcat(integrands, scaling.flow(model))])
     v, theta, share = _arguments(model)
-    y, fixed = ca.vertcat(ca.MX.zeros(count), v[nu : nu + n]), ca.vertcat(v[:nu], theta)
+    y, fixed = ca.vertcat(ca.MX.zeros(count), v[nu : nu + n]), ca.vertcat(v[:nu, 0], theta)
     method = stepping_method(model, method)
     if model.discrete and not model.algebraics:
         y = y + share * rate(y, fixed)
