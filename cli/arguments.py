@@ -134,6 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="A,B,...",
         help="default: %(default)s",
     )
+    flag("--tail", action="store_true", help="let adaptive horizons end on the tail")
     flag("--repeats", type=int, default=5)
     return parser
 

@@ -2,6 +2,7 @@
 
 import ast
 import contextlib
+import copy
 import dataclasses
 import sys
 from argparse import Namespace
@@ -289,6 +290,10 @@ def bench(args: Namespace) -> Outcome:
 
     _check_outputs(args.plot)
     chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
+    for i, (problem, scenario, ours) in enumerate(chosen):
+        if args.tail and isinstance(problem.horizon, gen.Adaptive):
+            chosen[i] = (twin := copy.copy(problem), scenario, ours)
+            twin.horizon = replace(problem.horizon, tail=True)
     peers = [name for name in args.peers.split(",") if name]
     data = suite.run_benchmark(
         chosen, peers, args.repeats, args.steps, lambda text: print(text, file=sys.stderr)

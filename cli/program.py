@@ -80,8 +80,12 @@ def main(words: Sequence[str] | None = None) -> int:
         if "--json" in words:
             print(json.dumps({"error": str(error)}))
         return WRONG_INPUT
-    if args.json:
-        _print_json({"format": FORMAT} | data)
-    else:
-        print(text)
+    try:
+        if args.json:
+            _print_json({"format": FORMAT} | data)
+        else:
+            print(text)
+        sys.stdout.flush()
+    except BrokenPipeError:  # a reader such as `head` has had enough; Python flushes again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
     return DONE if solved else SOLVE_FAILED

@@ -179,11 +179,14 @@ def _variants(
                 changed["terminal"] = replace(terminal, region=_widened(design, factor))
             same = least == horizon.min and factor == 1
             controller = base if same else generate(problem, **options | changed)
-            yield {"min_horizon": least, "region_factor": factor}, controller
+            tail = design.choices.tail if factor == 1 else bool(horizon.tail)
+            yield {"min_horizon": least, "region_factor": factor, "tail": tail}, controller
 
 
 def _widened(design: Design, factor: float) -> Ball | LevelSet:
     region, points = design.choices.terminal.region, design.points.items()
+    if not all(point.targets and not point.obstacle for _, point in points):
+        raise InputError("This plant has no terminal region to widen. Leave the factors out.")
     if isinstance(region, Ball):
         return replace(
             region, radius={n: [factor * (t.radius or 0) for t in p.targets] for n, p in points}
@@ -232,17 +235,20 @@ def _advised(variants: list[dict[str, Any]]) -> dict[str, Any] | None:
     return min(good, key=lambda each: each["mean_horizon"], default=None)
 
 
+def _name(variant: dict[str, Any]) -> str:
+    if "fixed_horizon" in variant:
+        return f"fixed {variant['fixed_horizon']}"
+    tail, factor = variant["tail"], variant["region_factor"]
+    region = f", region x {factor:g}" * (factor != 1 or not tail)
+    return f"min {variant['min_horizon']}" + ", tail" * tail + region
+
+
 def describe_sweep(result: dict[str, Any]) -> str:
     """A row per variant, and the advice."""
     rows, notes = [], []
     estimates: list[str] = []
     for each in result["variants"]:
-        fixed = each.get("fixed_horizon")
-        name = (
-            f"fixed {fixed}"
-            if fixed
-            else f"min {each['min_horizon']}, region x {each['region_factor']:g}"
-        )
+        name = _name(each)
         crossed = ", ".join(f"{n} by {v:.2g}" for n, v in each["violations"].items())
         row = {
             "horizon": name,
@@ -259,10 +265,11 @@ def describe_sweep(result: dict[str, Any]) -> str:
             estimates = [describe_accuracy(each["accuracy"], f"{name}: mean of runs"), ""]
         notes += [f"{name}: {run['message']}" for run in each["runs"] if run["message"]][:1]
     if advice := result["advice"]:
+        factor = advice["region_factor"]
         notes.append(
-            f"Advice: Adaptive(min={advice['min_horizon']}) with the region "
-            f"{advice['region_factor']:g} times as wide. It has the shortest mean horizon within "
-            f"{_COST_LOSS:.0%} of the fixed one's cost."
+            f"Advice: Adaptive(min={advice['min_horizon']})"
+            + f" with the region {factor:g} times as wide" * (factor != 1)
+            + f". It has the shortest mean horizon within {_COST_LOSS:.0%} of the fixed one's cost."
         )
     elif len(rows) > 1:
         notes.append("Advice: none did as well as the fixed horizon, so keep that.")

@@ -1,5 +1,6 @@
 """Sweeps: what they report, and that the executor does not matter."""
 
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -7,7 +8,9 @@ import pytest
 from support import example, forestep, pendulum
 
 from forestep.gen import Adaptive
+from forestep.runtime.reasons import REASONS, SHORT
 from forestep.study import Scenario, sweep
+from forestep.study.horizons import long_rows, remedies, shares
 from forestep.study.sweeps import dask_executor
 
 
@@ -59,3 +62,11 @@ def test_the_command_has_a_progress_bar():
         "sweep", "williams_otto", "--runs", 2, "--steps", 5, "--spread", 0.01
     )
     assert code == 0 and "Advice" in text and "4/4" in error
+
+
+def test_reasons_are_listed_by_stretch_and_the_frequent_ones_get_a_remedy():
+    reasons = ["start", *["far"] * 3, *["tail"] * 10, "far", "news", *["region"] * 4]
+    rows = [(row["long"], row["samples"], row["at steps"]) for row in long_rows(reasons)]
+    assert rows == [("far", 4, "1-3, 14"), ("start", 1, "0"), ("news", 1, "15")]
+    assert list(remedies(shares(Counter(reasons)))) == ["far"]
+    assert remedies(dict.fromkeys(REASONS, 1.0)).keys() == REASONS.keys() - {"start", *SHORT}
