@@ -21,6 +21,7 @@ import numpy as np
 from forestep.gen import RK4, Adaptive, Ball, Critical, Problem, Terminal, generate
 from forestep.runtime import Controller
 from forestep.runtime.controller import manifest_of
+from forestep.runtime.values import Array
 from forestep.study import Run, Scenario
 from forestep.study.loop import run_loop
 from forestep.study.plant import Plant
@@ -38,8 +39,13 @@ CONSTANTS = {
     "capacity": (0.9342 * 3.01, 0.03),
     "k2": (1.287e12, 0.05),
 }
+COLUMNS = (
+    *("Tree", "Realisations", "Branches", "Build, s", "Memory, MB"),
+    *("Median, ms", "Mean, ms", "Worst, ms", "Mean horizon", "Not solved"),
+    *("Times faster: median, mean", "Cost (by loop)"),
+)
 LONGEST = 40
-STARTS = ([1.4, 0.3, 138, 126], [1.9, 0.7, 139.9, 132])  # the box of the random ones
+STARTS = ([1.4, 0.3, 138, 126], [1.8, 0.7, 139.9, 130])  # the box of the random ones
 
 
 def reactor(uncertain: int) -> Problem:
@@ -107,20 +113,21 @@ def run_all(built: Built, loops: list[Plant], horizon: int | None) -> list[Run]:
     return [run_loop(built.controller, loop) for loop in loops]
 
 
-def mean_seconds(runs: list[Run]) -> float:
-    return float(np.mean([run.step_seconds for run in runs]))
+def times(runs: list[Run]) -> Array:
+    """The median, mean and worst milliseconds of a sample."""
+    seconds = [run.step_seconds for run in runs]
+    return 1e3 * np.array([np.median(seconds), np.mean(seconds), np.max(seconds)])
 
 
 def table_row(built: Built, runs: list[Run], full: list[Run] | None = None) -> str:
-    manifest, seconds = manifest_of(built.controller), [run.step_seconds for run in runs]
+    manifest = manifest_of(built.controller)
     cells = [
         "Critical" if manifest.axes else "Full grid",
         f"{3 ** len(manifest.uncertain):,}",
         str(len(manifest.probabilities)),
         f"{built.seconds:.0f}",
         f"{manifest.memory_bytes / 1e6:.1f}",
-        f"{1e3 * mean_seconds(runs):.2f}",
-        f"{1e3 * np.max(seconds):.1f}",
+        *(f"{each:.1f}" for each in times(runs)),
         f"{np.mean([run.horizon for run in runs]):.1f}",
         str(sum(status != "solved" for run in runs for status in run.status)),
         "",
@@ -128,8 +135,10 @@ def table_row(built: Built, runs: list[Run], full: list[Run] | None = None) -> s
     ]
     if full:
         costs = np.array([[run.cost for run in each] for each in (runs, full)])
-        total, worst = costs[0].sum() / costs[1].sum() - 1, (costs[0] / costs[1] - 1).max()
-        cells[-2:] = f"{mean_seconds(full) / mean_seconds(runs):.0f}", f"{total:+.2%}, {worst:+.2%}"
+        gaps, (median, mean, _) = costs[0] / costs[1] - 1, times(full) / times(runs)
+        total = costs[0].sum() / costs[1].sum() - 1
+        cells[-2] = f"{median:.0f}, {mean:.0f}"
+        cells[-1] = f"{total:+.2%} ({gaps.min():+.2%} to {gaps.max():+.2%})"
     return "| " + " | ".join(cells) + " |"
 
 
@@ -151,20 +160,16 @@ def crossings(few: Built, full: Built | None, loops: list[Plant]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--timed", type=int, default=4, help="loops of 40 samples; default: %(default)s")
+    add("--timed", type=int, default=4, help="loops of 30 samples; default: %(default)s")
     add("--random", type=int, default=1000, help="loops of 10 samples; default: %(default)s")
     add("--no-grid", action="store_true", help="leave out the full grid, which builds slowly")
     options = parser.parse_args()
     if options.timed < 1 or options.random < 0:
         parser.error("--timed must be at least 1, and --random at least 0")
 
-    print(
-        "| Tree | Realisations | Branches | Build, s | Memory, MB | Mean, ms | Worst, ms ", end=""
-    )
-    print("| Mean horizon | Not solved | Times faster | Cost, in all and worst loop |")
-    print("|---" * 11 + "|")
+    print("| " + " | ".join(COLUMNS) + " |\n" + "|---" * len(COLUMNS) + "|")
     few, full = Built.anew(6, Critical()), None if options.no_grid else Built.anew(6, None)
-    plant, reference = Plant(few.controller, Scenario(steps=40)), None
+    plant, reference = Plant(few.controller, Scenario(steps=30)), None
     loops = random_loops(few.controller, plant, options.timed, usual=2)
     if full:
         reference = run_all(full, loops, LONGEST)
@@ -172,7 +177,7 @@ def main() -> None:
     for horizon in (LONGEST, None):
         print(table_row(few, run_all(few, loops, horizon), reference), flush=True)
     wide = Built.anew(10, Critical())
-    plant = Plant(wide.controller, Scenario(steps=40))
+    plant = Plant(wide.controller, Scenario(steps=30))
     loops = random_loops(wide.controller, plant, options.timed, usual=2)
     print(table_row(wide, run_all(wide, loops, None)), flush=True)
     loops = random_loops(few.controller, Plant(few.controller, Scenario(steps=10)), options.random)

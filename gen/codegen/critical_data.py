@@ -1,10 +1,10 @@
 """The sizes and tables with which the runtime chooses critical scenarios."""
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 from scipy.sparse.csgraph import shortest_path
-
-from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from ..describe.symbols import column, stack
@@ -63,12 +63,12 @@ def decided_stages(model: Model, longest: int) -> dict[int, int]:
     return decided
 
 
-def _uses(expressions: ca.SX, symbols: ca.SX) -> Array:
+def _uses(expressions: ca.SX, symbols: ca.SX) -> Any:
     """Which symbols occur in each expression, also in a comparison, which has no slope."""
     return np.array(ca.DM(ca.jacobian_sparsity(expressions, symbols), 1).full() > 0)
 
 
-def _one_sample(model: Model, causes: ca.SX) -> Array:
+def _one_sample(model: Model, causes: ca.SX) -> Any:
     """Which of the causes, v and then others, each element of the next node's state depends on."""
     nu, nd, own = model.nu, model.nd, model.nv - len(model.remembered)
     uses = _uses(column([model.dynamics, model.residual]), causes)

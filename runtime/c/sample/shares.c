@@ -8,8 +8,8 @@
 #define FS_LATTICE 251
 #define FS_LATTICE_ROOT 33
 #define FS_UNMOVING 0.25   /* what the parameters count as such, for those that move no state */
-#define FS_TILT_PRICE 1e-2 /* keeps the tilt finite where the mean cannot be met */
-#define FS_TILT_SWEEPS 12
+#define FS_TILT_PRICE 1e-3 /* keeps the tilt finite where the mean cannot be met */
+#define FS_TILT_SWEEPS 40
 #define FS_LEAST_SHARE 1e-3 /* a rarer branch would need multipliers that are hard to find */
 
 static int fs_lattice_point(int k) {
