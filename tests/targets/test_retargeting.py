@@ -43,7 +43,7 @@ def reactor(*features, **options):
 def swing(terminal=None, **options):
     """A pendulum that is to rest at any angle, upright too, under a torque that may not suffice."""
     p = Problem("swing", 0.1, **options)
-    angle = p.state("angle", start=0.1, period=2 * np.pi)
+    angle = p.state("angle", min=-3.2, max=3.2, start=0.1)
     speed = p.state("speed", min=-4, max=4, start=0)
     torque, goal = p.input("torque", min=-12, max=12), p.parameter("goal", 0.0)
     p.ode(angle, speed)

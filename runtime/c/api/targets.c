@@ -184,18 +184,11 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     nlp->outdated = 1;
     s->warm &= moved <= FS_NEAR_TARGET;
     nlp->prepared &= s->warm;
-    if (nlp->prepared) { /* the path leads to the new terminal cost, or is lost */
-        for (int i = nlp->tree.inner; (t->new_law || FS_REGION) && i < nlp->tree.nodes; i++)
-            nlp->drift[i] = INFINITY;
-    } else if (moved > FS_SAME_TARGET) {
+    /* From a preparation, the path leads to the new target or is lost. */
+    if (!nlp->prepared && moved > FS_SAME_TARGET && (!s->fixed_horizon || FS_EXTEND || !s->warm))
         fs_longest_next(s);
-    } else {
-        for (int i = t->new_law  ? 0
-                     : FS_REGION ? nlp->tree.inner
-                                 : nlp->tree.nodes;
-             i < nlp->tree.nodes; i++)
-            nlp->drift[i] = INFINITY;
-    }
+    for (int i = nlp->tree.inner; (t->new_law || FS_REGION) && i < nlp->tree.nodes; i++)
+        nlp->drift[i] = INFINITY;
 }
 
 /* Takes the stored targets if the parameters are a declared point's. Returns whether they are. */
