@@ -181,7 +181,10 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     const fs_targeting *t = &s->targeting;
     fs_nlp *nlp = &s->nlp;
     const double moved = fs_take_candidates(s);
-    nlp->outdated = 1;
+    if (t->due == FS_DRIFTED)
+        nlp->outdated = 1;
+    else
+        fs_invalidate(nlp);
     s->warm &= moved <= FS_NEAR_TARGET;
     nlp->prepared &= s->warm;
     /* From a preparation, the path leads to the new target or is lost. */
