@@ -1,7 +1,7 @@
 /* Gathers nodes into lanes, calls the model functions, and adds their results to the nodes. */
 #include "nlp.h"
 
-#define FS_DATA_DRIFT 4e-5 /* no matrix outlives 50 moves of the data */
+#define FS_DATA_DRIFT 1e-4 /* no matrix outlives 100 moves of the data */
 
 typedef struct {
     int count, node[FS_LANES];

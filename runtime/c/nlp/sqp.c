@@ -17,6 +17,8 @@
 #define FS_NO_STEP 1e-14
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
+#define FS_MOVING_DRIFT                                                                            \
+    1e-2             /* under data that move at every sample, and the whole plan with them */
 #define FS_SLOW 0.05 /* a step that shrinks by less than this asks for fresh matrices */
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
@@ -31,10 +33,11 @@ static const fs_qp_effort fs_efforts[] = {FS_ACTIVE_SET_ONLY, FS_IF_WELL_POSED,
 /* What the iterations have learnt about the problem. */
 typedef struct {
     fs_sqp_mode mode;
-    double damping; /* the least shift of the Hessian */
-    int convex;     /* the next QP is to be made convex */
-    double drift;   /* from which matrices are computed again */
-    int confident;  /* every step so far was a full one */
+    double damping;    /* the least shift of the Hessian */
+    int convex;        /* the next QP is to be made convex */
+    double drift;      /* from which matrices are computed again */
+    double most_drift; /* the same while convergence is fast */
+    int confident;     /* every step so far was a full one */
     double best_error, last_size, length;
     int nudges, unshifted, setbacks, shortened;
 } fs_progress;
@@ -81,8 +84,9 @@ static int fs_retreat(fs_nlp *s, fs_progress *progress) {
 /* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
 static double fs_move(fs_nlp *s, fs_progress *progress, const fs_forecast *forecast) {
     const double size = forecast->size;
-    const double drift =
-        size > FS_SLOW * progress->last_size ? fs_min(0.01 * size, FS_DRIFT) : FS_DRIFT;
+    const double drift = size > FS_SLOW * progress->last_size
+                             ? fs_min(0.01 * size, progress->most_drift)
+                             : progress->most_drift;
     const int ahead =
         progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
     progress->best_error = fs_min(progress->best_error, s->now->error);
@@ -182,8 +186,10 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs
 }
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
+    const double most_drift = FS_NP > 0 && s->outdated ? FS_MOVING_DRIFT : FS_DRIFT;
     fs_progress progress = {.mode = mode,
-                            .drift = FS_DRIFT,
+                            .drift = most_drift,
+                            .most_drift = most_drift,
                             .best_error = INFINITY,
                             .last_size = INFINITY,
                             .confident = 1};
