@@ -47,6 +47,12 @@ class Design:
             self._design_laws(1 - 1 / (_DISCOUNTED_HORIZONS * choices.horizons[-1]))
         findings = [check for point in self.points.values() for check in point.checks]
         self.checks: list[Check] = list(dict.fromkeys([*self._model_checks, *findings]))
+        if model.critical and model.grid.count > model.critical.checked:
+            detail = (
+                f"{model.grid.count:,} are more than Critical(checked=...), so a search for the "
+                "worst stands in for simulating each under the input"
+            )
+            self.checks.append(Check("realisations", "unchecked", detail))
         self._settle_horizon()
         self.estimation = self._design_estimator()
 
@@ -66,13 +72,13 @@ class Design:
             travel[travel < _STEADY_NOISE * self.scaling.scale] = 0
             self._scale(found.v, travel, found)
         periods = check_periods(model, self.scaling, self.start, theta)
-        extremes = {0, model.nominal, len(model.probabilities) - 1}
+        extremes = {0, model.grid.nominal, model.grid.count - 1}
         longest = max(model.timing.grid, default=1.0)
         self.integrator, self.most_substeps, accuracy = choose_integrator(
             model,
             self.scaling,
             [self.start, *([found.v] if found else [])],
-            [model.theta_values(model.first_point, r, length=longest) for r in sorted(extremes)],
+            [model.theta_of(model.first_point, r, longest) for r in sorted(extremes)],
             self._excursions,
         )
         self.step = step_function(model, self.scaling, self.integrator)
