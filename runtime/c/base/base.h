@@ -106,6 +106,12 @@ FS_INLINE double fs_scatter_next(unsigned *pattern) {
     return *pattern / 32768.5 - 1.0;
 }
 
+/* Sets an element of a symmetric matrix and its mirror image, which on the diagonal are one. */
+FS_INLINE void fs_set_pair(double *element, double *mirror, double value) {
+    *element = value;
+    *mirror = value;
+}
+
 /* y += factor * x */
 FS_INLINE void fs_add(int n, double factor, const double *restrict x, double *restrict y) {
     for (int i = 0; i < n; i++)

@@ -121,8 +121,10 @@ static void fs_add_bends(fs_window *window, fs_lanes *work, const fs_sample *sam
         for (int j = 0; j < FS_ND; j++)
             for (int m = 0; m <= j; m++) {
                 const double bend = FS_LANE(work->integrator.H[j][m], 0);
-                H[FS_ND + m][FS_ND + j] = H[FS_ND + j][FS_ND + m] +=
-                    isfinite(bend) ? bend * window->unit[j] * window->unit[m] : 0.0;
+                double *element = &H[FS_ND + j][FS_ND + m];
+                if (isfinite(bend))
+                    fs_set_pair(element, &H[FS_ND + m][FS_ND + j],
+                                *element + bend * window->unit[j] * window->unit[m]);
             }
     }
 }

@@ -272,8 +272,9 @@ void FS_OBSERVER(correct)(fs_observer *o, const double *y, const double *paramet
         report->status = FS_NAMED(ESTIMATE_FAILED);
     for (int j = 0; j < FS_REPORTED; j++)
         for (int k = 0; k <= j; k++)
-            report->covariance[j * FS_REPORTED + k] = report->covariance[k * FS_REPORTED + j] =
-                fs_scale[j] * fs_scale[k] * fs_dot(FS_ND, o->belief.S[j], o->belief.S[k]);
+            fs_set_pair(&report->covariance[j * FS_REPORTED + k],
+                        &report->covariance[k * FS_REPORTED + j],
+                        fs_scale[j] * fs_scale[k] * fs_dot(FS_ND, o->belief.S[j], o->belief.S[k]));
 }
 
 void FS_OBSERVER(read)(const fs_observer *o, double *values) {

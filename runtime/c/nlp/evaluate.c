@@ -44,14 +44,15 @@ static void fs_gather_nodes(const fs_job *job, const fs_batch *batch) {
 FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs_lane *value,
                           int lane, double factor, double H[FS_NV][FS_NV]) {
     for (int k = 0; k < count; k++)
-        H[column[k]][row[k]] = H[row[k]][column[k]] += factor * FS_LANE(value[k], lane);
+        fs_set_pair(&H[row[k]][column[k]], &H[column[k]][row[k]],
+                    H[row[k]][column[k]] + factor * FS_LANE(value[k], lane));
 }
 
 FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
                               double H[FS_NV][FS_NV]) {
     for (int j = 0; j < FS_NS; j++)
         for (int k = 0; k <= j; k++)
-            H[k][j] = H[j][k] += share * FS_LANE(in->H[j][k], lane);
+            fs_set_pair(&H[j][k], &H[k][j], H[j][k] + share * FS_LANE(in->H[j][k], lane));
 }
 
 /* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
