@@ -3,7 +3,6 @@
 #include "sample.h"
 
 #define FS_NEAR_MISS 0.01 /* noise takes a plan this far out of a tiny region, and does no harm */
-#define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
 
 FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
     int k = 0;
@@ -24,13 +23,21 @@ static int fs_inside(const fs_solver *s, int i, const double *x) {
 }
 
 FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it) {
+#if FS_TAIL
+    if (s->nlp.anchored)
+        return s->tail.outlook.in_region;
+#endif
     for (int i = s->nlp.tree.inner; i < s->nlp.tree.nodes; i++)
         if (!fs_inside(s, i, it->point[i].v + FS_NU))
             return 0;
     return 1;
 }
 
-FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it) {
+FS_INTERNAL int fs_too_short(fs_solver *s, const fs_iterate *it) {
+#if FS_TAIL
+    if (s->nlp.anchored)
+        return !fs_tail_bears(s);
+#endif
     if (s->nlp.tree.horizon == FS_MAX_HORIZON || (s->fixed_horizon && !FS_EXTEND))
         return 0;
     for (int i = s->nlp.tree.inner; i < s->nlp.tree.nodes; i++) {
@@ -96,6 +103,9 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s) {
     int arrival = 0;
     if (s->fixed_horizon)
         return s->fixed_horizon;
+#if FS_TAIL
+    return fs_horizon_on_tail(s);
+#endif
     s->reason = FS_NAMED(REASON_OUTSIDE);
     for (int k = 0; k < s->nlp.tree.node[0].children; k++)
         if (!fs_predict_plan(s, s->plan[1 + k] + FS_NU) || (arrival = fs_arrival(s, arrival)) < 0)

@@ -24,7 +24,7 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
 /* The stage of the last good plan that is under way this many samples from now, or its end. */
 static int fs_stage_due(const fs_solver *s, double samples) {
     int stage = 0;
-    for (samples += s->plan_age + 1 + 1e-9; stage < s->plan_horizon; stage++)
+    for (samples += s->plan_age + 1 + 1e-9; stage < fs_plan_reach(s); stage++)
         if ((samples -= FS_LENGTH(stage) * fs_stretch(s)) < 0.0)
             break;
     return stage;
@@ -36,10 +36,10 @@ static int fs_start_on_plan(fs_solver *solver, const double *root) {
     fs_nlp *s = &solver->nlp;
     const fs_tree *tree = &s->tree;
     const int age = fs_stage_due(solver, 0.0);
-    if (age >= solver->plan_horizon)
+    if (age >= fs_plan_reach(solver))
         return 0;
     int nearest = tree->first[age];
-    for (int i = tree->first[solver->plan_horizon + 1] - 1; FS_ANGLES && i >= 0; i--)
+    for (int i = tree->first[fs_plan_reach(solver) + 1] - 1; FS_ANGLES && i >= 0; i--)
         if (i != nearest)
             fs_turn_with_root(solver->plan[nearest] + FS_NU, root, solver->plan[i] + FS_NU);
     fs_align_angles(root, solver->plan[nearest] + FS_NU);
@@ -62,7 +62,7 @@ static int fs_start_on_plan(fs_solver *solver, const double *root) {
         const int from = tree->first[source] + (int)((nearest - tree->first[age]) * family + place);
         double *v = s->now->point[i].v;
         memcpy(v, solver->plan[from], (i > 0 ? FS_NV : FS_NU) * sizeof(double));
-        if (source == solver->plan_horizon)
+        if (source == fs_plan_reach(solver))
             fs_terminal_law(s, tree->node[i].realisation, v);
     }
     return 1;

@@ -6,6 +6,7 @@
 #include "sample.h"
 
 #define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
+#define FS_LULL 0.1    /* of the move in an average stage */
 
 /* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
  * far from the end. */
@@ -79,9 +80,11 @@ static int fs_source_node(const fs_tree *tree, const fs_splice *splice, int i) {
 
 static void fs_set_root(fs_nlp *s, const double *root) {
     fs_point *point = &s->now->point[0];
+    s->drift[0] += FS_ANCHORED(s) ? fs_distance(FS_NX, point->v + FS_NU, root) : INFINITY;
     memcpy(point->v + FS_NU, root, FS_NX * sizeof(double));
     memset(point->lambda, 0, sizeof point->lambda);
-    s->drift[0] = INFINITY;
+    if (FS_ANCHORED(s) && s->drift[0] < INFINITY)
+        fs_evaluate(s, s->now, 0, 1, FS_GRADIENT);
 }
 
 FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
@@ -104,3 +107,39 @@ FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const 
     }
     fs_set_root(s, root);
 }
+
+#if FS_TAIL
+FS_INTERNAL double fs_least_travel(const fs_nlp *s) {
+    double least = INFINITY, sum = 0.0;
+    for (int stage = s->tree.depth + 1; stage < s->tree.horizon; stage++) {
+        const double *next = s->now->point[s->tree.first[stage + 1]].v + FS_NU;
+        const double gap = fs_state_gap(s, s->tree.first[stage], next);
+        least = fs_min(least, gap);
+        sum += gap;
+    }
+    const int rests = !(least > FS_JITTER + FS_LULL * sum / s->tree.horizon) || sum == 0.0;
+    return rests ? 0.0 : least * s->tree.horizon;
+}
+
+FS_INTERNAL void fs_slow_down(fs_nlp *s, int from) {
+    fs_tree *tree = &s->tree;
+    const int old = tree->horizon;
+    if (old == FS_MAX_HORIZON || fs_least_travel(s) == 0.0)
+        return;
+    fs_select_horizon(tree, FS_MAX_HORIZON);
+    for (int i = tree->nodes - 1; i >= tree->first[from + 1]; i--) {
+        const int stage = tree->node[i].stage, column = i - tree->first[stage];
+        const double at = from + (stage - from) * (double)(old - from) / (FS_MAX_HORIZON - from);
+        const int before = stage == FS_MAX_HORIZON ? old : (int)at, after = before + (before < old);
+        const double part = fs_max(at - before, 0.0);
+        const fs_point *a = &s->now->point[tree->first[before] + column];
+        const fs_point *b = &s->now->point[tree->first[after] + column];
+        fs_point between = part < 0.5 || after == old ? *a : *b;
+        for (int j = 0; j < FS_NX; j++) {
+            between.v[FS_NU + j] = a->v[FS_NU + j] + part * (b->v[FS_NU + j] - a->v[FS_NU + j]);
+            between.lambda[j] = a->lambda[j] + part * (b->lambda[j] - a->lambda[j]);
+        }
+        s->now->point[i] = between;
+    }
+}
+#endif
