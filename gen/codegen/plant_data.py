@@ -96,6 +96,8 @@ def _add_layout(code: Code, design: Design) -> None:
         "MAX_HORIZON": choices.horizons[-1],
         "MAX_NODES": max(entry[1] for entry in bank(design)),
         "ADAPTIVE": int(isinstance(choices.horizon, Adaptive)),
+        "TAIL": int(choices.tail and len(choices.horizons) > 1),
+        "TAIL_WIDTH": len(model.probabilities) ** min(max(choices.depths), choices.horizons[0]),
         "EXTEND": int(mode == "extend"),
         "REGION": int(mode in ("hard", "soft")),
         "REGION_SOFT": int(mode == "soft"),

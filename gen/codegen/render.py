@@ -152,6 +152,8 @@ class Renderer:
             unused |= {"estimate", "estimator", "observe"}
         if not self.context["sizes"]["CRITICAL"]:
             unused |= {"critical", "critical_state", "grid", "probe", "shares", "threats"}
+        if not self.context["sizes"]["TAIL"]:
+            unused |= {"tail", "continuation", "renewal"}
         files = {
             f"src/{path.relative_to(RUNTIME).as_posix()}": path.read_text(encoding="utf-8")
             for path in sorted(RUNTIME.rglob("*.[ch]"))

@@ -51,6 +51,11 @@ class Choices:
         return not given if horizon.tail is None else horizon.tail
 
     @property
+    def shortens_by_region(self) -> bool:
+        """Whether the horizon follows the papers' rule."""
+        return isinstance(self.horizon, Adaptive) and not self.tail
+
+    @property
     def depths(self) -> list[int]:
         """The robust horizons as numbers of branching stages."""
         longest = self.horizons[-1]

@@ -105,7 +105,7 @@ class Design:
 
     @property
     def needs_region(self) -> bool:
-        return isinstance(self.choices.horizon, Adaptive) or self.choices.terminal.mode != "free"
+        return self.choices.shortens_by_region or self.choices.terminal.mode != "free"
 
     @property
     def needs_law(self) -> bool:
@@ -135,7 +135,7 @@ class Design:
         """Whether a shortened plan ends on the designed terminal cost, where a long one has the
         user's or none. With a region of their own, those who ask for none get none."""
         wanted = self.choices.terminal.cost or self.law.noise is not None
-        return isinstance(self.choices.horizon, Adaptive) and wanted and not self.has_terminal_cost
+        return self.choices.shortens_by_region and wanted and not self.has_terminal_cost
 
     @property
     def common_gain(self) -> bool:
@@ -208,8 +208,9 @@ class Design:
         model, choices = self.model, self.choices
         if point.obstacle is None:
             return None
-        if isinstance(choices.horizon, Adaptive):
-            need, remedy = "An adaptive horizon needs a terminal region", "Fix it, as in horizon=20"
+        if choices.shortens_by_region:
+            need = "Without the tail, an adaptive horizon needs a terminal region"
+            remedy = "Use Adaptive(tail=True), or fix it, as in horizon=20"
         elif choices.terminal.mode != "free":
             need = f"Terminal mode {choices.terminal.mode!r} needs a terminal region"
             remedy = "Use the mode 'free'"
@@ -225,7 +226,8 @@ class Design:
             adapts = self.has_terminal_cost and not obstacles
             self.choices = replace(self.choices, horizon=Adaptive() if adapts else Adaptive().max)
         for obstacle in dict.fromkeys([] if self.model.timing.duration else obstacles):
-            detail = f"{obstacle}, so the horizon is fixed and the terminal cost may be missing"
+            fixed = "" if self.choices.tail else "the horizon is fixed and "
+            detail = f"{obstacle}, so {fixed}the terminal cost may be missing"
             self.checks.append(Check("terminal ingredients", "unchecked", detail))
         for point in self.points.values():
             if refusal := self.refusal(point):

@@ -60,6 +60,11 @@
 #include "sample/cold_start.c"
 #include "sample/angles.c"
 #include "sample/search.c"
+#if FS_TAIL
+#include "sample/tail.c"
+#include "sample/continuation.c"
+#include "sample/renewal.c"
+#endif
 #include "sample/horizon.c"
 #include "sample/path.c"
 #include "sample/attempts.c"

@@ -59,7 +59,7 @@ def test_an_adaptive_horizon_is_refused_with_the_reason(name, reason):
     with pytest.raises(
         InputError, match=f"adaptive horizon needs a terminal region, but .*{reason}"
     ):
-        design(example(name)[0], horizon=Adaptive())
+        design(example(name)[0], horizon=Adaptive(tail=False))
 
 
 def heater(factors, offsets, cost):

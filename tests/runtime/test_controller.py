@@ -268,7 +268,7 @@ def test_a_disturbance_gets_the_long_horizon_in_the_same_sample():
 
 
 def test_a_short_horizon_grows_to_cover_a_preview():
-    controller = small()
+    controller = small(horizon=Adaptive(3, 25, tail=False))
     assert [controller.step([0, 0]).horizon for _ in range(2)] == [25, 3]
     controller.set_parameters({"goal": [0] * 8 + [0.01, 0]}, retarget=False)
     step = controller.step([0, 0])

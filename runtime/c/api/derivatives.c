@@ -32,10 +32,11 @@ static void fs_move_root(fs_solver *s, const fs_cause *cause, double move, doubl
 /* Evaluates `trial` as `now` with the cause moved by this many steps. */
 static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
     fs_nlp *nlp = &s->nlp;
-    memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
-    fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
     for (int r = 0; cause->targets && r < FS_NR; r++)
         fs_load_target(&nlp->target[r], &cause->targets[(sign < 0) * FS_NR + r]);
+    fs_vary_tail(s, cause->parameter, sign * cause->step);
+    memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
+    fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
     for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
         double *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
         const double kept = *value;
@@ -109,6 +110,7 @@ static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double
     if (!fs_holds_solution(s) || s->plan_age > 0)
         return FS_NAMED(NO_SOLUTION);
     nlp->exact = 1;
+    fs_vary_tail(s, -1, 0.0);
     fs_invalidate(nlp);
     fs_guess_sides(nlp);
     fs_refresh(nlp, 0.0);

@@ -82,6 +82,7 @@ static void fs_pass_input(fs_solver *s, const double *u) {
     fs_estimate_falls_behind(s);
     if (FS_SHRINKING && s->fixed_horizon > 1)
         s->next_horizon = --s->fixed_horizon;
+    fs_age_tail(s);
     memmove(s->applied[1], s->applied[0], FS_MAX_DELAY * sizeof s->applied[0]);
     memmove(s->applied[0], u, FS_NI * sizeof(double));
 }
@@ -97,6 +98,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *x, const d
             memcpy(s->plan[i], s->nlp.trial->point[i].v, sizeof s->plan[i]);
         s->plan_horizon = s->nlp.tree.horizon;
         s->plan_age = 0;
+        fs_keep_continuation(s);
         memcpy(s->measured, x, sizeof s->measured);
     } else {
         fs_safe_input(s, root, s->nlp.result.u);
@@ -176,7 +178,8 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
     if (s->nlp.prepared)
         fs_align_angles(s->nlp.now->point[0].v + FS_NU, root);
     if (!s->nlp.prepared || !(s->nlp.result.iterations = fs_follow_path(s, root)) ||
-        (!FS_EXTEND && fs_too_short(s, s->nlp.trial)) || !fs_plan_covers_grid(s)) {
+        ((!FS_EXTEND || FS_ANCHORED(&s->nlp)) && fs_too_short(s, s->nlp.trial)) ||
+        !fs_plan_covers_grid(s)) {
         s->nlp.result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
         fs_settle_horizon(s);
         status = fs_solve_scenarios(s, root);

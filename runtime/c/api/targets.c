@@ -187,8 +187,10 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
         fs_invalidate(nlp);
     s->warm &= moved <= FS_NEAR_TARGET;
     nlp->prepared &= s->warm;
-    /* From a preparation, the path leads to the new target or is lost. */
-    if (!nlp->prepared && moved > FS_SAME_TARGET && (!s->fixed_horizon || FS_EXTEND || !s->warm))
+    /* From a preparation, the path leads to the new target or is lost. A tail judges news itself.
+     */
+    const int shortens = s->fixed_horizon ? FS_EXTEND : !FS_TAIL;
+    if (!nlp->prepared && moved > FS_SAME_TARGET && (shortens || !s->warm))
         fs_longest_next(s);
     for (int i = nlp->tree.inner; (t->new_law || FS_REGION) && i < nlp->tree.nodes; i++)
         nlp->drift[i] = INFINITY;

@@ -215,6 +215,26 @@ static void fs_evaluate_leaf(const fs_job *job, int i) {
         fs_evaluate_region(job, i, target);
 }
 
+static void fs_evaluate_anchor(const fs_job *job, int i) {
+#if FS_TAIL
+    const fs_anchor *anchor = &job->s->anchor[i - job->s->tree.inner];
+    fs_values *values = &job->it->values[i];
+    double dx[FS_NX];
+    for (int j = 0; j < FS_NX; j++)
+        dx[j] = job->it->point[i].v[FS_NU + j] - anchor->x[j];
+    values->cost = anchor->value;
+    for (int j = 0; j < FS_NX; j++) {
+        const double slope = anchor->gradient[j] + anchor->correction[j];
+        const double bend = fs_dot(FS_NX, anchor->P[j], dx);
+        values->cost += (slope + bend / 2.0) * dx[j];
+        values->gradient[FS_NU + j] = slope + bend;
+        if (job->order >= FS_JACOBIAN)
+            fs_add(FS_NX, 1.0, anchor->P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
+    }
+#endif
+    (void)job, (void)i;
+}
+
 FS_INLINE int fs_batch_add(fs_batch *batch, int node) {
     batch->node[batch->count++] = node;
     return batch->count == FS_LANES;
@@ -241,7 +261,9 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++)
             if (fs_batch_add(&edges, s->tree.node[i].first_child + k))
                 fs_evaluate_edges(job, &edges);
-        if (i >= s->tree.inner) {
+        if (i >= s->tree.inner && FS_ANCHORED(s)) {
+            fs_evaluate_anchor(job, i);
+        } else if (i >= s->tree.inner) {
             fs_evaluate_leaf(job, i);
             if (FS_HAS_FINAL && !FS_STOPS_SHORT(s) && fs_batch_add(&finals, i))
                 fs_evaluate_final(job, &finals);

@@ -14,6 +14,7 @@ typedef struct fs_nlp fs_nlp;
 
 #define FS_RESOLUTION 1e-10 /* a smaller violation of a row does not count */
 #define FS_STRICT 1e-2 /* of the tolerance: what a simulation may violate and count as feasible */
+#define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
 #define FS_VIOLATION_PRICE 10.0
 #define FS_NEAR_SIMULATION 0.05
 #define FS_MOST_ELASTIC 1e6 /* the highest weight of the hard rows in the SQP */
@@ -31,6 +32,12 @@ typedef struct {
     } stand_in; /* the terminal cost for a plan that stops short of the user's final cost */
 #endif
 } fs_target;
+
+/* What takes the place of all terminal ingredients at a leaf that a longer plan goes on from: the
+ * cost  value + (gradient + correction)'dx + dx'P dx / 2,  with dx measured from x. */
+typedef struct {
+    double x[FS_NX], value, gradient[FS_NX], correction[FS_NX], P[FS_NX][FS_NX];
+} fs_anchor;
 
 /* A node of the iterate. lambda belongs to the edge that leads here. */
 typedef struct {
@@ -131,6 +138,10 @@ struct fs_nlp {
     double region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
     fs_target target[FS_NR];
     double last_input[FS_NU];
+#if FS_TAIL
+    int anchored; /* the leaves have anchors */
+    fs_anchor anchor[FS_TAIL_WIDTH];
+#endif
 
     FS_PUBLIC(result) result; /* of the running call */
 #if FS_ACADOS
@@ -140,6 +151,12 @@ struct fs_nlp {
 
 /* Whether the leaves have the stand-in, and not the final cost. */
 #define FS_STOPS_SHORT(s) (FS_STANDS_IN && (s)->adapts && (s)->tree.horizon < FS_MAX_HORIZON)
+
+#if FS_TAIL
+#define FS_ANCHORED(s) ((s)->anchored)
+#else
+#define FS_ANCHORED(s) 0
+#endif
 
 FS_INLINE double fs_now(const fs_nlp *s) {
     return fs_time(&s->qp.timer);
@@ -167,7 +184,7 @@ FS_INLINE void fs_scale_input(const double *u, double *v) {
 FS_INLINE int fs_row_applies(const fs_nlp *s, int i, int row) {
     const fs_node *node = &s->tree.node[i];
     if ((FS_REGION && row == FS_REGION_ROW) || (FS_FINAL_ROWS && fs_row_final[row]))
-        return i >= s->tree.inner;
+        return i >= s->tree.inner && !FS_ANCHORED(s);
     if (FS_HELD && row < FS_NU)
         return i < s->tree.inner && !FS_IS_HELD(node->stage, row);
     if (FS_HELD && row >= FS_NB + FS_NG - FS_HELD)
@@ -234,6 +251,9 @@ FS_INTERNAL void fs_guess_sides(fs_nlp *s);
 
 /* Loads the QP's vectors at `now`, with a root step of zero. */
 FS_INTERNAL void fs_load_qp(fs_nlp *s);
+
+/* The same at any iterate, for the nodes from `first` on. */
+FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first);
 
 /* The same as if `now` were an exact solution, which leaves a pure sensitivity problem. */
 FS_INTERNAL void fs_load_predictor(fs_nlp *s);

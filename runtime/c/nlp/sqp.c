@@ -18,8 +18,9 @@
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
 #define FS_MOVING_DRIFT                                                                            \
-    1e-2             /* under data that move at every sample, and the whole plan with them */
-#define FS_SLOW 0.05 /* a step that shrinks by less than this asks for fresh matrices */
+    1e-2 /* under data that move at every sample, and the whole plan with them */
+#define FS_ANCHORED_DRIFT 3e-2 /* in a short plan, all of which moves at every sample */
+#define FS_SLOW 0.05           /* a step that shrinks by less than this asks for fresh matrices */
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
 #define FS_NUDGES 3
@@ -186,7 +187,9 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs
 }
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
-    const double most_drift = FS_NP > 0 && s->outdated ? FS_MOVING_DRIFT : FS_DRIFT;
+    const double most_drift = FS_ANCHORED(s)             ? FS_ANCHORED_DRIFT
+                              : FS_NP > 0 && s->outdated ? FS_MOVING_DRIFT
+                                                         : FS_DRIFT;
     fs_progress progress = {.mode = mode,
                             .drift = most_drift,
                             .most_drift = most_drift,

@@ -149,11 +149,10 @@ FS_INTERNAL void fs_guess_sides(fs_nlp *s) {
     }
 }
 
-FS_INTERNAL void fs_load_qp(fs_nlp *s) {
-    memset(s->qp.root, 0, sizeof s->qp.root);
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const fs_point *point = &s->now->point[i];
-        const fs_values *values = &s->now->values[i];
+FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first) {
+    for (int i = first; i < s->tree.nodes; i++) {
+        const fs_point *point = &it->point[i];
+        const fs_values *values = &it->values[i];
         fs_qp_node *node = &s->qp.node[i];
         memcpy(node->q, values->gradient, sizeof node->q);
         for (int j = 0; i > 0 && j < FS_NX; j++) {
@@ -163,13 +162,18 @@ FS_INTERNAL void fs_load_qp(fs_nlp *s) {
         FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             const int applies = fs_row_applies(s, i, row);
-            const double value = fs_row_value(s->now, i, row);
+            const double value = fs_row_value(it, i, row);
             node->lower[row] = applies ? s->lower[row] - value : -INFINITY;
             node->upper[row] = applies ? s->upper[row] - value : INFINITY;
             if (row >= FS_NB && point->mu[row] != 0.0)
                 fs_add(FS_NV, -point->mu[row], node->C[row - FS_NB], node->q);
         }
     }
+}
+
+FS_INTERNAL void fs_load_qp(fs_nlp *s) {
+    memset(s->qp.root, 0, sizeof s->qp.root);
+    fs_load_nodes(s, s->now, 0);
 }
 
 FS_INTERNAL int fs_factor_iterate(fs_nlp *s, double drift) {

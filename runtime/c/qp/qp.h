@@ -153,6 +153,15 @@ FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j)
     return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
 }
 
+/* Fills the input part of d from its state part, with this much of the last solve's feedforward. */
+FS_INLINE void fs_substitute(const fs_factor *factor, double feedforward, double *d) {
+    FS_UNROLL
+    for (int c = FS_NU - 1; c >= 0; c--) {
+        const double later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
+        d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
+    }
+}
+
 /* Brings the factors up to date where they have changed. Returns 0 if an input pivot is not
  * positive. */
 FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift);
@@ -165,6 +174,12 @@ FS_INTERNAL void fs_riccati_solve(fs_qp *qp);
 
 /* Fills the input part of d from its state part, by the node's feedback gain. */
 FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d);
+
+/* The first half of a solve, for the nodes from `first` on: their value functions' slopes. */
+FS_INTERNAL void fs_riccati_sweep_back(fs_qp *qp, int first);
+
+/* Multiplies u by the inverse of a node's Hessian in its inputs. */
+FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, double *u);
 
 /* How d changes with the root state, while the held rows stay held. Writes d alone. */
 FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root);

@@ -136,21 +136,21 @@ FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
     return 0;
 }
 
-FS_INLINE void fs_substitute(const fs_factor *factor, double feedforward, double *d) {
-    FS_UNROLL
-    for (int c = FS_NU - 1; c >= 0; c--) {
-        const double later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
-        d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
-    }
-}
-
 FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d) {
     fs_substitute(factor, 0.0, d);
 }
 
-static void fs_sweep_back(fs_qp *qp) {
+FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, double *u) {
+    for (int c = 0; c < FS_NU; c++)
+        for (int j = c + 1; j < FS_NU; j++)
+            u[j] -= u[c] * factor->inverse[c] * factor->M[c][j];
+    for (int c = FS_NU - 1; c >= 0; c--)
+        u[c] = factor->inverse[c] * (u[c] - fs_dot(FS_NU - c - 1, &factor->M[c][c + 1], u + c + 1));
+}
+
+FS_INTERNAL void fs_riccati_sweep_back(fs_qp *qp, int first) {
     const fs_tree *tree = qp->tree;
-    for (int i = tree->nodes - 1; i >= 0; i--) {
+    for (int i = tree->nodes - 1; i >= first; i--) {
         fs_factor *factor = &qp->factor[i];
         const int children = fs_tree_children(tree, i);
         double r[FS_NV];
@@ -207,7 +207,7 @@ FS_INLINE void fs_sweep_forward(fs_qp *qp, const double *root, int affine) {
 }
 
 FS_INTERNAL void fs_riccati_solve(fs_qp *qp) {
-    fs_sweep_back(qp);
+    fs_riccati_sweep_back(qp, 0);
     fs_sweep_forward(qp, qp->root, 1);
 }
 

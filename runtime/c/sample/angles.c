@@ -2,7 +2,6 @@
 #include "sample.h"
 
 #if FS_ANGLES
-#define FS_SURPRISE 0.125 /* of a turn; after such a jump the plan may lead the long way */
 #define FS_SAME_MERIT 1e-6
 #define FS_MOST_TURNS 64
 

@@ -99,23 +99,34 @@ static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, 
 #endif
 }
 
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, double *measured) {
+/* Solves with the problem's own terminal ingredients. */
+static fs_status fs_solve_to_end(fs_solver *solver, double *measured) {
     fs_nlp *s = &solver->nlp;
     double root[FS_NX];
     fs_take_short_way(solver, measured);
     memcpy(root, measured, sizeof root);
-    s->exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
     if (solver->warm)
         fs_relax_integrator(s);
     /* An adaptive horizon covers every change that the parameters preview. */
     const int previewed = solver->fixed_horizon ? 0 : solver->last_change + solver->bank[0].horizon;
     const int horizon = solver->next_horizon > previewed ? solver->next_horizon : previewed;
-    if (horizon > solver->next_horizon && fs_bank_entry(solver, horizon)->horizon == FS_MAX_HORIZON)
+    if (solver->next_horizon < FS_MAX_HORIZON &&
+        fs_bank_entry(solver, horizon)->horizon == FS_MAX_HORIZON)
         solver->reason = FS_NAMED(REASON_NEWS);
     fs_status status = fs_solve_at(solver, fs_bank_entry(solver, horizon), root);
     int longer = 1;
     while (longer && fs_has_plan(status) && !fs_budget_spent(s) && fs_too_short(solver, s->trial))
         status = fs_lengthen(solver, status, root, &longer);
+    fs_renew_tail(solver, status);
+    return status;
+}
+
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, double *measured) {
+    fs_nlp *s = &solver->nlp;
+    fs_status status = FS_NAMED(STALLED);
+    s->exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);
+    if (!fs_solve_on_tail(solver, measured, &status))
+        status = fs_solve_to_end(solver, measured);
     if (fs_has_plan(status))
         s->result.fault = FS_NAMED(FAULT_NONE);
     solver->warm = fs_has_plan(status);

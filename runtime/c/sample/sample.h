@@ -12,6 +12,9 @@
 #if FS_CRITICAL
 #include "critical_state.h"
 #endif
+#if FS_TAIL
+#include "tail.h"
+#endif
 
 typedef FS_PUBLIC(solver) fs_solver;
 
@@ -56,6 +59,9 @@ struct FS_PUBLIC(solver) {
 #if FS_RETARGET
     fs_targeting targeting;
 #endif
+#if FS_TAIL
+    fs_tail tail;
+#endif
 #if FS_EXTEND
     fs_incumbent shorter; /* the solution that a longer one is to replace */
 #endif
@@ -68,6 +74,10 @@ struct FS_PUBLIC(solver) {
 FS_INLINE void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
     s->reason = s->plan_horizon && !s->guessed ? FS_NAMED(REASON_NEWS) : FS_NAMED(REASON_START);
+#if FS_TAIL
+    s->tail.usable = 0;
+    s->nlp.anchored &= s->warm;
+#endif
     fs_invalidate(&s->nlp);
 }
 
@@ -80,6 +90,15 @@ FS_INLINE void fs_parameters_moved(fs_solver *s) {
     if (s->targeting.due == FS_SETTLED)
         s->targeting.due = FS_DRIFTED;
 #endif
+}
+
+/* The horizon of the last good plan, with the continuation that a short one has on the tail. */
+FS_INLINE int fs_plan_reach(const fs_solver *s) {
+#if FS_TAIL
+    if (s->plan_horizon)
+        return s->tail.reach;
+#endif
+    return s->plan_horizon;
 }
 
 /* How many samples a stage of length 1 lasts in the last good plan. */
@@ -97,6 +116,15 @@ FS_INLINE double fs_stretch(const fs_solver *s) {
 
 /* From the last iterate. Selects the entry. */
 FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root);
+
+#if FS_TAIL
+/* How far the plan in `now` would go at the pace of its calmest stage; 0 if it all but rests there.
+ */
+FS_INTERNAL double fs_least_travel(const fs_nlp *s);
+
+/* Stretches a plan that never rests, from this stage on, to the longest horizon. */
+FS_INTERNAL void fs_slow_down(fs_nlp *s, int from);
+#endif
 
 typedef enum {
     FS_AT_TARGET,  /* every node on its steady state */
@@ -120,6 +148,8 @@ FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);
 /* ---- angles.c: on scaled states ---- */
 
 #if FS_ANGLES
+#define FS_SURPRISE 0.125 /* of a turn; after such a jump the plan may lead the long way */
+
 /* Turns the angles in x to lie nearest those in `like`. Returns the largest gap left, in turns. */
 FS_INTERNAL double fs_align_angles(const double *like, double *x);
 
@@ -142,6 +172,38 @@ FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s);
 /* Solves from `now` if it is warm, and with other solvers and starts as far as need be. */
 FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root);
 
+/* ---- renewal.c ---- */
+
+#if FS_TAIL
+/* Returns 1 if a short plan that ends on the tail will do for this sample. Otherwise it leaves the
+ * reason, and in `now` a start for the long solve. It may turn the root's angles. */
+FS_INTERNAL int fs_solve_on_tail(fs_solver *s, double *root, fs_status *status);
+
+/* After the long solve that followed. */
+FS_INTERNAL void fs_renew_tail(fs_solver *s, fs_status status);
+
+/* Whether the tail can go on from the short plan that path following has left in `trial`. */
+FS_INTERNAL int fs_tail_bears(fs_solver *s);
+
+/* The next sample's horizon, as far as it is known before its state. */
+FS_INTERNAL int fs_horizon_on_tail(const fs_solver *s);
+
+/* Adds its continuation to the plan that has just been kept. */
+FS_INTERNAL void fs_keep_continuation(fs_solver *s);
+
+/* For a derivative's differences: gives a short plan's leaves the cost-to-go for one parameter
+ * moved by this much at every stage. A parameter of -1 undoes that. */
+FS_INTERNAL void fs_vary_tail(fs_solver *s, int parameter, double move);
+
+#define fs_age_tail(s) ((s)->tail.age += (s)->tail.age < FS_OLDEST)
+#else
+#define fs_solve_on_tail(s, root, status) 0
+#define fs_renew_tail(s, status) ((void)0)
+#define fs_keep_continuation(s) ((void)0)
+#define fs_vary_tail(s, parameter, move) ((void)0)
+#define fs_age_tail(s) ((void)0)
+#endif
+
 /* ---- horizon.c ---- */
 
 /* The shortest entry with at least this horizon, or else the longest. */
@@ -151,7 +213,7 @@ FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon);
 FS_INTERNAL int fs_ends_in_region(const fs_solver *s, const fs_iterate *it);
 
 /* Whether the iterate misses its regions so that it should be solved again at a longer horizon. */
-FS_INTERNAL int fs_too_short(const fs_solver *s, const fs_iterate *it);
+FS_INTERNAL int fs_too_short(fs_solver *s, const fs_iterate *it);
 
 /* The horizon for the next sample, from the plan and the factors that were left with it. */
 FS_INTERNAL int fs_next_horizon(fs_solver *s);

@@ -43,7 +43,7 @@ static fs_status fs_run(fs_nlp *s, fs_method method, double barrier) {
     if (method == FS_FIRST && s->settings.solver != FS_NAMED(SOLVER_SQP))
         method = s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? FS_DESCEND : FS_INTERIOR;
 #if FS_ACADOS
-    if (method == FS_FIRST && !FS_STOPS_SHORT(s))
+    if (method == FS_FIRST && !FS_STOPS_SHORT(s) && !FS_ANCHORED(s))
         return fs_acados_solve(s);
 #endif
     if (method == FS_EXACT_SQP || method == FS_INTERIOR) {
