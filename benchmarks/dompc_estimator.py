@@ -7,7 +7,6 @@ recursion is not timed. Inputs are known parameters, which spares it as many var
 """
 
 import time
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -94,11 +93,9 @@ class DoMpcEstimator:
                 self._tvp["_tvp", k, "u"] = us[first + k]
                 self._y["y_meas", k] = ys[first + k + 1]
             mhe.S = self._solvers[first == 0]
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", FutureWarning)  # it calls NumPy on CasADi values
-                started = time.perf_counter()
-                x = mhe.make_step(ys[first + self.window - 1]).ravel()
-                seconds = time.perf_counter() - started
+            started = time.perf_counter()
+            x = mhe.make_step(ys[first + self.window - 1]).ravel()
+            seconds = time.perf_counter() - started
             x = self.offset + self.scale * x if mhe.solver_stats["success"] else np.nan * x
             rows.append((x, seconds, mhe.solver_stats.get("t_wall_total", np.nan)))
             fitted = mhe.opt_x_num["_x", 0, -1].full().ravel()

@@ -155,6 +155,7 @@ def main() -> None:
     if options.steps <= WINDOW or options.repeats < 1:
         parser.error(f"give more than {WINDOW} steps, and at least one repeat")
     warnings.filterwarnings("ignore", module="do_mpc")  # about its optional extras
+    warnings.simplefilter("ignore", FutureWarning)  # it calls NumPy on CasADi values
     steps, part = options.steps, options.part
     filtered = [williams_otto(each, NOISE, steps)[0] for each in LOOPS.values() if part != "window"]
     cases = [williams_otto(PRODUCTS, NOISE, steps), gas_reactor(steps)] * (part != "filter")
