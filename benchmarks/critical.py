@@ -161,7 +161,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
     add("--timed", type=int, default=4, help="loops of 30 samples; default: %(default)s")
-    add("--random", type=int, default=1000, help="loops of 10 samples; default: %(default)s")
+    add("--random", type=int, default=300, help="loops of 10 samples; default: %(default)s")
     add("--no-grid", action="store_true", help="leave out the full grid, which builds slowly")
     options = parser.parse_args()
     if options.timed < 1 or options.random < 0:
