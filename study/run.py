@@ -144,7 +144,7 @@ class Run:
         columns[f"time [{about.time_unit}]"] = [k * about.sample_time for k in steps]
         columns |= each("x", about.states, self.x) | each("u", about.inputs, self.u)
         columns |= {key: getattr(self, key) for key in _PER_STEP}
-        columns |= {"format": [FORMAT] * len(steps), "reason": self.reason}
+        columns["format"] = [FORMAT] * len(steps)
         labels = {variable.name: variable.label for variable in about.parameters + about.uncertain}
         columns |= {f"true.{labels[name]}": values for name, values in self.true.items()}
         if self.estimate:
