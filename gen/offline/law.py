@@ -6,6 +6,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
+from numpy.typing import NDArray
 
 from forestep.runtime.errors import InputError, unknown
 from forestep.runtime.values import Array, to_array
@@ -43,7 +44,7 @@ class Law:
         self.variables = np.r_[np.arange(model.nu), model.nu + self.seen]  # in v
 
     @cached_property
-    def priced(self) -> Array:
+    def priced(self) -> NDArray[np.bool_]:
         """For each element of v, whether the cost itself is curved in it."""
         model = self._model
         return structure(ca.hessian(model.cost + model.regularisation, model.v)[0]).diagonal() > 0

@@ -88,13 +88,14 @@ def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float, pric
 
 def optimal_gain(linear: Linear) -> Array:
     """The discrete LQR gain. Held inputs stay still, if the others can do without them."""
+    inputs = range(linear.B.shape[1])
     if linear.held:
         with contextlib.suppress(NoDesign):
-            return _gain_of(linear, np.setdiff1d(np.arange(linear.B.shape[1]), linear.held))
-    return _gain_of(linear, np.arange(linear.B.shape[1]))
+            return _gain_of(linear, [i for i in inputs if i not in linear.held])
+    return _gain_of(linear, list(inputs))
 
 
-def _gain_of(linear: Linear, inputs: Array) -> Array:
+def _gain_of(linear: Linear, inputs: list[int]) -> Array:
     """With these inputs alone, solved in scaled variables."""
     nu, root = linear.B.shape[1], np.sqrt(linear.discount)
     su, sx = linear.scale[inputs], linear.scale[nu:]
@@ -104,7 +105,7 @@ def _gain_of(linear: Linear, inputs: Array) -> Array:
     r, s, gain = w[np.ix_(inputs, inputs)], w[inputs, nu:], np.zeros(linear.B.T.shape)
     problem = NoDesign("the model linearised at the steady state has no stabilising LQR")
     try:
-        if len(inputs):
+        if inputs:
             p = scipy.linalg.solve_discrete_are(a, b, w[nu:, nu:], r, s=s.T)
             gain[inputs] = np.linalg.solve(r + b.T @ p @ b, b.T @ p @ a + s) * su[:, None] / sx
     except (np.linalg.LinAlgError, ValueError):

@@ -6,6 +6,7 @@ import casadi as ca
 import numpy as np
 import scipy.linalg
 import scipy.optimize
+from numpy.typing import NDArray
 
 from forestep.runtime.values import Array
 
@@ -46,7 +47,7 @@ class TerminalLoop:
         linear: Linear,
         gain: Array,
         cost: Array,
-        seen: Array,
+        seen: NDArray[np.int_],
         touched: list[int],
     ) -> None:
         self._seen = seen

@@ -125,12 +125,11 @@ class TargetDesigner:
                 )
             slowest = max(each.spectral_radius(k) for each, k in zip(linears, gains, strict=True))
             detail = f"stable on the linearised model, spectral radius {slowest:.4g}"
+            check = Check("terminal law", "passed", detail)
             if law.discount < 1:
-                detail = (
-                    "it cannot steer some mode of the linearised model, so its cost is discounted"
-                )
-            verdict = "unchecked" if law.discount < 1 else "passed"
-            point.checks.append(Check("terminal law", verdict, detail))
+                detail = "a mode of the linearised model cannot be steered, so P is discounted"
+                check = Check("terminal law", "unchecked", detail)
+            point.checks.append(check)
             shapes = [
                 self._region(name, r, *each)
                 for r, each in enumerate(zip(targets, loops, strict=True))
@@ -201,7 +200,7 @@ class TargetDesigner:
                 hessian[np.ix_(part, part)], scale[part], self._scaling.cost, law.priced[part]
             )
         pressure = np.abs(steady.multipliers * self._scaling.rows)[:nu] / self._scaling.cost
-        held = tuple(np.flatnonzero(pressure > _PRESSES)) if law.weights is None else ()
+        held = tuple(np.flatnonzero(pressure > _PRESSES).tolist()) if law.weights is None else ()
         moves = jacobian[np.ix_(law.seen, part)]
         linear = lqr.Linear(moves[:, nu:], moves[:, :nu], stage, scale[part], held, law.discount)
         return Target(steady, cost.item(), multipliers, linear_term, weights), theta, linear
@@ -247,7 +246,7 @@ class TargetDesigner:
         if noise is None:
             return shape
         if not target.steady.unique and target.level:
-            shape = shape * min(1, target.level / (np.diag(cost) @ noise**2))
+            shape = shape * min(1.0, target.level / float(np.diag(cost) @ noise**2))
         return widened(shape, noise)
 
     def _settle_regions(self, point: Point, loops: list[TerminalLoop], shapes: list[Array]) -> None:
