@@ -21,10 +21,10 @@ def ignored_states(model: Model, terminal: Terminal) -> tuple[int, ...]:
     if any(each is not None for each in (terminal.Q, terminal.P, terminal.K)):
         return ()
     x = model.v[model.nu : model.nu + model.nd]
-    limits = [
+    limits = [row.expression for row in model.steady_rows] + [
         row.expression
-        for row in (*model.rows, *model.steady_rows)
-        if getattr(row, "variable", None) is None or np.isfinite([row.lower, row.upper]).all()
+        for row in model.rows
+        if row.variable is None or np.isfinite([row.lower, row.upper]).all()
     ]
     cared = ca.vertcat(model.cost, model.regularisation, model.final, model.residual, *limits)
     direct = structure(ca.jacobian(cared, x)).any(axis=0)
