@@ -104,9 +104,7 @@ def run_loop(
             for name, place in plant.course.shown.items():
                 run.true.setdefault(name, []).append(float(theta[place]))
             sensors, estimate = plant.sensors, None
-            seen = noise[k] + (
-                sensors.read(actuator.v, theta, k in plant.pulses or k == 0) if sensors else x
-            )
+            seen = noise[k] + (sensors.read(actuator.v, theta) if sensors else x)
             if k < free_from - 1e-9:
                 if sensors:  # a busy processor reads none
                     estimate = controller.observe(seen := np.full(len(seen), np.nan))

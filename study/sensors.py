@@ -12,6 +12,7 @@ from forestep.runtime.values import Array, check_finite, to_array, to_vector
 
 BAND = 2.0  # standard deviations on each side of an estimate
 _NEWTON_STEPS = 20
+_SETTLED = 1e-8  # relative; the error that such a step leaves is near its square
 
 
 class Sensors:
@@ -29,14 +30,17 @@ class Sensors:
             self._equations = model.function(model.residual, ca.jacobian(model.residual, z))
 
     @casadi_turn()
-    def read(self, v: Array, theta: Array, jumped: bool) -> Array:
-        """Without noise. `jumped`: the state was replaced, so the algebraic variables are stale."""
+    def read(self, v: Array, theta: Array) -> Array:
+        """Without noise. The algebraic variables in v may be those of an earlier state."""
         v = v.copy()
-        for _ in range(_NEWTON_STEPS if jumped and self._equations is not None else 0):
+        for _ in range(0 if self._equations is None else _NEWTON_STEPS):
             residual, jacobian = (each.full() for each in self._equations(v, theta))
             if not (np.isfinite(residual).all() and np.isfinite(jacobian).all()):
                 break
-            v[self._z] -= np.linalg.lstsq(jacobian, residual.ravel(), rcond=None)[0]
+            step = np.linalg.lstsq(jacobian, residual.ravel(), rcond=None)[0]
+            v[self._z] -= step
+            if (np.abs(step) <= _SETTLED * np.abs(v[self._z])).all():
+                break
         readings = self._read(v, theta).full().ravel()
         return np.where(np.isfinite(readings), readings, np.nan)
 

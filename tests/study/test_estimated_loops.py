@@ -170,3 +170,15 @@ def test_a_batch_of_one_measured_state_buys_when_the_preview_is_cheap():
     p.measure("gauge", x, noise=0.01)
     run = simulate(generate(p), Scenario(steps=6, previews={"price": [5, 0] * 3}))
     assert_allclose(np.ravel(run.u), [0, 20 / 31] * 3, atol=1e-6)  # the least 3 u² + 10 (3 u - 2)²
+
+
+def test_a_sensor_reads_a_discrete_model_s_algebraic_variable_at_the_present_state():
+    p = Problem("rooted", 1.0, horizon=4)
+    x, u, z = p.state("x", start=2, noise=0.01), p.input("u"), p.algebraic("z", start=1)
+    p.equation(z + z**3 == x)
+    p.next(x, x - 0.3 * z + u)
+    p.minimize((x - 1) ** 2 + p.change(u) ** 2)
+    p.measure("y", z, noise=0.01)
+    run = simulate(generate(p, backend="standalone"), Scenario(steps=8))
+    assert np.ptp(run.x) > 0.5
+    np.testing.assert_allclose(run.estimate, run.x, atol=1e-8)
