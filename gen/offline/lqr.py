@@ -66,7 +66,7 @@ def weight(given: Any, size: int, what: str) -> Array:
     return values
 
 
-def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float, priced: Array) -> Array:
+def weights_from_curvature(hessian: Array, scale: Array, cost_scale: float, priced: Any) -> Array:
     """Half the Hessian, made positive definite where it is not.
 
     Each variable is measured by its own curvature, so a definite Hessian stays as it is in any

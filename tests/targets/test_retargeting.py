@@ -78,7 +78,7 @@ def assert_as_designed(controller, values, sampled=True):
 @pytest.mark.parametrize("features", [("sensed",), ("dae",), ("gershgorin", "tree")])
 def test_economic_targets_follow_while_limits_come_and_go(features):
     controller, random = build(reactor(*features)), np.random.default_rng(1)
-    prices = [2.1, 12, 0.2, random.uniform(0.3, 8)]
+    prices = [2.1, 12, 0.2, *random.uniform(0.3, 8, 2)]
     active = {
         assert_as_designed(controller, {"price": each, "feed": random.uniform(0.7, 1.5)})
         for each in prices
@@ -88,7 +88,7 @@ def test_economic_targets_follow_while_limits_come_and_go(features):
 
 def test_a_common_gain_and_region_serve_a_full_tree():
     controller = build(reactor("tree"), horizon=3, robust_horizon="full")
-    for price in (2.5, 1):
+    for price in (2.5, 1.0):
         assert_as_designed(controller, {"price": price})
         first, second = controller.target(0), controller.target(1)
         assert_array_equal(first.K, second.K)
