@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from rig import rig
 from support import Reference, example, pendulum
 
-from forestep.gen import Adaptive, Ball, Problem, Terminal, design, generate
+from forestep.gen import Adaptive, Ball, Critical, Problem, Terminal, design, generate
 from forestep.runtime import InputError, Settings
 from forestep.runtime.reasons import REASONS, SHORT
 from forestep.study import Delay, Scenario, simulate
@@ -288,6 +288,23 @@ def test_on_a_tree(depth):
     run, long = simulate(controller, scenario), simulate(fixed, scenario)
     assert set(run.status) == {"solved"} and not run.violations
     assert run.cost <= long.cost * 1.005 and run.horizon.count(2) >= 30
+
+
+def test_with_critical_scenarios():
+    p = Problem("threatened", 0.5, horizon=Adaptive(LEAST, 15), scenarios=Critical(kept=3))
+    h, u = p.state("h", max=1.1, start=0.5), p.input("u", min=0, max=2, start=1)
+    gain, leak = p.uncertain("gain", [0.9, 1, 1.1]), p.uncertain("leak", [0.9, 1, 1.05])
+    p.ode(h, gain * u - leak * h)
+    p.minimize((h - 1.1) ** 2 + 0.1 * p.change(u) ** 2)
+    controller = generate(p, backend="standalone")
+    fixed = copy.copy(controller)
+    fixed.set_horizon(15)
+    scenario = Scenario(
+        steps=50, realisations=np.random.default_rng(3).integers(9, size=50).tolist()
+    )
+    run, long = simulate(controller, scenario), simulate(fixed, scenario)
+    assert set(run.status) == {"solved"} and not run.violations
+    assert run.cost <= long.cost * 1.005 and run.horizon.count(LEAST) >= 25
 
 
 @pytest.mark.optimised("-Og")

@@ -215,7 +215,8 @@ static int fs_try_short(fs_solver *solver, double *root, fs_status *status) {
     tail->wear += elapsed * (rests && off < 1.0 ? fs_max(off, FS_LEAST_WEAR) : 1.0);
     if (reason)
         return reason;
-    if ((reason = fs_staleness(solver)) && fs_budget_spent(s)) {
+    reason = fs_staleness(solver);
+    if (reason == FS_NAMED(REASON_DUE) && fs_budget_spent(s)) {
         fs_renew_next(&tail->pace, reason);
         return 0;
     }
