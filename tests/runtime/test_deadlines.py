@@ -71,7 +71,7 @@ def test_uncompensated_delay_ignites_the_reactor():
 @pytest.mark.optimised
 def test_delay_within_a_sample_and_skipped_samples():
     controller, scenario = (
-        generate(pendulum(), horizon=Adaptive(3, 25)),
+        generate(pendulum(), horizon=Adaptive(3, 25, tail=False)),
         Scenario(steps=9, start=[0.3, 0]),
     )
     plant = Plant(controller, scenario)
