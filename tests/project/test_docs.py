@@ -13,6 +13,7 @@ from forestep import gen, runtime, study
 from forestep.runtime.sizes import LIMITS
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+RESULTS_AND_ERRORS = ("Step", "Plan", "Run", "Estimate", "Target", "InputError", "BuildError")
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -49,7 +50,7 @@ def test_every_public_name_and_argument_is_in_the_reference():
         public |= {name: item for name, item in vars(kind).items() if not name.startswith("_")}
     names = set(public)
     for name, item in public.items():
-        if callable(item) and name not in ("Step", "Plan", "Run", "InputError", "BuildError"):
+        if callable(item) and name not in RESULTS_AND_ERRORS:
             names |= set(inspect.signature(item).parameters) - {"self"}
     assert names - words == set()
 
