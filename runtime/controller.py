@@ -10,7 +10,7 @@ import numpy as np
 
 from .derivatives import Derivatives, derivatives_by
 from .errors import InputError, unknown
-from .estimate import Estimate, observe, require_estimator, set_estimate
+from .estimate import Estimate, observe, require_estimator, set_estimate, set_named_estimates
 from .manifest import Manifest, names
 from .session import Session
 from .settings import Settings
@@ -172,6 +172,8 @@ class Controller:
             stages = manifest.horizons[-1] + 1
             table = updated_table(session.parameters, values, names(manifest.parameters), stages)
             session.set_parameters(table, bool(retarget))
+            if manifest.estimated:
+                set_named_estimates(session, values)
 
     def target(self, realisation: int | None = None) -> Target:
         """The terminal ingredients in force, by default the nominal realisation's."""

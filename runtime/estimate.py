@@ -1,6 +1,6 @@
 """What the estimator returns, and the calls into it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -142,6 +142,14 @@ def set_estimate(session: Session, values: Any, spread: Any) -> None:
                 f"The estimate of {name!r} must be finite, and its spread finite and not negative."
             )
     session.instance.call("set_estimate", mean, sigma)
+
+
+def set_named_estimates(session: Session, named: Iterable[str]) -> None:
+    """After set_parameters. C cannot tell a value that is given again from one that is left out."""
+    known, estimated = names(session.manifest.parameters), names(session.manifest.estimated)
+    places = [i for name in named for i in positions(name, known, "parameter")]
+    if values := {known[i]: session.parameters[0, i] for i in places if known[i] in estimated}:
+        set_estimate(session, values, None)
 
 
 def _with_gaps(given: Any, known: list[str], kind: str) -> Array:

@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
 from ..describe import pickling
@@ -14,7 +13,6 @@ from ..describe.request import Request
 from ..offline.design import Design
 from ..offline.findings import NoDesign
 from ..offline.targets import Point
-from .plant_data import target_fields
 
 _MOST_STEADY = 10_000
 
@@ -54,13 +52,6 @@ class Designer:
             return self.design().steady(theta).v
         except NoDesign:
             return None
-
-    def __call__(self, parameters: Array) -> list[dict[str, Any]]:
-        """The C targets for these parameters."""
-        point = self.point(parameters)
-        if refusal := self.design().refusal(point):
-            raise InputError(f"The parameters {parameters.tolist()} were not set. {refusal}")
-        return target_fields(self.design(), point)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _unpickle, (pickling.dumps(self._request),)

@@ -87,7 +87,7 @@ def test_failure_gives_the_least_violation_and_leaves_no_trace(backend, capfd):
         ({"angle": 1}, "No value for state 'speed'"),
         (["1", "2"], "must be real numbers"),
         ([1j, 0], "must be real numbers"),
-        (None, "must be real numbers"),
+        (None, "no estimator. Give the state"),
     ],
 )
 def test_a_bad_state_is_refused_and_changes_nothing(backend, bad, words):

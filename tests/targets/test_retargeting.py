@@ -1,11 +1,14 @@
 """The targets that C finds, against the offline design: IPOPT and SciPy on CasADi's model."""
 
+import copy
+
 import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from forestep.gen import Adaptive, Ball, Gershgorin, LevelSet, Problem, Terminal, generate
+from forestep.gen.codegen.plant_data import target_fields
 from forestep.runtime import Controller, InputError, Settings
 from forestep.runtime.controller import session_of
 from forestep.study.plant import designer_of
@@ -62,7 +65,8 @@ def assert_as_designed(controller, values, sampled=True):
     """Returns the limits that the targets lie on. A sampled size agrees to a factor alone."""
     controller.set_parameters(values)
     session, designer = session_of(controller), designer_of(controller)
-    for r, expected in enumerate(designer(session.parameters[-1])):
+    point = designer.point(session.parameters[-1])
+    for r, expected in enumerate(target_fields(designer.design(), point)):
         found = session.instance.struct("target", {})
         session.instance.call("get_target", r, found)
         for name, value in expected.items():
@@ -72,7 +76,7 @@ def assert_as_designed(controller, values, sampled=True):
                 assert all(0.45 < each < 4.5 for each in ratios[np.diag(value) > 0]), values
             else:
                 assert_allclose(found[name], np.ravel(value), atol=1e-6 * size + 1e-7, err_msg=name)
-    return designer.point(session.parameters[-1]).targets[0].steady.on_bound
+    return point.targets[0].steady.on_bound
 
 
 @pytest.mark.parametrize("features", [("sensed",), ("dae",), ("gershgorin", "tree")])
@@ -188,6 +192,18 @@ def test_a_drifting_estimate_keeps_the_short_horizon_and_the_exact_answer(advanc
                 [before[0] * (feed - x[0]) - rate, before[1] - x[1] + 0.2 * rate]
             )
     assert abs(controller.target().x - first.x).max() > 0.01
+
+
+def test_an_operating_point_s_target_allows_for_the_estimates():
+    controller = build(reactor("sensed"))
+    controller.set_estimate({"feed": 1.2})
+    twin = copy.copy(controller)
+    controller.set_operating_point("dear")
+    twin.set_parameters({"price": 3.0})
+    assert_allclose(controller.target().u, twin.target().u, atol=1e-7)
+    assert (
+        np.abs(twin.target().u - controller.design["targets"][1]["steady_state"]["u"]).max() > 0.01
+    )
 
 
 def test_the_region_stays_within_a_limit_that_comes_nearer():

@@ -149,21 +149,30 @@ static void fs_take_stored_targets(fs_solver *s, int point) {
     }
 }
 
+/* Whether the last stage's parameters are these. */
+FS_INLINE int fs_ends_on(const fs_solver *s, const double *parameters) {
+    return fs_distance(FS_NP, s->nlp.parameters[FS_MAX_HORIZON], parameters) == 0.0;
+}
+
 fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
     if (point < 0 || point >= FS_POINTS)
         return FS_NAMED(BAD_ARGUMENT);
-    const fs_error error = FS_PUBLIC(set_parameters)(s, fs_point_parameters + point * FS_NP, 1);
+    const double *values = fs_point_parameters + point * FS_NP;
+    const fs_error error = FS_PUBLIC(set_parameters)(s, values, 1);
     fs_take_stored_targets(s, point);
+#if FS_RETARGET
+    if (!fs_ends_on(s, values)) { /* some are estimated, so the stored targets are only a start */
+        memcpy(s->targeting.parameters, values, FS_NP * sizeof(double));
+        s->targeting.due = FS_CHANGED;
+        s->targeting.given = 0;
+        return error;
+    }
+#endif
     fs_note_given(s);
     return error;
 }
 
 #if FS_RETARGET
-/* Whether the last stage's parameters are these. */
-static int fs_ends_on(const fs_solver *s, const double *parameters) {
-    return fs_distance(FS_NP, s->nlp.parameters[FS_MAX_HORIZON], parameters) == 0.0;
-}
-
 /* Puts the candidates in force. Returns how far the targets have moved. */
 static FS_COMPACT double fs_take_candidates(fs_solver *s) {
     fs_targeting *t = &s->targeting;
@@ -185,7 +194,8 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
         nlp->outdated = 1;
     else
         fs_invalidate(nlp);
-    s->warm &= moved <= FS_NEAR_TARGET;
+    /* A preview that moves along changes the far end, and the plan before that still fits. */
+    s->warm &= moved <= FS_NEAR_TARGET || 2 * s->last_change > FS_MAX_HORIZON;
     nlp->prepared &= s->warm;
     /* From a preparation, the path leads to the new target or is lost. A tail judges news itself.
      */

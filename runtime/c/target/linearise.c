@@ -111,7 +111,8 @@ FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_ta
         fs_integrate_target(&s->work.integrator, target->lambda, FS_HESSIAN);
         for (int i = 0; i < FS_NS; i++)
             for (int j = 0; j <= i; j++)
-                t->H[j][i] = t->H[i][j] += FS_LANE(s->work.integrator.H[i][j], 0);
+                fs_set_pair(&t->H[i][j], &t->H[j][i],
+                            t->H[i][j] + FS_LANE(s->work.integrator.H[i][j], 0));
     } else if (!fs_add_equations(s, t, target, FS_STAGE_COST, FS_BARE_COST, gradient)) {
         return 0;
     }

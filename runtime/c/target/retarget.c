@@ -93,7 +93,8 @@ static FS_COMPACT void fs_find_law(fs_targeting *t, int r, int possible) {
         for (int j = 0; j < FS_NU; j++)
             target->K[j][fs_seen[i]] = t->K[j][i];
         for (int j = 0; FS_TERMINAL_COST && j <= i; j++)
-            target->P[fs_seen[i]][fs_seen[j]] = target->P[fs_seen[j]][fs_seen[i]] = design->P[i][j];
+            fs_set_pair(&target->P[fs_seen[i]][fs_seen[j]], &target->P[fs_seen[j]][fs_seen[i]],
+                        design->P[i][j]);
     }
     target->has_law = fs_norm(FS_NU * FS_NX, (double *)target->K) > 0.0;
 }

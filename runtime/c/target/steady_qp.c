@@ -27,7 +27,8 @@ FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const 
     double zero = 0.0;
     for (int k = 0; k < FS_STEADY_CURVATURES; k++) {
         const int i = fs_steady_row[k], j = fs_steady_column[k];
-        zero += 0.0 * (t->H[i][j] = t->H[j][i] = FS_LANE(curvature[k], 0));
+        fs_set_pair(&t->H[i][j], &t->H[j][i], FS_LANE(curvature[k], 0));
+        zero += 0.0 * t->H[i][j];
     }
     return zero == 0.0 && fs_all_finite(end, t->value) &&
            fs_all_finite(fs_steady_start[end], t->slope);
