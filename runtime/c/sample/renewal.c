@@ -8,7 +8,7 @@
  */
 #define FS_SHARE_OF_ACTIVITY 0.02
 #define FS_WINDING_SHARE 0.005 /* in its place, where there are several minima */
-#define FS_SHARE_OF_JITTER 0.4 /* an error that noise hides, and that adds little to its cost */
+#define FS_SHARE_OF_JITTER 0.8 /* noise moves the input as much, and hides such an error */
 #define FS_LEAST_ERROR 1e-5
 
 /* Distances from the tail, as shares of a state's scale. */
@@ -17,7 +17,7 @@
 #define FS_FIRST_SWITCH_OFF 0.02 /* the same where the tail's limits would switch */
 #define FS_LEAST_OFF 1e-3
 #define FS_MOST_OFF 2.0
-#define FS_WINDING_OFF 0.3     /* the most where another minimum may lie beyond */
+#define FS_WINDING_OFF 0.45    /* the most where another minimum may lie beyond */
 #define FS_TRUST_CONTINUED 0.2 /* further off, a long solve starts from the bare tail */
 #define FS_WIDENING 2.0        /* a radius may be this many times a distance that did no harm */
 #define FS_RADIUS_GROWTH 4.0   /* at most, so that one disturbance does not set it */
@@ -30,7 +30,7 @@
 #define FS_WEARING 0.05     /* a sample this far off a resting tail ages it by a whole one */
 #define FS_LEAST_WEAR 0.125 /* and one that is right on it, by this much */
 #define FS_MOST_USED 0.5    /* of the tail; the rest is the continuation that is always known */
-#define FS_FREE_MISSES 3    /* after so many, each makes the next try wait a sample longer */
+#define FS_FREE_MISSES 6    /* after so many, each makes the next try wait a sample longer */
 #define FS_LONGEST_PAUSE 4
 
 #define FS_NEWS_PULL 2e-3    /* a smaller move of the tail in one sample is never news */
