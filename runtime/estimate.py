@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -133,6 +134,8 @@ def observe(session: Session, y: Any) -> Estimate:
 def set_estimate(session: Session, values: Any, spread: Any) -> None:
     require_estimator(session)
     known = names(session.manifest.states + session.manifest.estimated)
+    if isinstance(spread, Real):
+        spread = [spread] * len(known)
     mean, sigma = (
         _with_gaps(each, known, "state or drifting parameter") for each in (values, spread)
     )

@@ -21,7 +21,6 @@ from .noise import MODULUS, draws
 from .plant import Plant, designer_of
 from .run import Run
 from .scenario import Delay, Scenario
-from .sensors import Sensors
 
 _PLANS_CHECKED = 4
 _LIMIT_NOISE = 1e-9  # relative; a smaller crossing is rounding
@@ -100,7 +99,7 @@ def run_loop(
             x = plant.x(actuator.v)
             x[:] = plant.pulses.get(k, x)
             run.x.append(x.copy())
-            run.ise += (x - phase.setpoint) ** 2
+            run.ise += (plant.turned(x, phase.setpoint) - phase.setpoint) ** 2
             for name, place in plant.course.shown.items():
                 run.true.setdefault(name, []).append(float(theta[place]))
             sensors, estimate = plant.sensors, None
@@ -124,8 +123,8 @@ def run_loop(
                 if watch:
                     watch(k, estimate.x if estimate else seen, step)
             if sensors and estimate:
-                _record_estimate(run, sensors, seen, estimate)
-            actuator.advance(run, k, theta)
+                _record_estimate(run, plant, seen, estimate)
+            actuator.advance(run, k, theta, phase.setpoint)
             if not np.isfinite(actuator.v).all():
                 run.diverged = True
                 break
@@ -168,11 +167,11 @@ def _sample(controller: Any, plant: Plant, seen: Array, k: int, advanced: bool) 
     return solve() if estimate else solve(seen), ahead, estimate
 
 
-def _record_estimate(run: Run, sensors: Sensors, y: Array, estimate: Any) -> None:
+def _record_estimate(run: Run, plant: Plant, y: Array, estimate: Any) -> None:
     if estimate.status == "failed":
         run.messages.setdefault(len(run.y), estimate.message)
     run.y.append(y)
-    run.estimate.append(np.r_[sensors.beside(estimate.x, run.x[-1]), estimate.parameters])
+    run.estimate.append(np.r_[plant.turned(estimate.x, run.x[-1]), estimate.parameters])
     run.spread.append(np.sqrt(estimate.covariance.diagonal()))
     run.estimate_status.append(estimate.status)
 
@@ -218,8 +217,9 @@ class _Actuator:
         # A dead time hands its values on once a sample, at the instant when the inputs arrive.
         self._handover, self._due = 1.0, np.empty(0)
 
-    def advance(self, run: Run, k: int, theta: Array) -> None:
-        """Over sample k. Its cost and limits are judged with the input that acts at its start."""
+    def advance(self, run: Run, k: int, theta: Array, setpoint: Array) -> None:
+        """Over sample k. Its cost and limits are judged with the input that acts at its start, and
+        with each angle on the setpoint's turn."""
         plant, now = self._plant, float(k)
         delays = self.v[plant.unmeasured].size > 0
         arrivals = [time - k for time, _ in self.pending if time > k + 1e-9]
@@ -229,14 +229,16 @@ class _Actuator:
         while now < k + 1:
             while self.pending and self.pending[0][0] <= now + 1e-9:
                 self.v[: plant.ni] = self.pending.popleft()[1]
+            judged = self.v.copy()
+            plant.x(judged)[:] = plant.turned(plant.x(judged), setpoint)
             if now == k:
-                cost, crossed = plant.values(self.v, theta)
+                cost, crossed = plant.values(judged, theta)
                 run.cost += cost
                 self._note(run, crossed, plant.row_on_input)
             until = self.pending[0][0] if self.pending else np.inf
             until = k + 1 if until > k + 1 - 1e-9 else until
             until = min(until, handover) if now < handover - 1e-9 else until
-            run.cost += plant.accrued(self.v, theta, until - now)
+            run.cost += plant.accrued(judged, theta, until - now)
             after = plant.advance(self.v, theta, until - now)
             if delays:
                 self._hand_over(after, theta, abs(until - handover) <= 1e-9)

@@ -50,6 +50,7 @@ class Plant:
         self.steps, self.nu, self.ni, self.nd = scenario.steps, model.nu, model.ni, model.nm
         self.unmeasured = slice(model.nu + model.nm, model.nu + model.nd)  # in v
         self.sample_time = model.sample_time
+        self._periods = np.array([each.period or 0.0 for each in model.measured])
         self.scale = design.scaling.scale
         method = _method(design, scenario.plant)
         self._step = step_function(model, design.scaling, method)
@@ -99,6 +100,11 @@ class Plant:
     def x(self, v: Array) -> Array:
         """The measured states in v, as a view."""
         return v[self.nu : self.nu + self.nd]
+
+    def turned(self, x: Array, like: Array) -> Array:
+        """The states, with each angle on the turn nearest to `like`, unless that is NaN."""
+        turns = np.round((like - x) / np.where(self._periods > 0, self._periods, np.inf))
+        return np.asarray(x + np.nan_to_num(turns) * self._periods)
 
     def values(self, v: Array, theta: Array) -> tuple[float, Array]:
         """The stage cost, and how far each limit is crossed."""

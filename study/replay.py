@@ -167,6 +167,7 @@ def replay_log(controller: Controller, path: PathLike, **reading: Any) -> Replay
         )
     needed = about.measurements + about.inputs
     known = [p for p in about.parameters if p.name not in names(about.estimated + needed)]
+    reading["held"] = names((*about.inputs, *known))
     log = read_log(path, needed, known, about.sample_time, about.time_unit, **reading)
     result = Replay(about, log.notes)
     ny, nu = len(about.measurements), len(about.inputs)

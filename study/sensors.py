@@ -21,7 +21,6 @@ class Sensors:
     def __init__(self, model: Model, noise: Any) -> None:
         declared = np.array([each.noise for each in model.measurements])
         self.noise = noise_deviations(noise, [each.name for each in model.measurements], declared)
-        self.periods = np.array([each.period or 0.0 for each in model.measured])
         readings = ca.vertcat(*(each.expression for each in model.measurements))
         self._read = model.function(readings)
         self._z = slice(model.nu + model.nd, model.nu + model.nd + len(model.algebraics))
@@ -43,11 +42,6 @@ class Sensors:
                 break
         readings = self._read(v, theta).full().ravel()
         return np.where(np.isfinite(readings), readings, np.nan)
-
-    def beside(self, estimate: Array, x: Array) -> Array:
-        """The estimate, with each angle on the true state's turn."""
-        turns = np.round((x - estimate) / np.where(self.periods > 0, self.periods, np.inf))
-        return estimate + turns * self.periods
 
 
 def noise_deviations(given: Any, names: list[str], declared: Array | None = None) -> Array | None:

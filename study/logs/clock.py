@@ -38,6 +38,12 @@ def time_columns(header: Header, first: Sequence[str]) -> list[int]:
     return (clocks or days or [i for i in others if DATE_NAMES.fullmatch(names[i])])[:1]
 
 
+def tags_times(header: Header, first: Sequence[str], used: Sequence[int]) -> list[int]:
+    """The time columns among the used ones: some historians export one for each tag."""
+    between = [i for i in header.others() if min(used) < i < min(max(used), len(first))]
+    return [i for i in between if time_title(header.titles[i]) is not None or read_stamp(first[i])]
+
+
 class Clock:
     """Reads each row's time in every way that it could be meant, until the log shows which."""
 

@@ -19,7 +19,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.manifest import Quantity, names
 
 from ..spool import Spool
-from .clock import Clock, holds_data, time_columns
+from .clock import Clock, holds_data, tags_times, time_columns
 from .header import TIME_NAMES, Header, find_header, plain
 from .numbers import Numbers, settle_marks
 from .stamps import DATE_ORDERS
@@ -28,6 +28,7 @@ from .units import plain_unit
 
 _SUMMARY = re.compile(r"(grand)?totals?|sum(me)?|average|avg|mean|min(imum)?|max(imum)?|count")
 _NO_VALUE = re.compile(r"bad.*|nan|n/?a|null|none|#.*", re.IGNORECASE)
+_POSITION = re.compile(r"on|off|open(ed)?|closed?|shut|true|false|run(ning)?|stop(ped)?", re.I)
 _HEADING_ROWS = 20  # below the names: units, tags and descriptions
 _LISTED = 8
 _FRONT = 1 + len(DATE_ORDERS)  # of a row as it is read: its number in the file, and its times
@@ -51,16 +52,19 @@ def read_log(
     *,
     decimal: str | None = None,
     dates: str | None = None,
+    held: Sequence[str] = (),
 ) -> Log:
     """The columns named like these variables. What is ambiguous raises InputError with its row.
 
     decimal: "." or ","; dates: one of DATE_ORDERS. Both are found from the log if it shows them.
+    held: the names whose last value stands in for a missing one.
     """
     with open_text(Path(path)) as text:
         try:
             header = find_header(lines(text), names(tuple(needed)), names(tuple(optional)))
             chosen = [each for each in (*needed, *optional) if each.name in header.columns]
-            read = functools.partial(_Reading, text, header, chosen, sample_time, time_unit, dates)
+            timing = sample_time, time_unit, dates
+            read = functools.partial(_Reading, text, header, chosen, *timing, held)
             reading = read([decimal] * (len(chosen) + 1))
             if any(marks := settle_marks([*reading.columns, reading.clock.numbers])):
                 reading = read(marks)  # 1,234 turned out to be a thousand
@@ -82,6 +86,7 @@ class _Reading:
         sample_time: float,
         time_unit: str,
         dates: str | None,
+        held: Sequence[str],
         marks: Sequence[str | None],  # the decimal one of each column, and then of the time
     ) -> None:
         self._header, self._chosen = header, chosen
@@ -89,6 +94,8 @@ class _Reading:
         rows = _rows(text, header)
         self._headings, first = self._split_headings(rows)
         self._timed = time_columns(header, first[1])
+        self._other_times = set(tags_times(header, first[1], self._places)) - set(self._timed)
+        self._held = [header.columns[each.name] for each in chosen if each.name in held]
         self._check_time_is_not_taken()
         self.columns = [
             Numbers(header.titles[i], [each.unit, *self._units(i)], mark)
@@ -148,10 +155,11 @@ class _Reading:
         stamp = " ".join([cells[i] for i in self._timed])
         times = self.clock.read(stamp, row) if self._timed else (self._raw.rows,) * len(DATE_ORDERS)
         if not times or not self._timed:
-            summary = cells[0][:1].isalpha() and _SUMMARY.fullmatch(plain(cells[0]))
-            self._summaries += bool(summary)
+            summary = any(each[:1].isalpha() and _SUMMARY.fullmatch(plain(each)) for each in cells)
+            self._summaries += summary
             if summary or self._is_heading(row, cells):
                 return
+        self._check_meaning(row, cells)
         pairs = zip(self.columns, self._places, strict=True)
         values = [column.read(cells[i], row) for column, i in pairs]
         if times:
@@ -161,6 +169,22 @@ class _Reading:
                 f"row {row}: {stamp.strip()[:40]!r} in the column {self.clock.numbers.title!r} is "
                 "not a time. Write it like 2024-01-31 13:45:00 or as a number, or remove the row."
             )
+
+    def _check_meaning(self, row: int, cells: list[str]) -> None:
+        """Refuse what could be read, but as something else than it says."""
+        titles = self._header.titles
+        for i in self._other_times:
+            if cells[i].strip() not in ("", *(cells[k].strip() for k in self._timed)):
+                raise InputError(
+                    f"row {row}: column {i + 1}, {titles[i]!r}, has a time of its own, "
+                    f"{cells[i].strip()[:40]!r}. Export all tags on one time column."
+                )
+        for i in self._held:
+            if _POSITION.fullmatch(cells[i].strip()):
+                raise InputError(
+                    f"row {row}: {cells[i].strip()!r} in the column {titles[i]!r} stands for a "
+                    "value, but not which. Replace it by that number."
+                )
 
     def _is_heading(self, row: int, cells: list[str]) -> bool:
         """Where logs were joined, their names and units come again."""

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 from support import ROOT
 
-from forestep.gen import Critical, Problem, Shrinking, generate
+from forestep.gen import Adaptive, Critical, Problem, Shrinking, generate
 from forestep.runtime import InputError
 from forestep.study import Delay, Scenario, simulate, sweep
 from forestep.study.loop import run_loop
@@ -182,3 +182,17 @@ def test_a_sensor_reads_a_discrete_model_s_algebraic_variable_at_the_present_sta
     run = simulate(generate(p, backend="standalone"), Scenario(steps=8))
     assert np.ptp(run.x) > 0.5
     np.testing.assert_allclose(run.estimate, run.x, atol=1e-8)
+
+
+def test_an_angle_on_another_turn_costs_the_same_and_follows_a_fast_ramp_on_the_tail():
+    p = Problem("rotor", 0.1, horizon=Adaptive(3, 20))
+    angle, speed = p.state("angle", start=2.5, period=2 * np.pi), p.state("speed", start=0)
+    torque, goal = p.input("torque", min=-3, max=3), p.parameter("goal", 3.0)
+    p.ode(angle, speed)
+    p.ode(speed, torque - speed)
+    p.minimize((angle - goal) ** 2 + 0.1 * speed**2 + 0.05 * p.change(torque) ** 2)
+    controller = generate(p, backend="standalone")
+    near, far = (simulate(controller, Scenario(start=[2.5 + k * np.pi, 0])) for k in (0, -4))
+    assert_allclose([far.cost, *far.ise], [near.cost, *near.ise], rtol=1e-6)
+    ramp = simulate(controller, Scenario(previews={"goal": 3 + 0.08 * np.arange(80)}))
+    assert ramp.reason.count("tail") > 30

@@ -215,3 +215,21 @@ def test_random_numbers_survive_each_convention(read):
         marked = {ord(","): marks[0], ord("."): marks[1]}
         rows = [[f"{each:,.13g}".translate(marked) for each in row] for row in values]
         assert_array_equal(read("\n".join(map(";".join, [["T", "u"], *rows])), PAIR)[:, 1:], values)
+
+
+def test_a_time_column_for_each_tag_must_agree_with_the_first(read):
+    text = "time,gauge,time,wall_temp,flow[1]\n0,1,0,2,3\n5,4,{},5,6\n"
+    assert_array_equal(read(text.format(5)), [[0, 1, 2, 3], [1, 4, 5, 6]])
+    with pytest.raises(InputError, match="row 3: column 3, 'time', has a time of its own"):
+        read(text.format(15))
+
+
+def test_an_input_that_is_off_is_not_taken_for_missing(read):
+    text = "time,gauge,wall_temp,flow[1]\n0,1,2,3\n5,Off,5,{}\n"
+    assert_array_equal(read(text.format(6), held=["flow[1]"])[1], [1, np.nan, 5, 6])
+    with pytest.raises(InputError, match=r"row 3: 'Closed' in the column 'flow\[1\]' stands for"):
+        read(text.format("Closed"), held=["flow[1]"])
+
+
+def test_a_total_that_is_labelled_on_its_right_is_no_sample(read):
+    assert len(read("gauge,wall_temp,flow[1],\n1,2,3,\n4,5,6,\n5,7,9,Total\n")) == 2

@@ -54,7 +54,8 @@ static int fs_stuck(const fs_nlp *s, const fs_forecast *forecast, int converged)
 static void fs_leave_saddle(fs_nlp *s, fs_progress *progress) {
     fs_nudge(s, FS_NUDGE, (unsigned)++progress->nudges);
     for (int i = 0; i < s->tree.inner; i++)
-        memset(s->now->point[i].mu, 0, FS_NU * sizeof(double));
+        for (int j = 0; j < FS_NU; j++)
+            s->now->point[i].mu[j] = 0.0;
     fs_guess_sides(s);
     progress->best_error = INFINITY;
     s->winding = 1;
