@@ -126,6 +126,13 @@ class Course:
                 theta[self._target] = steady[: len(theta[self._target])]
         return theta
 
+    def theta_after(self, theta: Array, k: int) -> Array:
+        """What the state after step k is judged by: a previewed limit has moved on by then."""
+        after = theta.copy()
+        after[self.previews.places] = self.previews.at(k + 1)
+        after[self._true] = self.true.at(k + 1)
+        return after
+
     def draw_realisations(self, random: np.random.Generator, steps: int) -> list[int]:
         """One for each step, by their probabilities."""
         axes = [axis.probabilities for axis in self.grid.axes]

@@ -243,7 +243,9 @@ class _Actuator:
             if delays:
                 self._hand_over(after, theta, abs(until - handover) <= 1e-9)
             self.v, now = after, until
-        self._note(run, plant.values(self.v, theta)[1], ~plant.row_on_input)
+        self._note(
+            run, plant.values(self.v, plant.course.theta_after(theta, k))[1], ~plant.row_on_input
+        )
 
     def _hand_over(self, after: Array, theta: Array, now: bool) -> None:
         part = self._plant.unmeasured

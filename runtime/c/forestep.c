@@ -56,6 +56,7 @@
 #include "target/retarget.c"
 #endif
 
+#include "sample/preview.c"
 #include "sample/warm_start.c"
 #include "sample/cold_start.c"
 #include "sample/angles.c"

@@ -349,3 +349,16 @@ def test_a_study_runs_any_realisation_and_prices_it_by_its_own_target(tanks, adv
     assert 1.5 < x[:, 0].max() < 1.6 + 1e-3 * advanced_step + 1e-9
     cost = 10 * (x[:, 1] - 1) ** 2 + 0.1 * (u - steady_feed(true, 1.0)) ** 2
     assert run.cost == pytest.approx(cost.sum(), rel=1e-6)
+
+
+def test_feedback_solves_in_full_where_the_path_would_take_a_kept_realisation_over_a_limit():
+    p = Problem("curved", 1.0, horizon=5)
+    x, u = p.state("x", start=0.5, max=1), p.input("u", min=-2, max=2, start=0)
+    p.next(x, 0.6 * x**2 + u + sum(p.uncertain(f"e{i}", [-0.01, 0, 0.01]) for i in range(3)))
+    p.minimize((x - 2) ** 2 + 0.01 * p.change(u) ** 2)
+    controller = generate(p, scenarios=Critical(), backend="standalone")
+    for measured, status in ((0.899, "path_followed"), (0.6, "solved")):
+        controller.prepare([0.9])
+        step = controller.feedback([measured])
+        assert step.status == status
+        assert 0.6 * measured**2 + step.u[0] + 0.03 == pytest.approx(1, abs=1e-5)

@@ -196,3 +196,30 @@ def test_an_angle_on_another_turn_costs_the_same_and_follows_a_fast_ramp_on_the_
     assert_allclose([far.cost, *far.ise], [near.cost, *near.ise], rtol=1e-6)
     ramp = simulate(controller, Scenario(previews={"goal": 3 + 0.08 * np.arange(80)}))
     assert ramp.reason.count("tail") > 30
+
+
+@pytest.mark.parametrize("delay", [0, 1, 2])
+def test_previews_count_from_the_measurement_under_a_delay(delay):
+    p = Problem("wall", 1.0, horizon=6)
+    x, u = p.state("x", start=0), p.input("u", min=-2, max=2, start=0)
+    cap, push = p.parameter("cap", 1.0), p.parameter("push", 0.0)
+    p.next(x, x + u + push)
+    p.constrain(x <= cap)
+    p.minimize((x - 2) ** 2 + 0.01 * u**2)
+    p.measure("y", x + push, noise=0.01)
+    controller = generate(p, backend="standalone")
+    ahead = {"cap": [1] * 4 + [0.5] * 3 + [0.8] * 5, "push": [0] * 5 + [0.5, 0.2] + [0] * 5}
+    late = Delay(samples=delay, compensate=True)
+    run = simulate(controller, Scenario(steps=12, previews=ahead), delay=late)
+    assert_allclose(np.ravel(run.x)[3:], ahead["cap"][3:], atol=1e-7)
+    assert_allclose(run.estimate, run.x, atol=1e-7)
+    assert run.violations == {}
+
+    plans = []
+    for before in (delay, 0, 8):  # the delay may be set before the preview, or after it
+        controller.reset()
+        controller.settings = replace(controller.settings, delay=before)
+        controller.set_parameters({"push": [0.1, 0.2, 0.3, -0.4, 0.5, 0]})
+        controller.settings = replace(controller.settings, delay=delay)
+        plans.append(controller.step([0.0]).plan.u)
+    assert_allclose(plans[1:], [plans[0]] * 2, atol=1e-9)

@@ -11,7 +11,8 @@ FS_PUBLIC(observe)(fs_solver *s, const double *y, FS_PUBLIC(estimate) * estimate
     if (s->estimate.observed)
         FS_PUBLIC(skip)(s);
     fs_estimate_now(s);
-    FS_OBSERVER(correct)(s->estimate.observer, y, s->nlp.parameters[0], timer, report);
+    fs_early_parameters(s, 0, s->estimate.parameters);
+    FS_OBSERVER(correct)(s->estimate.observer, y, s->estimate.parameters, timer, report);
     s->estimate.observed = 1;
     fs_adopt_estimate(s);
     memcpy(report->x, s->estimate.value, sizeof report->x);

@@ -27,6 +27,7 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     if (given->hessian != s->nlp.settings.hessian)
         fs_invalidate(&s->nlp);
     s->nlp.settings = *given;
+    fs_lead_preview(s);
     s->nlp.exact = given->hessian == FS_NAMED(HESSIAN_EXACT);
     s->nlp.qp.timer.deadline = given->deadline;
     return FS_NAMED(OK);
@@ -48,18 +49,8 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
     if (stages < 1 || stages > FS_MAX_HORIZON + 1 ||
         (FS_NP > 0 && (!values || !fs_all_finite(stages * FS_NP, values))))
         return FS_NAMED(BAD_ARGUMENT);
-    int changed = s->last_change = 0;
     fs_note_parameters(s, values);
-    for (int stage = 0; stage <= FS_MAX_HORIZON; stage++)
-        for (int j = 0; j < FS_NP; j++) {
-            const int row = stage < stages ? stage : stages - 1;
-            const double value = fs_unless_estimated(s, j, values[row * FS_NP + j]);
-            changed |= s->nlp.parameters[stage][j] != value;
-            s->nlp.parameters[stage][j] = value;
-            if (stage > 0 && value != s->nlp.parameters[stage - 1][j])
-                s->last_change = stage;
-        }
-    if (changed) {
+    if (fs_load_preview(s, values, stages)) {
         fs_invalidate(&s->nlp);
         s->nlp.weighed = 0;
     }

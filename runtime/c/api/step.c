@@ -1,6 +1,14 @@
 /* The public functions that run at each sample. */
 #include "../sample/sample.h"
 
+/* Advances v under the parameters of this row of the delay. */
+static void fs_advance_early(fs_solver *s, double *v, int row, double share) {
+    memcpy(s->aside, s->nlp.parameters[0], sizeof s->aside);
+    fs_early_parameters(s, row, s->nlp.parameters[0]);
+    fs_advance(&s->nlp, v, share);
+    memcpy(s->nlp.parameters[0], s->aside, sizeof s->aside);
+}
+
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
  * variables and the previous input. `back` is 1 for a sample whose input is already settled. */
 static void fs_root_state(fs_solver *s, const double *x, double delay, int back, double *root) {
@@ -15,7 +23,7 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, int back,
     for (int age = whole - (part == 0.0); age >= 0; age--) {
         fs_scale_input(s->applied[age + back], v);
         fs_recall_history(s, age + back, v);
-        fs_advance(&s->nlp, v, age == whole ? part : 1.0);
+        fs_advance_early(s, v, age == whole ? 0 : whole - 1 - age, age == whole ? part : 1.0);
     }
     fs_scale_input(s->applied[back], v);
     fs_recall_history(s, back - 1, v);

@@ -11,6 +11,8 @@
 /* After so many reviews without a claim, a threat gives way before a branch's first realisation. */
 #define FS_IDLE_REVIEWS 20
 
+#define FS_PATH_SLIP 1e-4 /* of a scale; the integrator is allowed as much */
+
 /* ---- Changing a branch ---- */
 
 /* Tells every branch the values of all, for the rows that each of them has. */
@@ -174,11 +176,14 @@ static void fs_report_branches(fs_solver *s) {
 /* ---- The sample ---- */
 
 FS_INTERNAL FS_APART int fs_plan_covers_grid(fs_solver *s) {
+    int crosses = 0;
     fs_report_branches(s);
     if (s->nlp.tree.depth == 0)
         return 1;
     fs_find_decided_threats(s);
-    if (!fs_left_out(s, FS_DECIDED) && !fs_left_out(s, FS_LATER))
+    for (int side = 0; side < FS_SIDES; side++) /* a path only approximates the kept ones, too */
+        crosses |= s->critical.threat[FS_DECIDED][side].excess > FS_PATH_SLIP;
+    if (!crosses && !fs_left_out(s, FS_DECIDED) && !fs_left_out(s, FS_LATER))
         return 1;
     memcpy(s->critical.coming, s->critical.kept, sizeof s->critical.kept);
     fs_allot_branches(&s->critical);

@@ -5,12 +5,12 @@
 #include "sample.h"
 
 /* What acted over the last sample, given the delay from an input to its effect. */
-static void fs_last_passage(const fs_solver *s, const double *parameters, fs_passage *passage) {
+static void fs_last_passage(const fs_solver *s, fs_passage *passage) {
     const int whole = (int)s->nlp.settings.delay;
     passage->part = s->nlp.settings.delay - whole;
     memcpy(passage->early, s->applied[whole + (passage->part > 0.0)], sizeof passage->early);
     memcpy(passage->late, s->applied[whole], sizeof passage->late);
-    memcpy(passage->parameters, parameters, sizeof passage->parameters);
+    memcpy(passage->parameters, s->estimate.parameters, sizeof passage->parameters);
 }
 
 static void fs_set_drifting(fs_solver *s, const double *values) {
@@ -33,11 +33,12 @@ FS_INTERNAL void fs_adopt_estimate(fs_solver *s) {
 FS_INTERNAL FS_APART const double *fs_estimate_now(fs_solver *s) {
     fs_passage passage;
     if (!s->estimate.running) {
-        fs_last_passage(s, s->nlp.parameters[0], &passage);
+        fs_early_parameters(s, 0, s->estimate.parameters);
+        fs_last_passage(s, &passage);
         FS_OBSERVER(start)(s->estimate.observer, s->estimate.given, &passage);
         fs_adopt_estimate(s);
     } else if (s->estimate.behind) { /* which leaves the drifting parameters as they are */
-        fs_last_passage(s, s->estimate.parameters, &passage);
+        fs_last_passage(s, &passage);
         FS_OBSERVER(predict)(s->estimate.observer, &passage);
         FS_OBSERVER(read)(s->estimate.observer, s->estimate.value);
     }
@@ -50,7 +51,7 @@ FS_INTERNAL void fs_estimate_falls_behind(fs_solver *s) {
     if (!s->estimate.running)
         return;
     fs_estimate_now(s);
-    memcpy(s->estimate.parameters, s->nlp.parameters[0], sizeof s->estimate.parameters);
+    fs_early_parameters(s, 0, s->estimate.parameters);
     s->estimate.behind = 1;
     s->estimate.observed = 0;
 }
@@ -69,13 +70,6 @@ FS_INTERNAL void fs_note_parameters(fs_solver *s, const double *values) {
         FS_OBSERVER(set)(s->estimate.observer, changed, NULL);
         FS_OBSERVER(read)(s->estimate.observer, s->estimate.value);
     }
-}
-
-FS_INTERNAL double fs_unless_estimated(const fs_solver *s, int parameter, double value) {
-    for (int k = 0; s->estimate.running && k < FS_DRIFTING; k++)
-        if (fs_drifting[k] == parameter)
-            return s->estimate.value[FS_NM + k];
-    return value;
 }
 
 FS_INTERNAL void fs_forget_estimate(fs_solver *s) {

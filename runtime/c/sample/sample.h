@@ -24,14 +24,17 @@ typedef FS_PUBLIC(solver) fs_solver;
 struct FS_PUBLIC(solver) {
     fs_nlp nlp;
     double limit[FS_NB + FS_NG][2]; /* as given, unscaled */
-    int last_change;      /* the last stage whose parameters differ from those before it */
-    const fs_entry *bank; /* of the selected tree */
-    int fixed_horizon;    /* 0 if it adapts */
-    int next_horizon;     /* 0 while it is still to be worked out from the plan */
-    int reason;           /* for the horizon, until the next one is worked out */
-    int warm;             /* `now` is a usable start */
-    int converged;        /* `now` is a solution, and the last solve ended so */
-    int guessed;          /* `now` is the user's guess */
+    int last_change; /* the last stage whose parameters differ from those before it */
+    int lead;        /* the rows of a preview that pass during the delay */
+    double early[FS_NP > 0 ? FS_MAX_DELAY : 1][FS_SOME(FS_NP)]; /* those, less the plan's first */
+    double aside[FS_SOME(FS_NP)]; /* the plan's first, while one of those stands in for it */
+    const fs_entry *bank;         /* of the selected tree */
+    int fixed_horizon;            /* 0 if it adapts */
+    int next_horizon;             /* 0 while it is still to be worked out from the plan */
+    int reason;                   /* for the horizon, until the next one is worked out */
+    int warm;                     /* `now` is a usable start */
+    int converged;                /* `now` is a solution, and the last solve ended so */
+    int guessed;                  /* `now` is the user's guess */
     int has_root;
     double measured[FS_NM];                  /* that the last good plan is for, unscaled */
     double root[FS_NX];                      /* of the last sample */
@@ -49,7 +52,7 @@ struct FS_PUBLIC(solver) {
         fs_observer *observer;
         double value[FS_NAMED(NE)];         /* the observer's last word */
         double given[FS_SOME(FS_DRIFTING)]; /* the drifting parameters as the user last set them */
-        double parameters[FS_SOME(FS_NP)];  /* of the sample that is to be predicted over */
+        double parameters[FS_SOME(FS_NP)];  /* of the sample that it is at */
         FS_PUBLIC(estimate) unwanted;       /* where a report goes that the user has no room for */
         int running;                        /* it has been called on since the last reset */
         int observed;                       /* it has had this sample's measurements */
@@ -230,6 +233,17 @@ FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
  * the root's angles. */
 FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, double *root);
 
+/* ---- preview.c ---- */
+
+/* Sets the parameters from the user's rows. Returns whether those of the plan have changed. */
+FS_INTERNAL int fs_load_preview(fs_solver *s, const double *values, int rows);
+
+/* Makes the plan's parameters begin after the delay of the settings. */
+FS_INTERNAL void fs_lead_preview(fs_solver *s);
+
+/* Those in force this many samples after the measurement, up to where the plan begins. */
+FS_INTERNAL void fs_early_parameters(const fs_solver *s, int row, double *values);
+
 /* ---- estimate.c ---- */
 
 #if FS_SENSORS
@@ -246,7 +260,12 @@ FS_INTERNAL void fs_estimate_falls_behind(fs_solver *s);
 FS_INTERNAL void fs_note_parameters(fs_solver *s, const double *values);
 
 /* The value in force for a parameter that the user gives this one. */
-FS_INTERNAL double fs_unless_estimated(const fs_solver *s, int parameter, double value);
+FS_INLINE double fs_unless_estimated(const fs_solver *s, int parameter, double value) {
+    for (int k = 0; s->estimate.running && k < FS_DRIFTING; k++)
+        if (fs_drifting[k] == parameter)
+            return s->estimate.value[FS_NM + k];
+    return value;
+}
 
 FS_INTERNAL void fs_forget_estimate(fs_solver *s);
 #define FS_ESTIMATING(s) ((s)->estimate.running)
