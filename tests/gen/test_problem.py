@@ -116,10 +116,10 @@ MISTAKES = [
     (
         lambda: pendulum(
             gain=0,
-            horizon=Adaptive(),
+            horizon=Adaptive(tail=False),
             terminal=Terminal(steady_state={"angle": 2, "speed": 0, "torque": 0}),
         ),
-        "no stabilising LQR. Fix it",
+        "no stabilising LQR. Use Adaptive.tail=True., or fix it",
     ),
 ]
 

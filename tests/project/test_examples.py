@@ -52,14 +52,10 @@ def test_a_dae_on_acados_gives_the_same():
     assert_allclose(theirs.u, ours.u, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    ("name", "reason"), [("fed_batch", "no steady state"), ("vehicle", "no stabilising LQR")]
-)
-def test_an_adaptive_horizon_is_refused_with_the_reason(name, reason):
-    with pytest.raises(
-        InputError, match=f"adaptive horizon needs a terminal region, but .*{reason}"
-    ):
-        design(example(name)[0], horizon=Adaptive(tail=False))
+def test_the_papers_rule_is_refused_without_a_steady_state_but_not_for_an_idle_mode():
+    with pytest.raises(InputError, match=r"needs a terminal region, but .*no steady state"):
+        design(example("fed_batch")[0], horizon=Adaptive(tail=False))
+    assert design(example("vehicle")[0], horizon=Adaptive(tail=False)).as_dict()["region"]
 
 
 def heater(factors, offsets, cost):
@@ -82,12 +78,14 @@ def heater(factors, offsets, cost):
     return p
 
 
-def test_other_units_give_the_same_inputs_and_horizons():
-    plain = simulate(generate(heater([1] * 4, [0] * 4, 1)), Scenario(steps=25))
+@pytest.mark.parametrize("tail", [False, True])
+def test_other_units_give_the_same_inputs_and_horizons(tail):
+    options = {"horizon": Adaptive(tail=tail), "backend": "standalone"}
+    plain = simulate(generate(heater([1] * 4, [0] * 4, 1), **options), Scenario(steps=25))
     factors, offsets = np.array([1e3, 1e-3, 1e-3, 1e3]), np.array([3e6, 273.15, -50, 1e6])
-    other = simulate(generate(heater(factors, offsets, 1e6)), Scenario(steps=25))
+    other = simulate(generate(heater(factors, offsets, 1e6), **options), Scenario(steps=25))
     assert set(other.status) == {"solved"}
-    assert other.horizon == plain.horizon and len(set(plain.horizon)) > 3
+    assert other.horizon == plain.horizon and len(set(plain.horizon)) > (1 if tail else 3)
     assert_allclose((other.u - offsets[2:]) / factors[2:], plain.u, rtol=1e-5, atol=1e-7)
 
 

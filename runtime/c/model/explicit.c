@@ -97,7 +97,7 @@ FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, dou
     return bend + unstable * unstable;
 }
 
-static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
+static FS_APART void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
     fs_start_sensitivity(in);
     memcpy(in->sum, in->J, sizeof in->J);
     memcpy(in->Z[FS_NU], in->J, sizeof in->J);
