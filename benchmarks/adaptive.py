@@ -24,6 +24,7 @@ FILES = {path.stem: path for path in Path(__file__).resolve().parent.glob("*plan
 PAPERS = {"cooled_cstr": (cooled_cstr, 0.75), "quad_tank": (quad_tank, 0.60)}  # with their goals
 NOISE, SHORT, COSTLY = 0.01, 0.6, 0.005
 LEAST_STAGES = 15
+SLOW = ("double_pendulum", "polymer")  # each takes many minutes, so they run only when named
 REPEAT_BELOW = 0.5  # seconds of solving; a longer loop is timed well enough by one run
 
 
@@ -117,11 +118,11 @@ def papers_plants(names: list[str], backend: str, repeats: int) -> None:
 def main() -> None:
     known = [*sorted(FILES), *PAPERS]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("plants", nargs="*", metavar="PLANT", help="default: all that have a loop")
+    parser.add_argument("plants", nargs="*", metavar="PLANT", help=f"default: all but {SLOW}")
     parser.add_argument("--backend", choices=BACKENDS, default="hpipm")
     parser.add_argument("--repeats", type=int, default=3, help="default: %(default)s")
     options = parser.parse_args()
-    names = options.plants or known
+    names = options.plants or [name for name in known if name not in SLOW]
     for name in set(names) - set(known):
         parser.error(f"there is no plant {name!r}; choose from {', '.join(known)}")
     if options.repeats < 1:
