@@ -93,7 +93,7 @@ class Built:
 def random_loops(controller: Controller, plant: Plant, count: int, usual: int = 0) -> list[Plant]:
     """The first few start where the paper does. A start that is infeasible for Critical is drawn
     again, as it is infeasible for the grid too."""
-    random, grid, loops = np.random.default_rng(0), plant.course.grid, []
+    random, grid, loops = np.random.default_rng(0), plant.course.grid, list[Plant]()
     while len(loops) < count:
         loop = copy.copy(plant)
         loop.start = plant.start.copy()

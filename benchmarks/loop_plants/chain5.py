@@ -4,6 +4,7 @@ Numbers from acados, chain_mass. The quadratic part of the slack cost is written
 """
 
 from itertools import pairwise
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -16,13 +17,13 @@ DT, FREE = 0.2, MASSES - 2
 NP = 3 * (FREE + 1)
 
 
-def rate(x, u):
+def rate(x: Any, u: Any) -> Any:
     at = [ca.DM.zeros(3), *ca.vertsplit(x[:NP], 3)]
     pull = [(b - a) * (1 - 0.033 / ca.norm_2(b - a)) / 0.033 for a, b in pairwise(at)]
     return ca.vertcat(x[NP:], u, *(b - a - ca.DM([0, 0, 9.81]) for a, b in pairwise(pull)))
 
 
-def rest_and_shaken():
+def rest_and_shaken() -> Any:
     end = ca.DM([0.033 * (FREE + 1) * 6, 0, 0])
     q = ca.SX.sym("q", 3 * FREE)
     still = ca.vertcat(q, end, ca.DM.zeros(3 * FREE))

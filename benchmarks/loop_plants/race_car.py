@@ -3,6 +3,8 @@
 Numbers from acados, race_cars. A sum of tanh steps replaces the B-spline of the curvature.
 """
 
+from typing import Any
+
 import casadi as ca
 import numpy as np
 
@@ -59,7 +61,7 @@ problem.minimize(
 problem.final_cost(0.5 * DT * ca.dot(ca.DM([5, 10, 1e-8, 1e-8, 5e-3, 2e-3]), miss))
 
 
-def preview(x):
+def preview(x: Any) -> dict[str, Any]:
     """The original's reference: 3 m ahead of the car at the end of the horizon."""
     return {"lead": (x[0] + 3 * np.arange(N + 1) / N)[:, None]}
 
