@@ -83,7 +83,11 @@ def test_a_sensor_that_the_model_cannot_explain_is_named(forestep, tmp_path):
 
 @pytest.mark.parametrize(
     ("row", "message"),
-    [("0,1,1,On", "the input 'heat' has no number"), ("0,Bad,,1", "no measurement has a number")],
+    [
+        ("0,1,1,On", "'On' in the column 'heat' stands for a value"),
+        ("0,1,1,Bad", "the input 'heat' has no number"),
+        ("0,Bad,,1", "no measurement has a number"),
+    ],
 )
 def test_a_log_without_numbers_is_refused(forestep, tmp_path, row, message):
     (tmp_path / "a.csv").write_text(f"time,probe,mean,heat\n{row}\n")
