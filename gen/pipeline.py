@@ -32,7 +32,7 @@ def design(
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
     request = describe(
-        problem, horizon, robust_horizon, terminal, "hpipm", None, estimator, scenarios=scenarios
+        problem, horizon, scenarios, robust_horizon, terminal, "hpipm", None, estimator
     )
     with Progress(request.model):
         made = Designer(request).design()
@@ -67,14 +67,7 @@ def generate(
     What is not given is taken from the problem's attribute of the same name.
     """
     request = describe(
-        problem,
-        horizon,
-        robust_horizon,
-        terminal,
-        backend,
-        settings,
-        estimator,
-        scenarios=scenarios,
+        problem, horizon, scenarios, robust_horizon, terminal, backend, settings, estimator
     )
     name, key, designer = request.model.name, build_key(request), Designer(request)
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
@@ -111,14 +104,7 @@ def export(
     A file in `out` that forestep did not write, or that was edited since, is never overwritten.
     """
     request = describe(
-        problem,
-        horizon,
-        robust_horizon,
-        terminal,
-        backend,
-        settings,
-        estimator,
-        scenarios=scenarios,
+        problem, horizon, scenarios, robust_horizon, terminal, backend, settings, estimator
     )
     key, folder = build_key(request), Path(out)
     check_destination(folder)

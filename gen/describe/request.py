@@ -25,8 +25,8 @@ class Request:
 def describe(
     problem: Problem,
     horizon: Horizon | None = None,
-    *options: Any,
     scenarios: Critical | None = None,
+    *options: Any,
 ) -> Request:
     """Check all that is cheap to check. The options are those of `choose`."""
     model = build_model(problem, horizon, scenarios)
