@@ -1,7 +1,6 @@
 """Writes a CSV file or a plot without losing what was there before."""
 
 import csv
-import hashlib
 import io
 import os
 import re
@@ -12,7 +11,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
-from forestep.gen.compile.publish import locked, read_ledger, set_aside, write_ledger
+from forestep.gen.compile.publish import (
+    digest,
+    locked,
+    read_ledger,
+    replacing,
+    set_aside,
+    write_ledger,
+)
 from forestep.runtime.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -55,11 +61,9 @@ def write_result(path: PathLike, content: bytes | IO[bytes]) -> None:
         if real.exists() and not real.stat().st_size:  # its maker may be holding it open
             _copy(source, real)
         else:
-            partial = real.with_name(f".{real.name}.forestep-partial")
-            partial.unlink(missing_ok=True)  # left by a run that was killed
-            _copy(source, partial)
-            partial.replace(real)
-        listed = read_ledger(real.with_name(_LEDGER)) | {real.name: [_digest(real)]}
+            with replacing(real) as partial:
+                _copy(source, partial)
+        listed = read_ledger(real.with_name(_LEDGER)) | {real.name: [digest(real)]}
         present = {name: each for name, each in listed.items() if (real.parent / name).exists()}
         write_ledger(real.with_name(_LEDGER), present)
 
@@ -83,11 +87,6 @@ def _copy(source: IO[bytes], path: Path) -> None:
         shutil.copyfileobj(source, file)
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 def _is_stream(path: Path) -> bool:
     """A pipe, a terminal or an open descriptor, which has no content to lose."""
     named = path.absolute().as_posix().startswith(("/dev/std", "/dev/fd/"))
@@ -97,7 +96,7 @@ def _is_stream(path: Path) -> bool:
 def _is_replaceable(path: Path) -> bool:
     if not path.exists() or not path.stat().st_size:
         return True
-    return _digest(path) in read_ledger(path.with_name(_LEDGER)).get(path.name, [])
+    return digest(path) in read_ledger(path.with_name(_LEDGER)).get(path.name, [])
 
 
 def _is_unlisted_result(path: Path) -> bool:

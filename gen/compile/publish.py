@@ -22,7 +22,19 @@ def as_bytes(content: Content) -> bytes:
 
 
 def digest(content: Content) -> str:
+    if isinstance(content, Path):  # it may be larger than the memory
+        with content.open("rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
     return hashlib.sha256(as_bytes(content)).hexdigest()
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A temporary name to write to, which then takes the file's place."""
+    partial = path.with_name(f".{path.name}.forestep-partial")
+    partial.unlink(missing_ok=True)  # left by a run that was killed
+    yield partial
+    partial.replace(path)
 
 
 def write_files(folder: Path, files: Mapping[str, Content]) -> None:
@@ -30,10 +42,8 @@ def write_files(folder: Path, files: Mapping[str, Content]) -> None:
     for name, content in files.items():
         path = folder / name
         path.parent.mkdir(parents=True, exist_ok=True)
-        partial = path.with_name(f".{path.name}.forestep-partial")
-        partial.unlink(missing_ok=True)  # left by a run that was killed
-        partial.write_bytes(as_bytes(content))
-        partial.replace(path)
+        with replacing(path) as partial:
+            partial.write_bytes(as_bytes(content))
 
 
 def check_destination(folder: Path) -> None:
