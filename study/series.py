@@ -24,9 +24,6 @@ class Series:
         unset = np.zeros((1, len(self.names)))
         self._rows = updated_table(unset, given, self.names, max([1, *lengths]))
 
-    def __len__(self) -> int:
-        return len(self._rows)
-
     def at(self, steps: Any) -> Array:
         """The row of a step, or those of several."""
         return self._rows[np.minimum(steps, len(self._rows) - 1)]
