@@ -102,6 +102,7 @@ static void fs_conclude(fs_solver *s, fs_status status, const double *x, const d
     s->nlp.result.reason = s->fixed_horizon ? 0 : s->reason;
     if (good) {
         fs_describe_plan(s);
+        fs_learn_cut(s);
         for (int i = 0; i < s->nlp.tree.nodes; i++)
             memcpy(s->plan[i], s->nlp.trial->point[i].v, sizeof s->plan[i]);
         s->plan_horizon = s->nlp.tree.horizon;

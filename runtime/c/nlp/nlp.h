@@ -121,6 +121,8 @@ struct fs_nlp {
     int weighed;                   /* the QP's units fit the present data */
     int prepared;                  /* `now` is solved and factorised, and nothing has changed */
     int outdated;                  /* the data have moved a little since the values of `now` */
+    int varies;                    /* the parameters differ between stages */
+    int last_cut;                  /* this many stages moved up in the last sample; 0: unknown */
     int adapts;                    /* the horizon is not fixed */
     int cold;                      /* the search did not begin with an earlier plan */
     int winding;                   /* a solver has met signs of other minima */

@@ -21,6 +21,7 @@ static void fs_find_last_change(fs_solver *s) {
     while (s->last_change > 0 && fs_distance(FS_NP, s->nlp.parameters[s->last_change],
                                              s->nlp.parameters[s->last_change - 1]) == 0.0)
         s->last_change--;
+    s->nlp.varies = s->last_change > 0;
 }
 
 FS_INTERNAL int fs_load_preview(fs_solver *s, const double *values, int rows) {

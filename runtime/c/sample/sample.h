@@ -120,6 +120,9 @@ FS_INLINE double fs_stretch(const fs_solver *s) {
 /* From the last iterate. Selects the entry. */
 FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root);
 
+/* Compares the new plan in `trial` with the last one, to see how many stages moved with time. */
+FS_INTERNAL void fs_learn_cut(fs_solver *s);
+
 #if FS_TAIL
 /* How far the plan in `now` would go at the pace of its calmest stage; 0 if it all but rests there.
  */

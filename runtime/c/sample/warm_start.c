@@ -1,11 +1,13 @@
 /* Starting points for a sample.
  *
  * A plan has a head that moves with time and a tail that is tied to the end of the horizon. So the
- * last plan is cut where it changes least, and stages are removed or repeated there. When the state
- * has only jittered, the plan stays where it is and so do its matrices and factors. */
+ * last plan is cut, and stages are removed or repeated there: where that would have been best a
+ * sample ago, or else where the plan changes least. Stages take their values and matrices along.
+ * When the state has only jittered, the plan stays where it is and so do its factors. */
 #include "sample.h"
 
 #define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
+#define FS_SAME_LOSS 1e-6 /* of two cuts that fit alike, the earlier keeps more factors */
 #define FS_LULL 0.1    /* of the move in an average stage */
 
 /* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
@@ -48,6 +50,24 @@ static fs_splice fs_best_cut(const fs_nlp *s, int horizon, fs_splice splice) {
     return best;
 }
 
+FS_INTERNAL void fs_learn_cut(fs_solver *solver) {
+    fs_nlp *s = &solver->nlp;
+    double loss = 0.0, least = INFINITY; /* against leaving all stages where they were */
+    s->last_cut = 0;
+    if (s->tree.depth > 0 || solver->plan_age > 0 || solver->plan_horizon != s->tree.horizon)
+        return;
+    for (int i = 0; i + 1 < s->tree.horizon; i++) {
+        const double *v = s->trial->point[i].v;
+        loss += fs_distance(FS_NV, v, solver->plan[i + 1]) - fs_distance(FS_NV, v, solver->plan[i]);
+        if (loss < least - FS_SAME_LOSS) {
+            least = loss;
+            s->last_cut = i + 1;
+        }
+    }
+    if (!(least < -FS_JITTER)) /* that sample did not move the plan */
+        s->last_cut = 0;
+}
+
 static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *root) {
     const fs_tree *tree = &s->tree;
     const fs_splice stay = {0, 0, 0, tree->horizon - horizon, fs_state_gap(s, 0, root)};
@@ -63,6 +83,10 @@ static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *ro
     if (FS_GRID || FS_DURATION || tree->horizon < 2 ||
         (tree->depth > 0 && tree->depth < tree->horizon))
         return stayed;
+    if (s->last_cut > 0 && move.shrink == 0 && s->last_cut <= horizon - 1) {
+        move.cut = s->last_cut - 1;
+        return stay.mismatch + FS_JITTER < 0.5 * move.mismatch ? stayed : move;
+    }
     move = fs_best_cut(s, horizon, move);
     return move.mismatch + FS_JITTER < 0.5 * stayed.mismatch ? move : stayed;
 }
@@ -87,6 +111,16 @@ static void fs_set_root(fs_nlp *s, const double *root) {
         fs_evaluate(s, s->now, 0, 1, FS_GRADIENT);
 }
 
+/* Moves what is known of a chain's nodes up by one, as far as the cut, which gets another child. */
+static void fs_move_up(fs_nlp *s, int cut) {
+    const size_t count = (size_t)cut;
+    memmove(&s->now->values[1], &s->now->values[2], count * sizeof s->now->values[0]);
+    memmove(&s->qp.node[1], &s->qp.node[2], count * sizeof s->qp.node[0]);
+    memmove(&s->drift[1], &s->drift[2], count * sizeof s->drift[0]);
+    memmove(&s->roughness[1], &s->roughness[2], count * sizeof s->roughness[0]);
+    s->drift[0] = s->drift[cut] = INFINITY; /* which makes the factors up to there stale too */
+}
+
 FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
     const fs_splice splice = fs_choose_splice(s, entry->horizon, root);
     fs_tree *tree = &s->tree;
@@ -102,7 +136,14 @@ FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const 
         }
         memcpy(s->now->point + first, s->trial->point + first,
                (size_t)(tree->nodes - first) * sizeof(fs_point));
-        for (int i = splice.shift ? 0 : tree->first[splice.cut]; i < tree->nodes; i++)
+        /* Stages that differ in their data or their rows cannot stand in for each other. */
+        const int alike = tree->depth == 0 && !FS_HELD && !s->varies && !FS_ANCHORED(s);
+        int unknown = splice.shift ? 0 : tree->first[splice.cut];
+        if (splice.shift && alike) {
+            fs_move_up(s, splice.cut);
+            unknown = splice.shrink ? splice.cut : tree->nodes;
+        }
+        for (int i = unknown; i < tree->nodes; i++)
             s->drift[i] = INFINITY;
     }
     fs_set_root(s, root);
