@@ -135,7 +135,7 @@ static int fs_solve_window(fs_window *window, fs_lanes *work, const fs_sample *s
     fs_pose_window(window, samples, count);
     if (exact) {
         fs_add_bends(window, work, samples, count);
-        if (fs_qp_solve(&window->qp, 0.0, 0, FS_IF_WELL_POSED) && window->qp.shift == 0.0)
+        if (fs_qp_solve(&window->qp, 0.0, 0, FS_IF_CONVEX) && window->qp.shift == 0.0)
             return 1;
         fs_pose_window(window, samples, count);
     }

@@ -3,17 +3,21 @@
 #include "interior.h"
 
 #define FS_INTERIOR_LIMIT 500
-#define FS_ASYMMETRY 1e-3      /* of the first inputs; Newton's method never leaves a symmetry */
+#define FS_LEAST_PATIENCE                                                                          \
+    50                    /* iterations that a rival may take beyond those of the first solution */
+#define FS_ASYMMETRY 1e-3 /* of the first inputs; Newton's method never leaves a symmetry */
 #define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
 #define FS_BARRIER_FALL 0.2
 #define FS_LAST_BARRIER 1e-4 /* tolerances */
 #define FS_LAST_ROUNDS 5     /* of lowering it further, while that moves the solution */
 #define FS_CUT_SHORT 0.2     /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
-#define FS_BLOCKED_STEPS 10   /* in a row; three times as many in restoration */
-#define FS_CIRCLING 60        /* iterations */
-#define FS_RUNAWAY_SHIFT 1e5  /* over the size of the objective */
-#define FS_GRACE 20           /* iterations in which restoration may disprove infeasibility */
+#define FS_BLOCKED_STEPS 10  /* in a row; three times as many in restoration */
+#define FS_CIRCLING 60       /* iterations */
+#define FS_RUNAWAY_SHIFT 1e5 /* over the size of the objective */
+#define FS_GRACE 20          /* iterations in which restoration may disprove infeasibility */
+#define FS_SAME_BASIN 0.05   /* a distance from which Newton's method no longer strays */
+#define FS_CLEARLY_DEARER 1e-3
 #define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
 
 /* The largest slope that the objective should have. */
@@ -43,7 +47,9 @@ static int fs_lower_barrier(fs_nlp *s, fs_interior_state *ip) {
         if (fs_violation_stays(s, ip))
             return fs_raise_weight(s, ip);
         const double unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
-        const double fall = fs_clamp(sqrt(ip->barrier / unit), 1e-3, FS_BARRIER_FALL);
+        /* A flat cost has small residuals far from the solution, where a low barrier would jam. */
+        const double fall =
+            fs_clamp(fs_max(sqrt(ip->barrier / unit), ip->size), 1e-3, FS_BARRIER_FALL);
         ip->barrier = fs_max(fall * ip->barrier, ip->last_barrier);
         ip->entries = 0;
     }
@@ -127,11 +133,33 @@ static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
     return 1;
 }
 
+/* Whether it is clear already that the run ends at the best solution known, or at a dearer one. */
+static int fs_compare_with_best(const fs_nlp *s, const fs_interior_state *ip, double length) {
+    double apart = 0.0;
+    if (s->best.kind != FS_SOLUTION || s->qp.shift > fs_max(ip->damping, FS_SINGULAR))
+        return FS_UNDECIDED;
+    for (int i = 0; i < s->tree.nodes && apart < FS_SAME_BASIN; i++) {
+        const double *v = s->now->point[i].v, *best = s->best.point[i].v;
+        apart = fs_max(apart, i < s->tree.inner ? fs_distance(FS_NV, v, best)
+                                                : fs_distance(FS_NX, v + FS_NU, best + FS_NU));
+    }
+    if (apart < FS_SAME_BASIN)
+        return FS_JOINS_BEST;
+    /* Near a central point, the cost can fall by no more than the complementary products. */
+    const double gain = 2.0 * (ip->pairs * ip->most_product + fabs(ip->slope));
+    const int central = length == 1.0 && ip->size < FS_SAME_BASIN && s->qp.shift <= FS_SINGULAR &&
+                        !fs_restoring(ip) && ip->residual <= FS_NEARLY_SOLVED;
+    return central &&
+                   ip->standing.cost - gain > s->best.cost + FS_CLEARLY_DEARER * fabs(s->best.cost)
+               ? FS_DEARER
+               : FS_UNDECIDED;
+}
+
 /* Iterates until the last barrier problem is solved, or says why not. */
-static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
+static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, int limit) {
     ip->last_barrier = FS_LAST_BARRIER * s->settings.tolerance * s->qp.lightest;
     ip->last_size = INFINITY;
-    for (int left = fs_iteration_limit(s, FS_INTERIOR_LIMIT); left > 0; left--) {
+    for (int left = limit; left > 0; left--) {
         if (!isfinite(ip->residual + ip->standing.cost))
             return FS_NAMED(STALLED);
         if (!fs_lower_barrier(s, ip))
@@ -156,6 +184,8 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip) {
             return FS_NAMED(STOPPED_INFEASIBLE);
         if (length == 0.0 && ip->rounds > 0 && s->result.residual <= s->settings.tolerance)
             return FS_NAMED(SOLVED); /* rounding hides what is left to gain */
+        if (length > 0.0 && (ip->rivalry = fs_compare_with_best(s, ip, length)) != FS_UNDECIDED)
+            return FS_NAMED(STALLED);
         if (length > 0.0) {
             ip->moved += length * ip->size;
             fs_adapt_steps(s, ip, length, longest);
@@ -175,13 +205,14 @@ static void fs_leave_interior(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
             double *mu = &s->now->point[i].mu[row];
-            const fs_stored_barrier *side = &s->qp.barrier[i][row][*mu > 0.0];
-            if (s->lower[row] < s->upper[row] && fabs(*mu) <= side->slack * s->qp.lightest)
+            const fs_stored_side *side = &s->qp.barrier[row][*mu > 0.0];
+            const double slack = side->slack[i], excess = side->excess[i], rest = -side->smaller[i];
+            if (s->lower[row] < s->upper[row] && fabs(*mu) <= slack * s->qp.lightest)
                 *mu = 0.0;
-            else if (s->soft[row] > 0.0 && side->smaller < 0.0 && -side->smaller < side->excess)
+            else if (s->soft[row] > 0.0 && rest > 0.0 && rest < excess)
                 *mu = (*mu > 0.0 ? 1.0 : -1.0) *
-                      (fs_weight(&s->qp, i, row) + FS_BEND(&s->qp, i, row) * side->excess);
-            else if (s->lower[row] < s->upper[row] && side->slack == 0.0)
+                      (fs_weight(&s->qp, i, row) + FS_BEND(&s->qp, i, row) * excess);
+            else if (s->lower[row] < s->upper[row] && slack == 0.0)
                 *mu = 0.0;
         }
     fs_invalidate(s);
@@ -189,7 +220,7 @@ static void fs_leave_interior(fs_nlp *s) {
 
 /* Moves an input past a limit that the barrier alone keeps it from. */
 static void fs_press_input(fs_nlp *s, int i, int row, int input) {
-    const double mu = s->now->point[i].mu[row], slack = s->qp.barrier[i][row][mu > 0.0].slack;
+    const double mu = s->now->point[i].mu[row], slack = s->qp.barrier[row][mu > 0.0].slack[i];
     if (slack < FS_INSIDE && fabs(mu) > slack)
         s->now->point[i].v[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
 }
@@ -227,8 +258,16 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     for (int i = 1; i < s->tree.nodes; i++)
         ip->cost_size = fs_max(ip->cost_size, fs_norm(FS_NV, s->qp.node[i].q));
 
-    fs_status status = fs_follow_barrier(s, ip);
+    /* A rival to a known solution is given up when it takes far longer than that one did. */
+    const int before = s->result.iterations, rival = s->best.kind == FS_SOLUTION;
+    const int patience = FS_LEAST_PATIENCE + s->lookout.effort;
+    fs_status status =
+        fs_follow_barrier(s, ip, rival ? patience : fs_iteration_limit(s, FS_INTERIOR_LIMIT));
     s->interior = 0;
+    if (ip->rivalry != FS_UNDECIDED)
+        return status;
+    if (s->cold && !rival)
+        s->lookout.effort = s->result.iterations - before;
     const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);

@@ -29,8 +29,9 @@ typedef struct {
     double closure;         /* the share of the defects that a full step is to close */
     /* Of the Newton step. */
     double size, longest, longest_dual, slope;
-    double least_infeasibility, most_infeasibility; /* where the filter's rules change */
-    int indefinite;                                 /* a Hessian has been */
+    double least_infeasibility, most_infeasibility;          /* where the filter's rules change */
+    int indefinite;                                          /* a Hessian has been */
+    enum { FS_UNDECIDED, FS_JOINS_BEST, FS_DEARER } rivalry; /* why a run was cut short */
     int entries;
     double filter_infeasibility[FS_FILTER_SIZE], filter_objective[FS_FILTER_SIZE];
 } fs_interior_state;

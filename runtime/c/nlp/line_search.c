@@ -1,10 +1,14 @@
-/* Backtracking on an exact penalty function, with one second-order correction. */
+/* Backtracking on an exact penalty function, with one second-order correction.
+ *
+ * A heavy penalty on a curved limit refuses Newton steps that lead straight to the solution. So a
+ * solver that has another behind it may take a few of those regardless. */
 #include "nlp.h"
 
 #define FS_ARMIJO 1e-4
 #define FS_SHORTEST 1e-6
 #define FS_ROUNDING 1e-14
 #define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
+#define FS_TRUSTED_STEP 0.5
 
 static double fs_merit(const fs_nlp *s, const fs_iterate *it) {
     double merit = it->cost;
@@ -63,7 +67,7 @@ static double fs_try_step(fs_nlp *s, double length, double ahead) {
 }
 
 FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
-                                  double ahead) {
+                                  double ahead, int *liberties) {
     const double shift = s->qp.shift;
     double merit, length = fs_longest_step(s, forecast->size);
     fs_update_penalties(s);
@@ -77,6 +81,10 @@ FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double
         return 1.0;
     if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
+    if (*liberties > 0 && length == 1.0 && forecast->size <= FS_TRUSTED_STEP && isfinite(reached)) {
+        --*liberties;
+        return 1.0;
+    }
     if (!downhill || ahead > 0.0 || fs_late(&s->qp.timer))
         return 0.0;
 

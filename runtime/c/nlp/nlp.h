@@ -106,6 +106,7 @@ typedef struct {
 typedef struct {
     int has_others; /* two starts have led to different minima */
     int wait, interval, turn;
+    int effort; /* the interior point's iterations for the first solution from cold */
 } fs_lookout;
 
 struct fs_nlp {
@@ -400,9 +401,11 @@ FS_INTERNAL void fs_nudge(fs_nlp *s, double size, unsigned pattern);
 /* Finds an acceptable `trial` along the QP's step. Returns the step length, or 0.
  *
  * With `ahead` above 0, it expects the full step to pass, and saves an evaluation by computing the
- * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. */
+ * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. A full
+ * step of moderate size that fails the test is taken all the same while there are liberties left.
+ */
 FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
-                                  double ahead);
+                                  double ahead, int *liberties);
 
 /* ---- sqp.c, interior.c, feasible.c: the solvers ----
  *

@@ -93,7 +93,7 @@ FS_INTERNAL int fs_raise_weight(fs_nlp *s, fs_interior_state *ip) {
                 continue;
             point->mu[row] *= FS_HEAVIER;
             for (int upper = 0; upper < 2; upper++)
-                s->qp.barrier[i][row][upper].smaller *= FS_HEAVIER;
+                s->qp.barrier[row][upper].smaller[i] *= FS_HEAVIER;
         }
     }
     fs_invalidate(s);

@@ -1,6 +1,7 @@
 /* The rows in the nonlinear interior point: their slacks, and their part in the Newton step.
  *
  * Only the iterate's slacks are stored. Their steps are cheap to work out from the QP's d. */
+#include "../qp/barrier.h"
 #include "interior.h"
 
 #define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
@@ -13,245 +14,294 @@ FS_INLINE double fs_relaxation(const fs_nlp *s) {
     return fs_min(FS_STRICT * s->settings.tolerance, 1e-9);
 }
 
-FS_INLINE int fs_is_equality(const fs_nlp *s, int i, int row) {
-    return s->upper[row] - s->lower[row] <= fs_relaxation(s) && isinf(s->qp.weight[row]) &&
-           fs_row_applies(s, i, row);
+/* Such a row has no slacks. It holds wherever the loaded QP has a bound for it. */
+FS_INLINE int fs_is_equality(const fs_nlp *s, int row) {
+    return s->upper[row] - s->lower[row] <= fs_relaxation(s) && isinf(s->qp.weight[row]);
 }
 
-/* A side that takes no part has no slack. */
-FS_INLINE int fs_side_is_used(const fs_nlp *s, int i, int row, int upper) {
-    return s->qp.barrier[i][row][upper].slack > 0.0;
+#define FS_EACH_EQUALITY(s)                                                                        \
+    for (int row = 0; row < FS_NROW; row++)                                                        \
+        for (int i = fs_is_equality(s, row) ? 0 : (s)->tree.nodes; i < (s)->tree.nodes; i++)       \
+            if ((s)->qp.node[i].upper[row] < INFINITY)
+
+/* How far these values are beyond a side's bounds; negative inside. */
+FS_INLINE fs_lane fs_beyond(const fs_nlp *s, int row, int upper, fs_lane value, fs_lane bound) {
+    return (upper ? value - bound : bound - value) - (row < FS_NU ? 0.0 : fs_relaxation(s));
 }
 
-FS_INLINE fs_barrier fs_side(const fs_nlp *s, int i, int row, int upper) {
-    return fs_barrier_read(&s->qp.barrier[i][row][upper], fs_weight(&s->qp, i, row),
-                           FS_BEND(&s->qp, i, row));
+FS_INLINE fs_lane fs_beyond_limit(const fs_nlp *s, int row, int upper, fs_lane value) {
+    return fs_beyond(s, row, upper, value, fs_splat(upper ? s->upper[row] : s->lower[row]));
 }
 
-/* How far this value is beyond a side; negative inside. */
-FS_INLINE double fs_beyond(const fs_nlp *s, int row, int upper, double value, double low,
-                           double high) {
-    return (upper ? value - high : low - value) - (row < FS_NU ? 0.0 : fs_relaxation(s));
+FS_INLINE fs_lane fs_pull(const fs_nlp *s, int first, int row) {
+    return fs_only(fs_side_used(&s->qp.barrier[row][0], first), fs_splat(FS_PULL)) -
+           fs_only(fs_side_used(&s->qp.barrier[row][1], first), fs_splat(FS_PULL));
 }
 
-FS_INLINE double fs_pull(const fs_nlp *s, int i, int row) {
-    return FS_PULL * (fs_side_is_used(s, i, row, 0) - fs_side_is_used(s, i, row, 1));
+/* One side of a group's row, and its Newton step. */
+typedef struct {
+    fs_mask used;
+    fs_barrier now, step;
+    fs_lane stiffness;
+} fs_side;
+
+/* Returns 0 if the side takes no part. `move` is the row's, in the step. */
+FS_INLINE int fs_step_side(const fs_nlp *s, int first, int row, int upper, const fs_terms *terms,
+                           double barrier, fs_lane move, fs_side *side) {
+    const fs_stored_side *stored = &s->qp.barrier[row][upper];
+    side->used = fs_side_used(stored, first);
+    if (!fs_any(side->used))
+        return 0;
+    FS_GATHER(&s->tree, bound, (upper ? s->qp.node[i].upper : s->qp.node[i].lower)[row])
+    side->now = fs_barrier_read(stored, first, terms);
+    side->stiffness =
+        fs_barrier_step(&side->now, terms, side->used, fs_beyond(s, row, upper, move, bound),
+                        fs_splat(barrier), fs_splat(barrier), FS_SIDE_COMPLIANCE, &side->step);
+    return 1;
 }
 
-/* One side and its Newton step, at which the row has moved by `move`. Returns the stiffness. */
-FS_INLINE double fs_side_step(const fs_nlp *s, int i, int row, int upper, double barrier,
-                              double move, fs_barrier *b, fs_barrier *step) {
-    const fs_qp_node *node = &s->qp.node[i];
-    const double weight = s->qp.weight[row];
-    const double over = fs_beyond(s, row, upper, move, node->lower[row], node->upper[row]);
-    *b = fs_side(s, i, row, upper);
-    return fs_barrier_step(b, row >= FS_NU && weight < INFINITY, FS_BEND(&s->qp, i, row), over,
-                           barrier, barrier, FS_SIDE_COMPLIANCE, step);
-}
-
-static fs_barrier fs_first_slack(double over, double weight, double barrier, double distance) {
-    fs_barrier b = {fs_max(-over, distance), 0.0, 0.0, INFINITY};
-    if (weight < INFINITY) {
-        /* On the central path, the smaller of slack and excess is this. */
-        const double unit = barrier / weight, half = fabs(over) / 2.0;
-        const double centred = unit + unit * unit / (sqrt(half * half + unit * unit) + half);
-        const double smaller = fs_max(centred, distance);
-        b.slack = smaller + fs_max(-over, 0.0);
-        b.excess = smaller + fs_max(over, 0.0);
-        b.rest = weight * b.slack / (b.slack + b.excess);
-        b.push = weight * b.excess / (b.slack + b.excess);
-        if (over <= 0.0 && b.push > barrier / b.slack) {
-            b.push = barrier / b.slack;
-            b.rest = weight - b.push;
-            b.excess = barrier / b.rest;
-        }
-    } else {
-        b.push = barrier / b.slack;
-    }
+static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, double barrier,
+                                 double distance) {
+    const fs_lane weight = terms->weight;
+    fs_barrier b = {fs_larger(-over, fs_splat(distance)), over, fs_splat(0.0), weight};
+    if (fs_is_bent(terms))
+        return fs_bent_start(over, terms, barrier);
+    b.push = barrier / b.slack;
+    if (!terms->elastic)
+        return b;
+    /* On the central path, the smaller of slack and excess is this. */
+    const fs_lane unit = barrier / weight, half = fs_fabs(over) / 2.0;
+    const fs_lane centred = unit + unit * unit / (fs_sqrt(half * half + unit * unit) + half);
+    const fs_lane smaller = fs_larger(centred, fs_splat(distance));
+    b.slack = smaller + fs_positive_part(-over);
+    b.excess = smaller + fs_positive_part(over);
+    b.rest = weight * b.slack / (b.slack + b.excess);
+    b.push = weight * b.excess / (b.slack + b.excess);
+    const fs_mask inside = (over <= 0.0) & (b.push > barrier / b.slack);
+    b.push = fs_select(inside, barrier / b.slack, b.push);
+    b.rest = fs_select(inside, weight - b.push, b.rest);
+    b.excess = fs_select(inside, barrier / b.rest, b.excess);
     return b;
 }
 
-FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
-    for (int i = 0; i < s->tree.nodes; i++)
-        for (int row = 0; row < FS_NROW; row++) {
-            const double value = fs_row_value(s->now, i, row), weight = fs_weight(&s->qp, i, row);
-            const double bend = FS_BEND(&s->qp, i, row);
-            /* A hard bound is kept exactly, which keeps the model inside its domain. */
-            const double width = fs_min(s->upper[row] - s->lower[row], 1.0);
-            const double least = row < FS_NB && isinf(weight) ? 1e-14 : distance * width;
-            double mu = 0.0;
-            for (int upper = 0; upper < 2; upper++) {
-                const double over = fs_beyond(s, row, upper, value, s->lower[row], s->upper[row]);
-                fs_barrier b = {0.0, 0.0, 0.0, 0.0};
-                if (fs_row_applies(s, i, row) && !fs_is_equality(s, i, row) &&
-                    over > -FS_DISTANT * fs_max(fabs(value), 1.0))
-                    b = bend > 0.0 ? fs_bent_start(over, weight, bend, barrier)
-                                   : fs_first_slack(over, weight, barrier, least);
-                fs_barrier_write(&s->qp.barrier[i][row][upper], &b);
-                mu += upper ? b.push : -b.push;
-            }
-            s->now->point[i].mu[row] = mu;
+FS_INTERNAL FS_APART void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
+    FS_EACH_GROUP(&s->tree)
+    for (int row = 0; row < FS_NROW; row++) {
+        const fs_terms terms = fs_terms_of(&s->qp, first, row);
+        FS_GATHER(&s->tree, value, fs_row_value(s->now, i, row))
+        FS_GATHER(&s->tree, applies,
+                  i == first + l && fs_row_applies(s, i, row) && !fs_is_equality(s, row))
+        /* A hard bound is kept exactly, which keeps the model inside its domain. */
+        const double width = fs_min(s->upper[row] - s->lower[row], 1.0);
+        const double least = row < FS_NB && !terms.elastic ? 1e-14 : distance * width;
+        const fs_lane far = FS_DISTANT * fs_larger(fs_fabs(value), fs_splat(1.0));
+        fs_lane mu = fs_splat(0.0);
+        for (int upper = 0; upper < 2; upper++) {
+            const fs_lane over = fs_beyond_limit(s, row, upper, value);
+            const fs_mask used = (applies > 0.0) & (over > -far);
+            const fs_barrier b = fs_first_slack(fs_only(used, over), &terms, barrier, least);
+            fs_barrier_write(&s->qp.barrier[row][upper], first, used, terms.elastic, &b);
+            mu += fs_only(used, upper ? b.push : -b.push);
         }
+        FS_SCATTER(&s->tree, s->now->point[i].mu[row] = FS_LANE(mu, l))
+    }
     fs_invalidate(s);
 }
 
-/* One logarithm serves many slacks. */
+/* A group's part of the standing. One logarithm serves many slacks. */
 typedef struct {
-    double product, sum;
-} fs_logs;
+    fs_lane infeasibility, cost, logs, product;
+} fs_group_standing;
 
-FS_INLINE void fs_add_log(fs_logs *logs, double value) {
-    logs->product *= value;
-    if (!(logs->product > 1e-150 && logs->product < 1e150)) {
-        logs->sum += log(logs->product);
-        logs->product = 1.0;
+FS_INLINE void fs_add_log(fs_group_standing *group, fs_mask used, fs_lane value) {
+    group->product *= fs_select(used, value, fs_splat(1.0));
+    if (fs_any((group->product < 1e-150) | (group->product > 1e150))) {
+        group->logs -= fs_log(group->product);
+        group->product = fs_splat(1.0);
     }
 }
 
-/* Adds one side to a node's standing. A slack that falls short of the row's true room is widened,
- * which lowers both the infeasibility and the objective. */
-FS_INLINE void fs_add_side(const fs_nlp *s, int i, int row, int upper, double value, fs_barrier *b,
-                           fs_standing *node, fs_logs *logs) {
-    const double over = fs_beyond(s, row, upper, value, s->lower[row], s->upper[row]);
-    if (row >= FS_NB)
-        b->slack = fs_max(b->slack, b->excess - over);
-    node->infeasibility += fabs(over - b->excess + b->slack);
-    fs_add_log(logs, b->slack);
-    if (b->excess > 0.0) {
-        node->cost += fs_price(&s->qp, i, row, b->excess);
-        fs_add_log(logs, b->excess);
+/* Moves a side's slack and excess this far. A slack that falls short of the row's true room is
+ * widened, which lowers both the infeasibility and the objective. */
+FS_INLINE void fs_move_side(int row, fs_lane over, double length, fs_side *side) {
+    if (length > 0.0) { /* otherwise there may be no step */
+        side->now.slack += length * side->step.slack;
+        side->now.excess += length * side->step.excess;
     }
+    if (row >= FS_NB)
+        side->now.slack = fs_larger(side->now.slack, side->now.excess - over);
+}
+
+FS_INLINE void fs_add_row_standing(const fs_nlp *s, const fs_iterate *it, int first, int row,
+                                   double barrier, double length, fs_group_standing *group) {
+    const fs_terms terms = fs_terms_of(&s->qp, first, row);
+    FS_GATHER(&s->tree, value, fs_row_value(it, i, row))
+    FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
+    for (int upper = 0; upper < 2; upper++) {
+        fs_side side;
+        if (!fs_step_side(s, first, row, upper, &terms, barrier, move, &side))
+            continue;
+        const fs_lane over = fs_beyond_limit(s, row, upper, value);
+        fs_move_side(row, over, length, &side);
+        const fs_lane slack = side.now.slack, excess = side.now.excess;
+        group->infeasibility += fs_only(side.used, fs_fabs(over - excess + slack));
+        fs_add_log(group, side.used, slack);
+        if (terms.elastic) {
+            group->cost += (terms.weight + terms.bend * excess / 2.0) * excess;
+            fs_add_log(group, side.used, excess);
+        }
+    }
+    group->logs += fs_pull(s, first, row) * value;
 }
 
 /* The standing of an iterate whose slacks lie this far along the step. */
-static fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double barrier,
-                                  double length) {
-    fs_standing total = {0.0, 0.0, 0.0};
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const double probability = s->tree.node[i].probability;
-        fs_standing node = {0.0, it->values[i].cost, 0.0};
-        fs_logs logs = {1.0, 0.0};
-        for (int j = 0; i > 0 && j < FS_NX; j++)
-            node.infeasibility += fabs(it->values[i].next[j] - it->point[i].v[FS_NU + j]);
-        for (int row = 0; row < FS_NROW; row++) {
-            const double value = fs_row_value(it, i, row);
-            const double move = fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d);
-            if (fs_is_equality(s, i, row))
-                node.infeasibility += fabs(value - s->upper[row]);
-            for (int upper = 0; upper < 2; upper++) {
-                if (!fs_side_is_used(s, i, row, upper))
-                    continue;
-                fs_barrier b = fs_side(s, i, row, upper), step;
-                if (length > 0.0) {
-                    fs_side_step(s, i, row, upper, barrier, move, &b, &step);
-                    b.slack += length * step.slack;
-                    b.excess += length * step.excess;
-                }
-                fs_add_side(s, i, row, upper, value, &b, &node, &logs);
-            }
-            node.logs += fs_pull(s, i, row) * value;
-        }
-        total.infeasibility += probability * node.infeasibility;
-        total.cost += probability * node.cost;
-        total.logs += probability * (node.logs - logs.sum - log(logs.product));
+static FS_APART fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double barrier,
+                                           double length) {
+    const fs_lane zero = fs_splat(0.0);
+    fs_group_standing sum = {zero, zero, zero, zero};
+    FS_EACH_GROUP(&s->tree) {
+        fs_group_standing group = {zero, zero, zero, fs_splat(1.0)};
+        for (int row = 0; row < FS_NROW; row++)
+            if (fs_row_used(&s->qp, first, row))
+                fs_add_row_standing(s, it, first, row, barrier, length, &group);
+        FS_GATHER(&s->tree, probability, s->tree.node[i].probability)
+        sum.infeasibility += probability * group.infeasibility;
+        sum.cost += probability * group.cost;
+        sum.logs += probability * (group.logs - fs_log(group.product));
     }
+    fs_standing total = {fs_lane_sum(sum.infeasibility), fs_lane_sum(sum.cost),
+                         fs_lane_sum(sum.logs)};
+    for (int i = 0; i < s->tree.nodes; i++) {
+        double defect = 0.0;
+        for (int j = 0; i > 0 && j < FS_NX; j++)
+            defect += fabs(it->values[i].next[j] - it->point[i].v[FS_NU + j]);
+        total.infeasibility += s->tree.node[i].probability * defect;
+        total.cost += s->tree.node[i].probability * it->values[i].cost;
+    }
+    FS_EACH_EQUALITY(s)
+    total.infeasibility +=
+        s->tree.node[i].probability * fabs(fs_row_value(it, i, row) - s->upper[row]);
     return total;
 }
 
-FS_INLINE void fs_note_product(fs_interior_state *ip, double product, double probability) {
-    ip->most_product = fs_max(ip->most_product, product);
-    ip->pairs += probability;
+static void fs_survey_sides(const fs_nlp *s, fs_interior_state *ip) {
+    fs_lane error = fs_splat(0.0), product = error, pairs = error;
+    FS_EACH_GROUP(&s->tree) {
+        FS_GATHER(&s->tree, probability, s->tree.node[i].probability)
+        for (int side = 0; side < 2 * FS_NROW; side++) {
+            const int row = side / 2, upper = side % 2;
+            const fs_mask used = fs_side_used(&s->qp.barrier[row][upper], first);
+            if (!fs_any(used))
+                continue;
+            const fs_terms terms = fs_terms_of(&s->qp, first, row);
+            const fs_barrier b = fs_barrier_read(&s->qp.barrier[row][upper], first, &terms);
+            FS_GATHER(&s->tree, value, fs_row_value(s->now, i, row))
+            const fs_lane gap = fs_beyond_limit(s, row, upper, value) - b.excess + b.slack;
+            error = fs_larger(error, fs_only(used, fs_fabs(gap)));
+            product =
+                fs_larger(product, fs_only(used, fs_larger(b.slack * b.push, b.excess * b.rest)));
+            pairs += fs_only(used, (1.0 + terms.elastic) * probability);
+        }
+    }
+    ip->residual = fs_lane_most(error);
+    ip->most_product = fs_lane_most(product);
+    ip->pairs = fs_lane_sum(pairs);
 }
 
 FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
     ip->standing = fs_standing_of(s, s->now, ip->barrier, 0.0);
-    ip->residual = ip->most_product = ip->pairs = ip->heaviest = 0.0;
+    fs_survey_sides(s, ip);
+    ip->heaviest = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_point *point = &s->now->point[i];
-        const double probability = s->tree.node[i].probability;
-        double gradient[FS_NV], error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
-        for (int row = 0; row < FS_NROW; row++) {
-            if (row >= FS_NU && s->soft[row] == 0.0)
-                ip->heaviest = fs_max(ip->heaviest, fabs(point->mu[row]));
-            if (fs_is_equality(s, i, row))
-                error = fs_max(error, fabs(node->upper[row]));
-            for (int upper = 0; upper < 2; upper++) {
-                if (!fs_side_is_used(s, i, row, upper))
-                    continue;
-                const fs_barrier b = fs_side(s, i, row, upper);
-                const double over =
-                    fs_beyond(s, row, upper, 0.0, node->lower[row], node->upper[row]);
-                error = fs_max(error, fabs(over - b.excess + b.slack));
-                fs_note_product(ip, b.slack * b.push, probability);
-                if (b.excess > 0.0)
-                    fs_note_product(ip, b.excess * b.rest, probability);
-            }
-        }
+        double gradient[FS_NV];
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (s->soft[row] == 0.0 && fabs(point->mu[row]) > ip->heaviest)
+                ip->heaviest = fabs(point->mu[row]);
         memcpy(gradient, node->q, sizeof gradient);
         fs_qp_add_rows(node, 1.0, point->mu, gradient);
         const double multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
-        const double dual = fs_norm(i > 0 ? FS_NV : FS_NU, gradient) / fs_max(1.0, multipliers);
-        ip->residual = fs_max(ip->residual, fs_max(error, dual));
+        const double dual = i > 0 ? fs_norm(FS_NV, gradient) : fs_norm(FS_NU, gradient);
+        const double error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
+        ip->residual = fs_max(ip->residual, fs_max(error, dual / fs_max(1.0, multipliers)));
     }
+    FS_EACH_EQUALITY(s)
+    ip->residual = fs_max(ip->residual, fabs(s->qp.node[i].upper[row]));
 }
 
-/* The multiplier that a row would have after a step that moves it by `move`, and its slope. */
-FS_INLINE double fs_row_force(const fs_nlp *s, int i, int row, double barrier, double move,
-                              double *stiffness) {
-    double force = barrier * fs_pull(s, i, row);
-    *stiffness = 0.0;
-    if (fs_is_equality(s, i, row)) {
-        *stiffness = 1.0 / FS_COMPLIANCE;
-        force = s->now->point[i].mu[row] + (move - s->qp.node[i].upper[row]) / FS_COMPLIANCE;
-    }
-    for (int upper = 0; upper < 2; upper++)
-        if (fs_side_is_used(s, i, row, upper)) {
-            fs_barrier b, step;
-            *stiffness += fs_side_step(s, i, row, upper, barrier, move, &b, &step);
-            force += (upper ? 1.0 : -1.0) * (b.push + step.push);
+/* Gives the kernel each row's multiplier after a step of zero, and its slope. */
+static FS_APART void fs_load_sides(fs_nlp *s, double barrier) {
+    const fs_lane zero = fs_splat(0.0);
+    FS_EACH_GROUP(&s->tree)
+    for (int row = 0; row < FS_NROW; row++) {
+        const fs_terms terms = fs_terms_of(&s->qp, first, row);
+        fs_lane stiffness = zero, force = barrier * fs_pull(s, first, row);
+        if (fs_is_equality(s, row)) {
+            FS_GATHER(&s->tree, gap, s->qp.node[i].upper[row])
+            FS_GATHER(&s->tree, mu, s->now->point[i].mu[row])
+            stiffness = fs_only(gap < INFINITY, fs_splat(1.0 / FS_COMPLIANCE));
+            force = fs_only(gap < INFINITY, mu - gap * stiffness);
         }
-    return force;
+        for (int upper = 0; upper < 2; upper++) {
+            fs_side side;
+            if (!fs_step_side(s, first, row, upper, &terms, barrier, zero, &side))
+                continue;
+            stiffness += side.stiffness;
+            force += fs_only(side.used, (upper ? 1.0 : -1.0) * (side.now.push + side.step.push));
+        }
+        fs_load_barrier(&s->qp, first, row, stiffness, force);
+    }
 }
 
-/* Shortens `longest` until the value keeps this share of itself. */
-FS_INLINE void fs_keep_positive(double value, double step, double share, double *longest) {
-    if (value + *longest * step < share * value)
-        *longest = (share - 1.0) * value / step;
-}
-
-static void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
+/* Returns the rows' part of the objective's slope. */
+FS_INLINE fs_lane fs_measure_row(const fs_nlp *s, int first, int row, fs_interior_state *ip) {
     const double barrier = ip->barrier, share = fs_clamp(barrier, 1e-8, 0.01);
-    ip->size = ip->slope = 0.0;
+    const fs_terms terms = fs_terms_of(&s->qp, first, row);
+    FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
+    fs_lane slope = barrier * fs_pull(s, first, row) * move;
+    for (int upper = 0; upper < 2; upper++) {
+        fs_side side;
+        if (!fs_step_side(s, first, row, upper, &terms, barrier, move, &side))
+            continue;
+        const fs_barrier *b = &side.now, *step = &side.step;
+        fs_keep_positive(b->slack, step->slack, share, &ip->longest);
+        fs_keep_positive(b->push, step->push, share, &ip->longest_dual);
+        slope -= barrier * step->slack / b->slack;
+        if (terms.elastic) {
+            fs_keep_positive(b->excess, step->excess, share, &ip->longest);
+            fs_keep_positive(b->rest, step->rest, share, &ip->longest_dual);
+            slope += fs_only(side.used, (b->push + b->rest - barrier / b->excess) * step->excess);
+        }
+    }
+    return slope;
+}
+
+/* Of the rows' multipliers in `step`, only the equalities' are needed. */
+static FS_APART void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
+    fs_lane rows = fs_splat(0.0);
     ip->longest = ip->longest_dual = 1.0;
+    FS_EACH_GROUP(&s->tree) {
+        FS_GATHER(&s->tree, probability, s->tree.node[i].probability)
+        for (int row = 0; row < FS_NROW; row++)
+            if (fs_row_used(&s->qp, first, row))
+                rows += probability * fs_measure_row(s, first, row, ip);
+    }
+    ip->slope = fs_lane_sum(rows);
+    ip->size = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
-        fs_qp_step *qp_step = &s->qp.step[i];
-        double slope = fs_dot(i > 0 ? FS_NV : FS_NU, node->q, qp_step->d);
-        if (i > 0)
-            slope += fs_dot(FS_NX, s->now->point[i].lambda, node->b);
-        for (int row = 0; row < FS_NROW; row++) {
-            const double move = fs_qp_row(node, row, qp_step->d);
-            qp_step->mu[row] = s->qp.factor[i].force[row] + s->qp.factor[i].stiffness[row] * move;
-            slope += barrier * fs_pull(s, i, row) * move;
-            for (int upper = 0; upper < 2; upper++) {
-                fs_barrier b, step;
-                if (!fs_side_is_used(s, i, row, upper))
-                    continue;
-                fs_side_step(s, i, row, upper, barrier, move, &b, &step);
-                fs_keep_positive(b.slack, step.slack, share, &ip->longest);
-                fs_keep_positive(b.push, step.push, share, &ip->longest_dual);
-                slope -= barrier * step.slack / b.slack;
-                if (b.excess > 0.0) {
-                    fs_keep_positive(b.excess, step.excess, share, &ip->longest);
-                    fs_keep_positive(b.rest, step.rest, share, &ip->longest_dual);
-                    slope += (b.push + b.rest - barrier / b.excess) * step.excess;
-                }
-            }
-        }
+        fs_qp_step *step = &s->qp.step[i];
+        const double slope = i > 0 ? fs_dot(FS_NV, node->q, step->d) +
+                                         fs_dot(FS_NX, s->now->point[i].lambda, node->b)
+                                   : fs_dot(FS_NU, node->q, step->d);
         ip->slope += s->tree.node[i].probability * slope;
-        ip->size = fs_max(ip->size, fs_norm(FS_NV, qp_step->d));
+        ip->size = fs_max(ip->size, fs_norm(FS_NV, step->d));
+        memcpy(step->mu, s->now->point[i].mu, sizeof step->mu);
     }
+    FS_EACH_EQUALITY(s)
+    s->qp.step[i].mu[row] = s->qp.factor[i].force[row] +
+                            fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d) / FS_COMPLIANCE;
 }
 
 FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift) {
@@ -260,12 +310,7 @@ FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double lea
         for (int j = 0; j < FS_NX; j++)
             s->qp.node[i].b[j] =
                 ip->closure * (s->now->values[i].next[j] - s->now->point[i].v[FS_NU + j]);
-    for (int i = 0; i < s->tree.nodes; i++)
-        for (int row = 0; row < FS_NROW; row++) {
-            double stiffness;
-            s->qp.factor[i].force[row] = fs_row_force(s, i, row, ip->barrier, 0.0, &stiffness);
-            fs_riccati_stiffen(&s->qp.factor[i], row, stiffness);
-        }
+    fs_load_sides(s, ip->barrier);
     const int factorised = fs_riccati_factor_shifted(&s->qp, least_shift);
     if (factorised) {
         fs_riccati_solve(&s->qp);
@@ -281,45 +326,45 @@ FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, do
     return fs_standing_of(s, s->trial, ip->barrier, length);
 }
 
-FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length) {
-    const double barrier = ip->barrier;
-    for (int i = 0; i < s->tree.nodes; i++)
-        for (int row = 0; row < FS_NROW; row++) {
-            const double move = fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d);
-            const double value = fs_row_value(s->trial, i, row);
-            double mu = barrier * fs_pull(s, i, row);
-            for (int upper = 0; upper < 2; upper++) {
-                fs_barrier b, step;
-                if (!fs_side_is_used(s, i, row, upper))
-                    continue;
-                fs_side_step(s, i, row, upper, barrier, move, &b, &step);
-                b.slack += length * step.slack;
-                b.excess += length * step.excess;
-                /* A bend ties the multipliers to the excess, so they move no further than it. */
-                const double bend = FS_BEND(&s->qp, i, row);
-                const double dual =
-                    bend > 0.0 ? fs_min(length, ip->longest_dual) : ip->longest_dual;
-                b.push += dual * step.push;
-                b.rest += dual * step.rest;
-                if (bend > 0.0) {
-                    const double total = fs_weight(&s->qp, i, row) + bend * b.excess;
-                    const double factor = total / (b.push + b.rest);
-                    b.push *= factor;
-                    b.rest *= factor;
-                }
-                if (row >= FS_NB)
-                    b.slack = fs_max(b.slack, b.excess - fs_beyond(s, row, upper, value,
-                                                                   s->lower[row], s->upper[row]));
-                if (b.excess == 0.0)
-                    b.push =
-                        fs_clamp(b.push * b.slack, barrier / FS_CENTRAL, barrier * FS_CENTRAL) /
-                        b.slack;
-                fs_barrier_write(&s->qp.barrier[i][row][upper], &b);
-                mu += upper ? b.push : -b.push;
-            }
-            if (!fs_is_equality(s, i, row))
-                s->trial->point[i].mu[row] = mu;
+FS_INLINE void fs_move_multipliers(const fs_interior_state *ip, const fs_terms *terms,
+                                   double length, fs_side *side) {
+    fs_barrier *b = &side->now;
+    /* A bend ties the multipliers to the excess, so they move no further than it. */
+    const double dual = fs_is_bent(terms) ? fs_min(length, ip->longest_dual) : ip->longest_dual;
+    b->push += dual * side->step.push;
+    b->rest += dual * side->step.rest;
+    if (fs_is_bent(terms)) {
+        const fs_lane factor = (terms->weight + terms->bend * b->excess) / (b->push + b->rest);
+        b->push *= factor;
+        b->rest *= factor;
+    } else if (!terms->elastic) {
+        const fs_lane central = ip->barrier / b->slack;
+        b->push =
+            fs_smaller(fs_larger(b->push, central * (1.0 / FS_CENTRAL)), central * FS_CENTRAL);
+    }
+}
+
+FS_INTERNAL FS_APART void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length) {
+    FS_EACH_GROUP(&s->tree)
+    for (int row = 0; row < FS_NROW; row++) {
+        if (!fs_row_used(&s->qp, first, row))
+            continue;
+        const fs_terms terms = fs_terms_of(&s->qp, first, row);
+        FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
+        FS_GATHER(&s->tree, value, fs_row_value(s->trial, i, row))
+        fs_lane mu = ip->barrier * fs_pull(s, first, row);
+        for (int upper = 0; upper < 2; upper++) {
+            fs_side side;
+            if (!fs_step_side(s, first, row, upper, &terms, ip->barrier, move, &side))
+                continue;
+            fs_move_side(row, fs_beyond_limit(s, row, upper, value), length, &side);
+            fs_move_multipliers(ip, &terms, length, &side);
+            fs_barrier_write(&s->qp.barrier[row][upper], first, side.used, terms.elastic,
+                             &side.now);
+            mu += fs_only(side.used, upper ? side.now.push : -side.now.push);
         }
+        FS_SCATTER(&s->tree, s->trial->point[i].mu[row] = FS_LANE(mu, l))
+    }
     fs_swap_iterates(s);
     fs_invalidate(s);
 }

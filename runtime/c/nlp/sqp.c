@@ -13,6 +13,7 @@
 #define FS_FINISHING_ITERATIONS 10
 #define FS_APPROACH 6       /* iterations towards a simulation, once a feasible one is known */
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
+#define FS_LIBERTIES 3      /* full steps that the merit function need not approve */
 #define FS_SHORT_STEP 0.1
 #define FS_NO_STEP 1e-14
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
@@ -27,9 +28,8 @@
 #define FS_NUDGE 0.025
 
 /* By mode. */
-static const fs_qp_effort fs_efforts[] = {FS_ACTIVE_SET_ONLY, FS_IF_WELL_POSED,
-                                          FS_UNLESS_INFEASIBLE, FS_WHATEVER_IT_TAKES,
-                                          FS_WHATEVER_IT_TAKES};
+static const fs_qp_effort fs_efforts[] = {FS_ACTIVE_SET_ONLY, FS_ACTIVE_SET_ONLY, FS_FROM_GUESS,
+                                          FS_WHATEVER_IT_TAKES, FS_WHATEVER_IT_TAKES};
 
 /* What the iterations have learnt about the problem. */
 typedef struct {
@@ -40,7 +40,7 @@ typedef struct {
     double most_drift; /* the same while convergence is fast */
     int confident;     /* every step so far was a full one */
     double best_error, last_size, length;
-    int nudges, unshifted, setbacks, shortened;
+    int nudges, unshifted, setbacks, shortened, liberties;
 } fs_progress;
 
 /* Whether hard rows are violated and the QP sees no way to lessen that. */
@@ -92,7 +92,8 @@ static double fs_move(fs_nlp *s, fs_progress *progress, const fs_forecast *forec
     const int ahead =
         progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
     progress->best_error = fs_min(progress->best_error, s->now->error);
-    const double length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0);
+    const double length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0,
+                                         &progress->liberties);
     if (length == 0.0) {
         if (ahead)
             fs_invalidate(s);
@@ -196,6 +197,7 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
                             .most_drift = most_drift,
                             .best_error = INFINITY,
                             .last_size = INFINITY,
+                            .liberties = mode <= FS_BRISK ? FS_LIBERTIES : 0,
                             .confident = 1};
     int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
                : mode <= FS_BRISK   ? FS_BRISK_ITERATIONS

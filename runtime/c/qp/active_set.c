@@ -5,7 +5,8 @@
 #include "qp.h"
 
 #define FS_MOST_REFINEMENTS 4
-#define FS_CONFLICT 1e-7 /* a held row this far inside its bound is in conflict with others */
+#define FS_HASTY_EXCHANGES 12 /* about what the interior point costs */
+#define FS_CONFLICT 1e-7      /* a held row this far inside its bound is in conflict with others */
 #define FS_SIGN_TOLERANCE 1e-10
 
 FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight) {
@@ -130,10 +131,24 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
     return isfinite(size) ? changes : -1;
 }
 
-FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges) {
+/* Exchanges that will settle seldom change many more rows than the first did, and hardly more once
+ * rows have been in conflict. */
+typedef struct {
+    int first, conflicts;
+} fs_trend;
+
+static int fs_is_spreading(fs_trend *trend, int changes, int conflicts) {
+    trend->first = trend->first ? trend->first : changes;
+    const int most = trend->conflicts ? trend->first + 2 : 2 * trend->first + 8;
+    trend->conflicts |= conflicts;
+    return changes > most;
+}
+
+static int fs_exchange_sides(fs_qp *qp, double least_shift, int exchanges, int hasty) {
     const int frozen = exchanges < 0;
     int refinements = 0, may_unshift = 1, shifted_before = 0, loose = 0;
     double shift = least_shift;
+    fs_trend trend = {0, 0};
     fs_active_set_hold(qp);
     for (;;) {
         if (!fs_riccati_factor_shifted(qp, shift))
@@ -142,7 +157,8 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
         fs_riccati_solve(qp);
         const int conflicts = frozen ? 0 : fs_settle_conflicts(qp);
         const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &loose);
-        if (changes < 0 || (changes > 0 && (exchanges-- == 0 || fs_late(&qp->timer))))
+        if (changes < 0 || (changes > 0 && (exchanges-- == 0 || fs_late(&qp->timer))) ||
+            (hasty && fs_is_spreading(&trend, changes, conflicts)))
             return 0;
         if (changes > 0) {
             shifted_before = shift > least_shift;
@@ -154,4 +170,12 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges
             return !loose || frozen;
         }
     }
+}
+
+FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges) {
+    return fs_exchange_sides(qp, least_shift, exchanges, 0);
+}
+
+FS_INTERNAL int fs_active_set_try(fs_qp *qp, double least_shift) {
+    return fs_exchange_sides(qp, least_shift, FS_HASTY_EXCHANGES, 1);
 }

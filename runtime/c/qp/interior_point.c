@@ -1,15 +1,21 @@
-/* Mehrotra's predictor-corrector method on the Riccati kernel.
+/* Mehrotra's predictor-corrector method on the Riccati kernel, started near the guessed
+ * multipliers.
  *
  * Each Newton system is solved for d itself, not for a change in it, so the iterate consists of
- * the rows' slacks and multipliers alone. The method ends when a full Newton step is feasible and
- * complementary, which that step's d, lambda and mu then are too. */
-#include "qp.h"
+ * the rows' slacks and multipliers alone. Long before it converges, the predictor shows which of
+ * each pair is bound for zero (El-Bakry, Tapia and Zhang 1994). Once that stays the same, the
+ * active set finishes the solve. */
+#include "barrier.h"
 
-#define FS_INTERIOR_ITERATIONS 100
+#define FS_COLD_ITERATIONS 100
+#define FS_WARM_ITERATIONS 40
 #define FS_INTERIOR_TOLERANCE 1e-11
 #define FS_INTERIOR_COMPLIANCE 1e-11
+#define FS_WARM_PRODUCT 0.03 /* the first complementary products, over a typical multiplier */
+#define FS_TELLING 0.5 /* a predictor that leaves more of the products says little of the sides */
+#define FS_CROSSING_EXCHANGES 2
 
-typedef enum { FS_START, FS_LOAD, FS_MEASURE, FS_ADVANCE, FS_FINISH } fs_pass;
+typedef enum { FS_LOAD, FS_MEASURE, FS_ADVANCE, FS_FINISH } fs_pass;
 
 typedef struct {
     int corrector;
@@ -18,105 +24,198 @@ typedef struct {
     double longest;    /* step that keeps every variable positive */
     double product[3]; /* sum of the products, as a polynomial in the step length */
     double count, error;
+    int changes; /* of the sides that the predictor shows */
 } fs_newton;
 
-FS_INLINE void fs_measure_pair(fs_newton *n, double a, double da, double b, double db) {
-    if (a + n->longest * da < 0.0)
-        n->longest = -a / da;
-    if (b + n->longest * db < 0.0)
-        n->longest = -b / db;
-    n->product[0] += a * b;
-    n->product[1] += a * db + b * da;
-    n->product[2] += da * db;
-    n->count += 1.0;
-    const double least = fs_min(a + da, b + db), most = fs_max(a + da, b + db);
-    n->error = fs_max(n->error, fabs(least) * fs_min(most, 1.0));
-    n->error = fs_max(n->error, -least);
+typedef struct {
+    fs_lane product[3], count, error;
+} fs_pairs;
+
+FS_INLINE void fs_measure_pair(fs_newton *n, fs_pairs *sum, fs_mask used, fs_lane a, fs_lane da,
+                               fs_lane b, fs_lane db) {
+    fs_keep_positive(a, da, 0.0, &n->longest);
+    fs_keep_positive(b, db, 0.0, &n->longest);
+    a = fs_only(used, a);
+    const fs_lane least = fs_smaller(a + da, b + db), most = fs_larger(a + da, b + db);
+    sum->error = fs_larger(sum->error, fs_larger(least * fs_smaller(most, fs_splat(1.0)), -least));
+    sum->product[0] += a * b;
+    sum->product[1] += a * db + b * da;
+    sum->product[2] += da * db;
+    sum->count += fs_only(used, fs_splat(1.0));
 }
 
-static fs_barrier fs_barrier_start(double weight, double bend, double room, double product) {
-    fs_barrier b;
-    if (bend > 0.0)
-        return fs_bent_start(-room, weight, bend, product);
-    b.slack = fs_max(room, 0.1);
-    b.push = fs_min(product / b.slack, weight / 2.0);
-    b.rest = weight - b.push;
-    b.excess = b.slack * b.push / b.rest;
+/* The positive x with  x - width^2 / x = z. */
+FS_INLINE fs_lane fs_softly_positive(fs_lane z, double width) {
+    const fs_lane larger = (fs_fabs(z) + fs_sqrt(z * z + 4.0 * width * width)) / 2.0;
+    return fs_select(z > 0.0, larger, width * width / larger);
+}
+
+/* The point with this complementary product that is nearest to a multiplier and the room at d = 0.
+ */
+static fs_barrier fs_barrier_start(const fs_terms *terms, fs_lane room, fs_lane mu, double typical,
+                                   double product) {
+    if (fs_is_bent(terms))
+        return fs_bent_start(-room, terms, product);
+    const double width = sqrt(typical * product);
+    const fs_lane half = terms->weight / 2.0, guess = fs_positive_part(mu);
+    fs_barrier b = {room, fs_softly_positive(guess - typical * fs_positive_part(room), width),
+                    fs_splat(0.0), half};
+    if (terms->elastic) {
+        const fs_lane spare = fs_positive_part(terms->weight - guess);
+        const fs_lane rest = fs_softly_positive(spare - typical * fs_positive_part(-room), width);
+        const fs_mask violated = (rest < b.push) & (guess > half);
+        const fs_lane smaller = fs_smaller(fs_select(violated, rest, b.push), half);
+        b.push = fs_select(violated, terms->weight - smaller, smaller);
+        b.rest = fs_select(violated, smaller, terms->weight - smaller);
+        b.excess = product / b.rest;
+    }
+    b.slack = product / b.push;
     return b;
 }
 
+/* A multiplier is as large as the guessed ones, or as the slopes and gaps that it must balance. */
+static double fs_typical_multiplier(const fs_qp *qp) {
+    double sum = 0.0, push = fs_norm(FS_NX, qp->root);
+    int count = 0;
+    for (int i = 0; i < qp->tree->nodes; i++) { /* the root's state is given */
+        push = fs_max(push, fs_norm(i ? FS_NV : FS_NU, qp->node[i].q));
+        push = fs_max(push, fs_norm(i ? FS_NX : 0, qp->node[i].b));
+        for (int row = 0; row < FS_NROW; row++) {
+            sum += fabs(qp->step[i].mu[row]);
+            count += qp->step[i].mu[row] != 0.0;
+        }
+    }
+    return fs_max(fs_max(count ? sum / count : 0.0, 0.1 * push), FS_INTERIOR_TOLERANCE);
+}
+
+static FS_APART void fs_start_inside(fs_qp *qp, double typical, double product) {
+    FS_EACH_GROUP(qp->tree)
+    for (int side = 0; side < 2 * FS_NROW; side++) {
+        const int row = side / 2, upper = side % 2;
+        const fs_terms terms = fs_terms_of(qp, first, row);
+        FS_GATHER(qp->tree, room,
+                  i < first + l ? INFINITY
+                  : upper       ? qp->node[i].upper[row]
+                                : -qp->node[i].lower[row])
+        FS_GATHER(qp->tree, mu, upper ? qp->step[i].mu[row] : -qp->step[i].mu[row])
+        const fs_mask used = room <= FS_DISTANT * FS_DISTANT;
+        fs_barrier b = {room, room, room, room};
+        if (fs_any(used))
+            b = fs_barrier_start(&terms, room, mu, typical, product);
+        fs_barrier_write(&qp->barrier[row][upper], first, used, terms.elastic, &b);
+    }
+}
+
+/* Whether the step takes a larger share of the first variable than of the second. */
+FS_INLINE fs_mask fs_vanishes(fs_lane a, fs_lane da, fs_lane b, fs_lane db) {
+    return da * b < db * a;
+}
+
 /* Between predictor and corrector, a row's mu holds its value after the predictor. */
-static void fs_interior_row(fs_qp *qp, int i, int row, fs_pass pass, fs_newton *n) {
-    const fs_qp_node *node = &qp->node[i];
-    const double weight = fs_weight(qp, i, row), bend = FS_BEND(qp, i, row);
-    const double compliance = FS_INTERIOR_COMPLIANCE;
-    const int elastic = isfinite(weight);
-    const double value = pass <= FS_LOAD ? 0.0 : fs_qp_row(node, row, qp->step[i].d);
-    double *mu = &qp->step[i].mu[row];
-    double stiffness = 0.0, force = 0.0;
+FS_INLINE void fs_interior_row(fs_qp *qp, int first, int row, fs_pass pass, int corrector,
+                               fs_newton *n, fs_pairs *sum) {
+    const fs_tree *tree = qp->tree;
+    const fs_terms terms = fs_terms_of(qp, first, row);
+    const fs_lane zero = fs_splat(0.0);
+    FS_GATHER(tree, value, pass == FS_LOAD ? 0.0 : fs_qp_row(&qp->node[i], row, qp->step[i].d))
+    FS_GATHER(tree, predicted, corrector ? qp->step[i].mu[row] : 0.0)
+    fs_lane stiffness = zero, force = zero, side = zero;
     for (int upper = 0; upper < 2; upper++) {
-        const double sign = upper ? 1.0 : -1.0, bound = upper ? node->upper[row] : node->lower[row];
-        fs_stored_barrier *stored = &qp->barrier[i][row][upper];
-        if (sign * bound > FS_DISTANT * FS_DISTANT)
+        fs_stored_side *stored = &qp->barrier[row][upper];
+        const fs_mask used = fs_side_used(stored, first);
+        if (!fs_any(used))
             continue;
-        fs_barrier b = pass == FS_START ? fs_barrier_start(weight, bend, sign * bound, n->target)
-                                        : fs_barrier_read(stored, weight, bend);
-        fs_barrier second = {0.0, 0.0, 0.0, 0.0}, step;
-        if (n->corrector)
-            fs_barrier_step(&b, elastic, bend, sign * (*mu - bound), 0.0, 0.0, compliance, &second);
-        stiffness += fs_barrier_step(&b, elastic, bend, sign * (value - bound),
-                                     n->target - second.slack * second.push,
-                                     n->target - second.excess * second.rest, compliance, &step);
-        force += sign * (b.push + step.push);
+        const double sign = upper ? 1.0 : -1.0;
+        FS_GATHER(tree, bound, (upper ? qp->node[i].upper : qp->node[i].lower)[row])
+        fs_barrier b = fs_barrier_read(stored, first, &terms), step = {zero, zero, zero, zero};
+        if (corrector)
+            fs_barrier_step(&b, &terms, used, sign * (predicted - bound), zero, zero,
+                            FS_INTERIOR_COMPLIANCE, &step);
+        stiffness += fs_barrier_step(
+            &b, &terms, used, sign * (value - bound), n->target - step.slack * step.push,
+            n->target - step.excess * step.rest, FS_INTERIOR_COMPLIANCE, &step);
+        force += sign * fs_only(used, b.push + step.push);
         if (pass == FS_MEASURE) {
-            fs_measure_pair(n, b.slack, step.slack, b.push, step.push);
-            if (elastic)
-                fs_measure_pair(n, b.excess, step.excess, b.rest, step.rest);
-            n->error = fs_max(n->error, compliance * fabs(step.push));
+            fs_lane held =
+                fs_only(fs_vanishes(b.slack, step.slack, b.push, step.push), zero + sign);
+            fs_measure_pair(n, sum, used, b.slack, step.slack, b.push, step.push);
+            if (terms.elastic) {
+                fs_measure_pair(n, sum, used, b.excess, step.excess, b.rest, step.rest);
+                held += fs_only(fs_vanishes(b.rest, step.rest, b.excess, step.excess), held);
+            }
+            side = fs_select((held != 0.0) & ((side == 0.0) | (force > 0.0)), held, side);
+            sum->error = fs_larger(sum->error, FS_INTERIOR_COMPLIANCE * fs_fabs(step.push));
         } else if (pass == FS_ADVANCE) {
             b.slack += n->length * step.slack;
             b.push += n->length * step.push;
             b.excess += n->length * step.excess;
             b.rest += n->length * step.rest;
+            fs_barrier_write(stored, first, used, terms.elastic, &b);
         }
-        if (pass == FS_START || pass == FS_ADVANCE)
-            fs_barrier_write(stored, &b);
     }
     if (pass == FS_LOAD) {
-        fs_riccati_stiffen(&qp->factor[i], row, stiffness);
-        qp->factor[i].force[row] = force;
-    } else if (pass == FS_MEASURE && !n->corrector) {
-        *mu = value;
+        fs_load_barrier(qp, first, row, stiffness, force);
+    } else if (pass == FS_MEASURE && !corrector) {
+        FS_SCATTER(tree, (qp->step[i].mu[row] = FS_LANE(value, l),
+                          n->changes += qp->step[i].saved_side[row] != (int)FS_LANE(side, l),
+                          qp->step[i].saved_side[row] = (signed char)FS_LANE(side, l)))
     } else if (pass == FS_FINISH) {
-        *mu = force;
+        FS_SCATTER(tree, qp->step[i].mu[row] = FS_LANE(force, l))
     }
 }
 
-static void fs_interior_pass(fs_qp *qp, fs_pass pass, fs_newton *n) {
-    for (int i = 0; i < qp->tree->nodes; i++)
-        for (int row = 0; row < FS_NROW; row++)
-            fs_interior_row(qp, i, row, pass, n);
+/* On a host, each use is compiled for its own pass. */
+#if FS_LANES > 1
+FS_INLINE
+#else
+static FS_APART
+#endif
+void fs_interior_pass(fs_qp *qp, fs_pass pass, int corrector, fs_newton *n) {
+    const fs_lane zero = fs_splat(0.0);
+    fs_pairs sum = {{zero, zero, zero}, zero, zero};
+    FS_EACH_GROUP(qp->tree)
+    for (int row = 0; row < FS_NROW; row++)
+        if (fs_row_used(qp, first, row))
+            fs_interior_row(qp, first, row, pass, corrector, n, &sum);
+    if (pass != FS_MEASURE)
+        return;
+    for (int k = 0; k < 3; k++)
+        n->product[k] = fs_lane_sum(sum.product[k]);
+    n->count = fs_lane_sum(sum.count);
+    n->error = fs_lane_most(sum.error) + 0.0 * n->product[2]; /* the last term passes NaN on */
 }
 
-static int fs_newton_step(fs_qp *qp, int corrector, double target, fs_newton *n) {
-    const fs_newton fresh = {corrector, target, 0.0, 2.0, {0.0, 0.0, 0.0}, 0.0, 0.0};
+static FS_APART int fs_newton_step(fs_qp *qp, int corrector, double target, fs_newton *n) {
+    const fs_newton fresh = {corrector, target, 0.0, 2.0, {0.0, 0.0, 0.0}, 0.0, 0.0, 0};
     *n = fresh;
-    fs_interior_pass(qp, FS_LOAD, n);
+    fs_interior_pass(qp, FS_LOAD, corrector, n);
     if (!fs_riccati_factor_shifted(qp, qp->shift))
         return 0;
     fs_riccati_solve(qp);
-    fs_interior_pass(qp, FS_MEASURE, n);
+    fs_interior_pass(qp, FS_MEASURE, corrector, n);
     return isfinite(n->error);
 }
 
-/* The predictor, and unless that ends it, the corrector. */
-static int fs_mehrotra_step(fs_qp *qp, fs_newton *n) {
-    if (!fs_newton_step(qp, 0, 0.0, n))
-        return 0;
-    if (n->error <= FS_INTERIOR_TOLERANCE)
-        return 1;
+/* Rows that take no part are passed over from here on, so nothing of them may be left. */
+static int fs_predict(fs_qp *qp, int afresh, fs_newton *n) {
+    for (int i = 0; afresh && i < qp->tree->nodes; i++) {
+        memset(qp->factor[i].stiffness, 0, sizeof qp->factor[i].stiffness);
+        memset(qp->factor[i].force, 0, sizeof qp->factor[i].force);
+        memset(qp->step[i].mu, 0, sizeof qp->step[i].mu);
+        qp->factor[i].stale = 1;
+    }
+    return fs_newton_step(qp, 0, 0.0, n);
+}
+
+/* The share of the complementary products that the predictor leaves. */
+FS_INLINE double fs_left_over(const fs_newton *n) {
+    const double reach = fs_min(n->longest, 1.0);
+    return 1.0 + reach * (n->product[1] + reach * n->product[2]) / n->product[0];
+}
+
+static int fs_correct(fs_qp *qp, fs_newton *n) {
     const double reach = fs_min(n->longest, 1.0), mean = n->product[0] / n->count;
-    const double ratio = 1.0 + reach * (n->product[1] + reach * n->product[2]) / n->product[0];
+    const double ratio = fs_left_over(n);
     const double target = fs_max(ratio * ratio * ratio * mean, 0.01 * FS_INTERIOR_TOLERANCE);
     if (!fs_newton_step(qp, 1, target, n))
         return 0;
@@ -124,19 +223,44 @@ static int fs_mehrotra_step(fs_qp *qp, fs_newton *n) {
     return n->longest >= 0.3 * reach || fs_newton_step(qp, 0, fs_max(target, 0.1 * mean), n);
 }
 
-FS_INTERNAL int fs_interior_solve(fs_qp *qp) {
-    fs_newton n = {0, sqrt(fs_qp_heaviest(qp)), 0.0, 0.0, {0.0, 0.0, 0.0}, 0.0, 0.0};
-    for (int i = 0; i < qp->tree->nodes; i++) /* the root's state is given */
-        n.target = fs_max(n.target, 0.1 * fs_norm(i ? FS_NV : FS_NU, qp->node[i].q));
-    fs_interior_pass(qp, FS_START, &n);
-    for (int iteration = 1;; iteration++) {
-        if (fs_late(&qp->timer) || !fs_mehrotra_step(qp, &n))
-            return 0;
-        if (n.error <= FS_INTERIOR_TOLERANCE || iteration == FS_INTERIOR_ITERATIONS)
+static FS_APART void fs_take_multipliers(fs_qp *qp, fs_newton *n) {
+    fs_interior_pass(qp, FS_FINISH, n->corrector, n);
+    for (int i = 0; i < qp->tree->nodes; i++)
+        memcpy(qp->step[i].side, qp->step[i].saved_side, sizeof qp->step[i].side);
+}
+
+FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross) {
+    const double typical = cross ? fs_typical_multiplier(qp)
+                                 : fs_max(sqrt(fs_qp_heaviest(qp)), fs_typical_multiplier(qp));
+    fs_newton n;
+    int afresh = 1, tried = 0; /* the active set has, from these sides */
+    fs_start_inside(qp, typical, cross ? FS_WARM_PRODUCT * typical : typical);
+    for (int i = 0; i < qp->tree->nodes; i++)
+        memset(qp->step[i].saved_side, 0, sizeof qp->step[i].saved_side);
+    qp->shift = shift;
+    for (int iteration = 1; !fs_late(&qp->timer) && fs_predict(qp, afresh, &n); iteration++) {
+        const int ended = n.error <= FS_INTERIOR_TOLERANCE ||
+                          iteration >= (cross ? FS_WARM_ITERATIONS : FS_COLD_ITERATIONS);
+        const int steady = iteration > 1 && n.changes == 0 && fs_left_over(&n) < FS_TELLING;
+        tried &= n.changes == 0 || afresh;
+        afresh = cross && !tried && (ended || steady);
+        if (afresh) {
+            shift = qp->shift;
+            fs_take_multipliers(qp, &n);
+            if (fs_active_set_solve(qp, shift, FS_CROSSING_EXCHANGES))
+                return FS_EXACT;
+            qp->shift = shift;
+            tried = 1;
+            continue; /* with the same predictor */
+        }
+        if (!ended && !fs_correct(qp, &n))
             break;
+        if (ended || (!cross && n.error <= FS_INTERIOR_TOLERANCE)) {
+            fs_take_multipliers(qp, &n);
+            return n.error <= 1e4 * FS_INTERIOR_TOLERANCE ? FS_INSIDE_ONLY : 0;
+        }
         n.length = fs_min(1.0, 0.99 * n.longest);
-        fs_interior_pass(qp, FS_ADVANCE, &n);
+        fs_interior_pass(qp, FS_ADVANCE, n.corrector, &n);
     }
-    fs_interior_pass(qp, FS_FINISH, &n);
-    return n.error <= 1e4 * FS_INTERIOR_TOLERANCE;
+    return 0;
 }

@@ -14,7 +14,6 @@
 
 #include "../base/timer.h"
 #include "../model/tree.h"
-#include "barrier.h"
 
 typedef struct {
     double H[FS_NV][FS_NV];
@@ -52,6 +51,14 @@ typedef struct {
     int joined; /* 1 + a row whose stiffness M does not hold yet, or 0 */
 } fs_factor;
 
+/* One side of a row under a barrier, at every node; see barrier.h. Where it takes no part, all is
+ * zero. Of push and rest only the smaller is kept, the rest with a minus sign; the other follows
+ * from it without loss of digits. */
+#define FS_GROUPED_NODES ((FS_MAX_NODES + FS_MOST_LANES - 1) / FS_MOST_LANES * FS_MOST_LANES)
+typedef struct {
+    double slack[FS_GROUPED_NODES], excess[FS_GROUPED_NODES], smaller[FS_GROUPED_NODES];
+} fs_stored_side;
+
 #if FS_HPIPM
 #include "hpipm.h"
 #endif
@@ -75,7 +82,7 @@ typedef struct {
     fs_qp_node node[FS_MAX_NODES];
     fs_qp_step step[FS_MAX_NODES];
     fs_factor factor[FS_MAX_NODES];
-    fs_stored_barrier barrier[FS_MAX_NODES][FS_NROW][2]; /* the lower side, then the upper */
+    fs_stored_side barrier[FS_NROW][2]; /* the lower side, then the upper */
 #if FS_HPIPM
     fs_interior interior;
 #endif
@@ -196,12 +203,21 @@ FS_INTERNAL void fs_active_set_hold(fs_qp *qp);
  * `exchanges` times; with a negative count they are frozen. Returns 1 at a local solution. */
 FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges);
 
+/* The same, but gives up as soon as the sides look unlikely to settle. */
+FS_INTERNAL int fs_active_set_try(fs_qp *qp, double least_shift);
+
 /* ---- interior_point.c and hpipm.c ---- */
 
-/* Each solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows,
- * which shows it convex. Returns 1 on success. */
-FS_INTERNAL int fs_interior_solve(fs_qp *qp);
+enum { FS_INSIDE_ONLY = 1, FS_EXACT };
+
+/* Solves for d, lambda, mu and the sides, with H shifted by at least this much. With `cross`, it
+ * starts near the multipliers in `step`, and lets the active set make the solution exact as soon as
+ * that can. Returns 0 on failure. */
+FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross);
+
 #if FS_HPIPM
+/* Solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
+ * shows it convex. Returns 1 on success. */
 FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);
 #endif
 
@@ -210,9 +226,9 @@ FS_INTERNAL int fs_hpipm_solve(fs_qp *qp);
 /* How far to go for a QP on which the active set does not settle. */
 typedef enum {
     FS_ACTIVE_SET_ONLY,
-    FS_IF_WELL_POSED,     /* the interior point, unless H is indefinite or rows seem out of reach */
-    FS_UNLESS_INFEASIBLE, /* the same, but also if H is indefinite */
-    FS_WHATEVER_IT_TAKES
+    FS_IF_CONVEX,        /* the interior point from the guess, unless H has needed a shift */
+    FS_FROM_GUESS,       /* the same in any case */
+    FS_WHATEVER_IT_TAKES /* and then HPIPM or the interior point from nothing, on a convex QP */
 } fs_qp_effort;
 
 /* The active set first, the interior point behind it. `convex` shifts H until the QP has only one

@@ -116,6 +116,9 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
         tally->holds_best = best && !interior;
         tally->agreeing = same ? tally->agreeing + 1 : best ? 1 : tally->agreeing;
         s->lookout.has_others |= !same && before < INFINITY;
+    } else if (interior && s->ip.rivalry != FS_UNDECIDED) {
+        tally->agreeing += s->ip.rivalry == FS_JOINS_BEST;
+        s->lookout.has_others |= s->ip.rivalry == FS_DEARER;
     } else if (!fs_has_plan(tally->last)) {
         fs_note_failure(s, interior, tally);
     }
@@ -228,6 +231,7 @@ static fs_tally fs_begin_search(fs_nlp *s, int warm) {
     s->weighed &= warm;
     if (!warm) { /* which owes nothing to earlier solves */
         s->lookout.wait = s->lookout.interval = FS_FIRST_WAIT;
+        s->lookout.effort = 0;
         s->qp.last_shift = 0.0;
         for (int j = 0; j < FS_NV; j++)
             s->qp.unit[j] = s->qp.lightest = 1.0;
