@@ -1,7 +1,8 @@
 """The files of a C project that builds alone, with an example and a self-test."""
 
+import re
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,7 @@ from forestep.runtime import Controller, InputError
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array, check_finite, to_vector
 
-from ..codegen.render import TEMPLATES
+from ..codegen.render import TEMPLATES, Renderer
 from ..describe.casadi_turn import casadi_turn
 from ..describe.symbols import column
 from ..offline.design import Design
@@ -23,6 +24,7 @@ from .solver_folder import build_solver
 
 _SAMPLES = 40
 _DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
+_INCLUDED_SOURCE = re.compile(r'(?m)^#include "(.*)\.c"$')
 
 
 def project_files(
@@ -40,16 +42,48 @@ def project_files(
         write_files(Path(scratch), built)
         recording = _record(Controller.load(scratch), design, x)
 
-    files: dict[str, Content] = {
-        name: text
-        for name, text in built.items()
-        if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/api/host.c"
-    }
+    files = library_files(renderer, built)
     files |= bundled.files(renderer.context["libraries"], headers=True)
-    for template in sorted((TEMPLATES / "export").rglob("*.j2")):
-        name = template.relative_to(TEMPLATES / "export").with_suffix("").as_posix()
+    for name in _templates("example/*", "test/*", "README.*"):
         files[name] = renderer.render(f"export/{name}", recording=recording, design=design)
     return files
+
+
+def library_files(renderer: Renderer, sources: Mapping[str, Content]) -> dict[str, Content]:
+    """The part of an export that builds the library, from the files of a solver folder."""
+    files = _as_headers(
+        {
+            name: text
+            for name, text in sources.items()
+            if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/api/host.c"
+        }
+    )
+    units = sorted(name for name in files if name.endswith(".c"))
+    for name in _templates("cmake/*.cmake.*", "sources.*"):
+        files[name] = renderer.render(f"export/{name}", units=units)
+    if not renderer.context["libraries"]:
+        files["library.json"] = renderer.render("export/library.json")
+    return files
+
+
+def _templates(*patterns: str) -> list[str]:
+    """The files that these templates make."""
+    folder = TEMPLATES / "export"
+    paths = (path for pattern in patterns for path in sorted(folder.glob(pattern)))
+    return [path.relative_to(folder).with_suffix("").as_posix() for path in paths]
+
+
+def _as_headers(files: dict[str, Content]) -> dict[str, Content]:
+    """An IDE compiles every .c file that it finds, so one that is included gets another ending."""
+    renamed, included = dict(files), set()
+    for unit in ("src/forestep.c", "src/estimator.c"):
+        if isinstance(text := files.get(unit), str):
+            included |= {f"src/{stem}" for stem in _INCLUDED_SOURCE.findall(text)}
+            renamed[unit] = _INCLUDED_SOURCE.sub(r'#include "\1.inc.h"', text)
+    for stem in sorted(included):
+        if f"{stem}.c" in renamed:
+            renamed[f"{stem}.inc.h"] = renamed.pop(f"{stem}.c")
+    return renamed
 
 
 class _Sensors:

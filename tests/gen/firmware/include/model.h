@@ -1,0 +1,1 @@
+#error "The solver has a header of this name, and must not take the firmware's."
