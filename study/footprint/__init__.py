@@ -1,0 +1,1 @@
+"""What a controller takes of a board: flash, RAM, stack, and instructions under emulation."""
