@@ -1,8 +1,11 @@
 import os
 from contextlib import nullcontext
+from unittest import mock
 
 import pytest
 from support import ROOT, UNOPTIMISED, compiled_with
+
+from forestep.runtime.session import Session
 
 
 def pytest_configure():
@@ -33,6 +36,19 @@ def shared_builds():
     os.chdir(folder)
     yield
     os.chdir(before)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_designs():
+    """A controller from the cache is designed again when it is simulated or posed to IPOPT. Here it
+    gets the design that an earlier one of the same build has."""
+    known, own = {}, Session.designer
+
+    def share(session, designer):
+        own.fset(session, known.setdefault(session.manifest.key, designer))
+
+    with mock.patch.object(Session, "designer", own.setter(share)):
+        yield
 
 
 @pytest.fixture

@@ -24,7 +24,10 @@ from forestep.study.plant import Plant, designer_of
 ROOT = Path(__file__).resolve().parent.parent
 BACKENDS = ("hpipm", "standalone", "acados")
 TREE_BACKENDS = ("hpipm", "standalone")
-UNOPTIMISED = {"CMAKE_BUILD_TYPE": "None", "CFLAGS": "-O0"}
+USUAL_CC = os.environ.get("CC") or "cc"
+# Without optimisation, clang takes less than half of gcc's time, and its code is no slower.
+QUICKEST_CC = os.environ.get("CC") or shutil.which("clang") or "cc"
+UNOPTIMISED = {"CMAKE_BUILD_TYPE": "None", "CFLAGS": "-O0", "CC": QUICKEST_CC}
 CMAKE, CTEST = (Path(cmake.CMAKE_BIN_DIR, name) for name in ("cmake", "ctest"))
 
 
@@ -35,7 +38,8 @@ def needs(*programs):
 
 def compiled_with(flags=UNOPTIMISED["CFLAGS"]):
     """A context in which solvers are built with these flags."""
-    return mock.patch.dict(os.environ, UNOPTIMISED, CFLAGS=flags)
+    other = {} if flags == UNOPTIMISED["CFLAGS"] else {"CFLAGS": flags, "CC": USUAL_CC}
+    return mock.patch.dict(os.environ, UNOPTIMISED | other)
 
 
 def large_solver(problem, backend, **options):
