@@ -1,13 +1,16 @@
 """Builds and runs the C tests in tests/c, on solvers of every kind."""
 
+import os
+import re
 import sys
 
 import casadi as ca
 import pytest
 from rig import rig
-from support import CTEST, ROOT, build_with_cmake, example, pendulum, run
+from support import CTEST, ROOT, USUAL_CC, build_with_cmake, example, pendulum, run
 
 from forestep.gen import RK4, Adaptive, Collocation, Critical, MovingHorizon, Problem, generate
+from forestep.study.footprint.stack import read_call_graph
 
 
 def path_example():
@@ -61,7 +64,7 @@ def threatened():
 
 @pytest.mark.filterwarnings("ignore:stiff_dae")  # Gauss points do not damp its fast reaction
 @pytest.mark.long
-def test_c_tests_are_clean_under_sanitizers(tmp_path):
+def test_c_tests_are_clean_under_sanitizers_and_have_a_bounded_stack(tmp_path):
     dae = example("stiff_dae")[0]
     dae.integrator = Collocation("legendre", points=2, substeps=3)
     tree = {"horizon": Adaptive(2, 5), "robust_horizon": [1, "full", 0], "terminal": "soft"}
@@ -82,6 +85,17 @@ def test_c_tests_are_clean_under_sanitizers(tmp_path):
     for name, (problem, options) in solvers.items():
         generate(problem, out=tmp_path / name, **options)
     options = [f"-DFORESTEP_SOLVERS={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"]
-    build_with_cmake(ROOT, tmp_path / "c", *options)
+    build_with_cmake(ROOT, tmp_path / "c", *options, env=os.environ | {"CC": USUAL_CC})
     output = run(CTEST, "--test-dir", tmp_path / "c", "--output-on-failure")
     assert output.count("Passed") == 2 + len(solvers)
+
+    # The build has refused arrays of variable length. Reading a call graph refuses a recursion,
+    # and frames that vary in any other way. Only gcc writes them.
+    graphs = [path.read_text() for path in (tmp_path / "c").rglob("*.ci")]
+    for text in graphs:
+        if "fs_acados" in text:  # whose pointers lead into its libraries
+            text = re.sub(r'edge: .*"__indirect_call".*', "", text)
+        assert read_call_graph([text])
+    seen = set(re.findall(r"/src/(\w+/\w+\.c):", "".join(graphs)))
+    runtime = {f"{p.parent.name}/{p.name}" for p in ROOT.glob("runtime/c/*/*.c")}
+    assert runtime - seen == {"api/host.c"} or "clang" in run(*USUAL_CC.split(), "--version")
