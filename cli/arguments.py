@@ -35,11 +35,11 @@ def _group() -> _Parser:
     return _Parser(add_help=False)
 
 
-def _parser() -> argparse.ArgumentParser:
+def _build_flags(backend: str = "hpipm") -> _Parser:
     build = _group()
     flag = build.add_argument
     flag("plant", metavar="PLANT", help="a built-in name, or a Python file that defines `problem`")
-    flag("--backend", choices=["hpipm", "standalone", "acados"], default="hpipm")
+    flag("--backend", choices=["hpipm", "standalone", "acados"], default=backend)
     flag("--robust-horizon", type=depths, metavar="R|full", help="stages that branch; 0: nominal")
     flag("--terminal", choices=["free", "hard", "soft", "extend"])
     flag("--horizon", type=int, metavar="N", help="a fixed horizon")
@@ -47,8 +47,11 @@ def _parser() -> argparse.ArgumentParser:
     flag("--tail", action="store_true", help="let short plans end on the tail of a long one")
     flag("--scenarios", choices=["critical"], help="branch only on those that threaten a limit")
     flag("--estimator", type=estimator, metavar="kalman|mhe[:N]", help="N: samples in the window")
+    return build
 
-    solver = _group()
+
+def _parser() -> argparse.ArgumentParser:
+    build, solver = _build_flags(), _group()
     flag = solver.add_argument
     flag("--solver", choices=["sqp", "feasible", "interior"])
     flag("--hessian", choices=["exact", "gauss-newton"])
@@ -126,6 +129,12 @@ def _parser() -> argparse.ArgumentParser:
     flag("--dates", choices=["dmy", "mdy", "ymd"], help="if it leaves the order in a date open")
     flag = command("export", "write a C project for a target", build, solver).add_argument
     flag("--out", metavar="DIR", required=True)
+    on_board = (_build_flags("standalone"), solver, start, steps)
+    flag = command("footprint", "count memory and instructions on a board", *on_board).add_argument
+    flag("--target", choices=["cortex-m4", "cortex-m7", "aarch64"], required=True)
+    flag("--mhz", type=float, metavar="F", help="give shares of the period at this clock rate")
+    flag("--noise", action="store_true", help="add the scenario's or the sensors' noise")
+    flag("--out", metavar="FILE", help="keep the JSON object in this file")
     flag = command("bench", "time forestep beside other solvers", steps, plot).add_argument
     flag("plants", nargs="*", metavar="PLANT", help="by default, all built-in ones")
     flag(

@@ -285,6 +285,19 @@ def export(args: Namespace) -> Outcome:
     return {"folder": str(folder)}, f"The C project is in {folder}; see its README.md", True
 
 
+def footprint(args: Namespace) -> Outcome:
+    from forestep.study.footprint import measure, report
+
+    _check_outputs(None, args.out)
+    problem, scenario, options = _setup(args)
+    data = measure.measure_footprint(
+        problem, scenario, args.target, args.mhz, args.noise, **options
+    )
+    if args.out:
+        report.write_footprint(data, args.out)
+    return data, report.describe_footprint(data), report.went_well(data)
+
+
 def bench(args: Namespace) -> Outcome:
     from forestep.study.bench import suite
 
