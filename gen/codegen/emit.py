@@ -30,8 +30,13 @@ _COSTLY |= {name: f"fs_{name.lower()}({{0}})" for name in UNARY.split()}
 _COSTLY |= {name: f"fs_{name.lower()}({{0}}, {{1}})" for name in BINARY.split()}
 _FORMS = {getattr(ca, f"OP_{name}"): form for name, form in (_ARITHMETIC | _COSTLY).items()}
 _EXACT = {"MUL": "fs_rounded({0} * {1})", "SQ": "fs_rounded({0} * {0})"}
-_EXACT |= {name: f"fs_exact_{name.lower()}({{0}})" for name in ("EXP", "LOG", "SIN", "COS")}
-_EXACT |= dict.fromkeys(("POW", "CONSTPOW"), "fs_exact_pow({0}, {1})")
+# Vector maths may differ from the C library's in the last digits.
+_LIBRARY = "EXP LOG SIN COS TAN ASIN ACOS ATAN SINH COSH TANH ASINH ACOSH ATANH ERF LOG1P EXPM1"
+_EXACT |= {name: f"fs_each({name.lower()}, {{0}})" for name in _LIBRARY.split()}
+_EXACT |= {
+    name: f"fs_each_pair({name.lower()}, {{0}}, {{1}})" for name in ("POW", "ATAN2", "HYPOT")
+}
+_EXACT["CONSTPOW"] = _EXACT["POW"]
 _EXACT_FORMS = _FORMS | {getattr(ca, f"OP_{name}"): form for name, form in _EXACT.items()}
 _CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC} | {ca.OP_GETNONZEROS}
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}

@@ -9,6 +9,8 @@ from forestep.runtime.values import Array
 
 from .functions import Code
 
+_MOST_WRITTEN = 1500  # products of a factorisation that is written out; more compile too slowly
+
 
 def match_equations(jacobian: Array) -> Any:
     """An order of the algebraic equations that puts large entries on the diagonal."""
@@ -32,7 +34,7 @@ def _minimum_degree(pattern: Any, first: range) -> list[int]:
 
 
 def add_lu(code: Code, nu: int, nd: int, stages: int) -> None:
-    """The tables that runtime/c/implicit.c reads, from the rate's Jacobian pattern.
+    """The tables that runtime/c/model/implicit.c reads, from the rate's Jacobian pattern.
 
     The algebraic variables are eliminated first, which leaves the matrix of the underlying ODE.
     """
@@ -63,3 +65,24 @@ def add_lu(code: Code, nu: int, nd: int, stages: int) -> None:
         ),
     }
     code.sizes["LU_ENTRIES"] = int(filled.sum())
+    products = int(np.tril(filled, -1).sum(axis=0) @ np.triu(filled, 1).sum(axis=1))
+    code.sizes["LU_WRITTEN"] = int(products <= _MOST_WRITTEN)
+    if code.sizes["LU_WRITTEN"]:
+        code.functions.append(_written_factorisation(filled, entry))
+
+
+def _written_factorisation(filled: Any, entry: Any) -> str:
+    """fs_lu_factor without its tables, so that a row stays in registers."""
+    lines = []
+    for i, row in enumerate(filled):
+        columns = np.flatnonzero(row)
+        steps = [f"fs_lane r{j} = lu[{entry[i, j]}];" for j in columns]
+        for k in columns[columns < i]:
+            steps.append(f"r{k} *= lu[{entry[k, k]}];")
+            steps += [
+                f"r{j} -= r{k} * lu[{entry[k, j]}];" for j in np.flatnonzero(filled[k]) if j > k
+            ]
+        steps += [f"lu[{entry[i, j]}] = {'1.0 / ' * int(i == j)}r{j};" for j in columns]
+        lines += ["{", *(f"    {step}" for step in steps), "}"]
+    body = "\n    ".join(lines)
+    return f"FS_INTERNAL void fs_model_factor(fs_lane *lu) {{\n    {body}\n}}\n"

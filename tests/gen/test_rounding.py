@@ -84,7 +84,7 @@ def test_what_no_edge_can_see_keeps_its_fast_form():
         ca.sqrt(2 * (3 * a) / b) + ca.log(a**2 + ca.exp(b / 3)) + a / (1 + 3 * b) + ca.sin(a / b)
     )
     text = source(smooth, v=ca.vertcat(a, b))
-    assert "fs_rounded" not in text and "fs_exact" not in text
+    assert "fs_rounded" not in text and "fs_each" not in text
     assert text.count(" / ") == text.count("1.0 / ") == 2
 
 

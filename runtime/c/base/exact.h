@@ -15,13 +15,17 @@ FS_INLINE fs_lane fs_rounded(fs_lane product) {
 #endif
 }
 
-/* The vector forms of these may differ from the C library's in the last digits. */
-/* clang-format off */
-FS_UNARY(exact_exp, exp(a))
-FS_UNARY(exact_log, log(a))
-FS_UNARY(exact_sin, sin(a))
-FS_UNARY(exact_cos, cos(a))
-FS_BINARY(exact_pow, pow(a, b))
-/* clang-format on */
+/* A function of the C library in each lane. Its vector form may differ in the last digits. */
+FS_INLINE fs_lane fs_each(double (*function)(double), fs_lane x) {
+    for (int l = 0; l < FS_LANES; l++)
+        FS_LANE(x, l) = function(FS_LANE(x, l));
+    return x;
+}
+
+FS_INLINE fs_lane fs_each_pair(double (*function)(double, double), fs_lane x, fs_lane y) {
+    for (int l = 0; l < FS_LANES; l++)
+        FS_LANE(x, l) = function(FS_LANE(x, l), FS_LANE(y, l));
+    return x;
+}
 
 #endif

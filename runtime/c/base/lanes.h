@@ -61,48 +61,80 @@ FS_INLINE fs_lane fs_larger(fs_lane x, fs_lane y) {
         return x;                                                                                  \
     }
 
+#if FS_LANES == 4 && defined(__AVX2__)
+/* The library's exp in the lanes that are beyond the limit. */
+FS_INTERNAL __attribute__((noinline, cold)) fs_lane fs_far_exp(fs_lane x, double limit, fs_lane y) {
+    for (int l = 0; l < FS_LANES; l++)
+        y[l] = fabs(x[l]) <= limit ? y[l] : exp(x[l]);
+    return y;
+}
+
+/* exp is in most reactors' rates, and a call of a library's costs the caller all its registers.
+ * This is 2^n exp(r) with |r| <= ln 2 / 2, by 14 terms of the series; it errs by about one unit
+ * in the last place. */
+static inline __attribute__((unused)) fs_lane fs_exp(fs_lane x) {
+    typedef unsigned long long bits __attribute__((vector_size(sizeof(fs_lane))));
+    const double limit = 708.0;               /* 2^n is a normal number up to here */
+    const double rounder = 0x1.8p52 + 1023.0; /* leaves the exponent of 2^n in the last bits */
+    const fs_lane shifted = x * 1.4426950408889634 + rounder, n = shifted - rounder;
+    const fs_lane r = x - n * 0x1.62e42fep-1 - n * 0x1.f473de6af278fp-30; /* ln 2, in two parts */
+    const fs_lane r2 = r * r, r4 = r2 * r2, power = (fs_lane)((bits)shifted << 52);
+    const fs_lane low = (1.0 / 2 + r * (1.0 / 6)) + r2 * (1.0 / 24 + r * (1.0 / 120));
+    const fs_lane middle = (1.0 / 720 + r * (1.0 / 5040)) + r2 * (1.0 / 40320 + r * (1.0 / 362880));
+    const fs_lane high =
+        (1.0 / 3628800 + r * (1.0 / 39916800)) + r2 * (1.0 / 479001600 + r * (1.0 / 6227020800));
+    const fs_lane y = power + power * ((r + r2 * low) + r2 * r4 * (middle + r4 * high));
+    const fs_lane near = (fs_lane)(x * x <= limit * limit);
+    return __builtin_ia32_movmskpd256(near) == 15 ? y : fs_far_exp(x, limit, y);
+}
+#else
+FS_UNARY(exp, exp(a))
+#endif
+
 /* clang-format off */
 #if FS_LANES == 4 && defined(__AVX2__) && defined(FS_LIBMVEC)
 /* glibc's vector maths, under its x86-64 vector ABI names. */
-fs_lane _ZGVdN4v_exp(fs_lane x) __attribute__((const));
-fs_lane _ZGVdN4v_log(fs_lane x) __attribute__((const));
-fs_lane _ZGVdN4v_sin(fs_lane x) __attribute__((const));
-fs_lane _ZGVdN4v_cos(fs_lane x) __attribute__((const));
-fs_lane _ZGVdN4vv_pow(fs_lane x, fs_lane y) __attribute__((const));
-#define fs_exp _ZGVdN4v_exp
-#define fs_log _ZGVdN4v_log
-#define fs_sin _ZGVdN4v_sin
-#define fs_cos _ZGVdN4v_cos
-#define fs_pow _ZGVdN4vv_pow
+#define FS_VECTOR_UNARY(name) \
+    fs_lane fs_##name(fs_lane x) __asm__("_ZGVdN4v_" #name) __attribute__((const));
+#define FS_VECTOR_BINARY(name) \
+    fs_lane fs_##name(fs_lane x, fs_lane y) __asm__("_ZGVdN4vv_" #name) __attribute__((const));
 #else
-FS_UNARY(exp, exp(a))
-FS_UNARY(log, log(a))
-FS_UNARY(sin, sin(a))
-FS_UNARY(cos, cos(a))
-FS_BINARY(pow, pow(a, b))
+#define FS_VECTOR_UNARY(name) FS_UNARY(name, name(a))
+#define FS_VECTOR_BINARY(name) FS_BINARY(name, name(a, b))
 #endif
+FS_VECTOR_UNARY(log)
+FS_VECTOR_UNARY(sin)
+FS_VECTOR_UNARY(cos)
+FS_VECTOR_BINARY(pow)
+
+#if !defined(__GLIBC__) || __GLIBC__ * 100 + __GLIBC_MINOR__ < 235 /* which brought the rest */
+#undef FS_VECTOR_UNARY
+#undef FS_VECTOR_BINARY
+#define FS_VECTOR_UNARY(name) FS_UNARY(name, name(a))
+#define FS_VECTOR_BINARY(name) FS_BINARY(name, name(a, b))
+#endif
+FS_VECTOR_UNARY(tan)
+FS_VECTOR_UNARY(asin)
+FS_VECTOR_UNARY(acos)
+FS_VECTOR_UNARY(atan)
+FS_VECTOR_UNARY(sinh)
+FS_VECTOR_UNARY(cosh)
+FS_VECTOR_UNARY(tanh)
+FS_VECTOR_UNARY(asinh)
+FS_VECTOR_UNARY(acosh)
+FS_VECTOR_UNARY(atanh)
+FS_VECTOR_UNARY(erf)
+FS_VECTOR_UNARY(log1p)
+FS_VECTOR_UNARY(expm1)
+FS_VECTOR_BINARY(atan2)
+FS_VECTOR_BINARY(hypot)
 
 FS_UNARY(sqrt, sqrt(a))
-FS_UNARY(tan, tan(a))
-FS_UNARY(asin, asin(a))
-FS_UNARY(acos, acos(a))
-FS_UNARY(atan, atan(a))
-FS_UNARY(sinh, sinh(a))
-FS_UNARY(cosh, cosh(a))
-FS_UNARY(tanh, tanh(a))
-FS_UNARY(asinh, asinh(a))
-FS_UNARY(acosh, acosh(a))
-FS_UNARY(atanh, atanh(a))
-FS_UNARY(erf, erf(a))
-FS_UNARY(log1p, log1p(a))
-FS_UNARY(expm1, expm1(a))
 FS_UNARY(fabs, fabs(a))
 FS_UNARY(floor, floor(a))
 FS_UNARY(ceil, ceil(a))
 FS_UNARY(sign, a < 0.0 ? -1.0 : a > 0.0 ? 1.0 : a)
 FS_UNARY(not, a == 0.0)
-FS_BINARY(atan2, atan2(a, b))
-FS_BINARY(hypot, hypot(a, b))
 FS_BINARY(fmod, fmod(a, b))
 FS_BINARY(remainder, remainder(a, b))
 FS_BINARY(copysign, copysign(a, b))

@@ -11,69 +11,164 @@ static const double fs_blend[] = {1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0};
 static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};
 #endif
 
-static void fs_integrate_state(fs_integrator *in, double h) {
-    fs_lane x[FS_NY], y[FS_NY], end[FS_NY], rate[FS_NF];
-    memcpy(end, in->v + FS_NU, sizeof end);
-#if FS_INTEGRAL
-    in->integral = fs_splat(0.0);
-#endif
-    for (int substep = 0; substep < fs_substeps(in); substep++) {
+FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, double h) {
+    fs_lane y[FS_GROUPS][FS_NY], end[FS_GROUPS][FS_NY], rate[FS_NF];
+    const int substeps = fs_substeps(groups[0]);
+    for (int g = 0; g < count; g++) {
         for (int i = 0; i < FS_NY; i++)
-            x[i] = y[i] = end[i];
-        for (int s = 0; s < FS_STAGES; s++) {
-            fs_stage *stage = &in->stage[substep][s];
-            fs_model_rate(y, in->held, rate, stage->kept);
+            y[g][i] = end[g][i] = groups[g]->v[FS_NU + i];
 #if FS_INTEGRAL
-            in->integral += h * fs_blend[s] * rate[FS_NY];
+        groups[g]->integral = fs_splat(0.0);
 #endif
+    }
+    for (int substep = 0; substep < substeps; substep++)
+        FS_ROLLED
+    for (int s = 0; s < FS_STAGES; s++) {
+        const double blend = h * fs_blend[s], reach = h * fs_reach[s];
+        FS_ROLLED
+        for (int g = 0; g < count; g++) {
+            fs_stage *stage = groups[g]->stage[substep];
+            FS_UNROLL
+            for (int i = 0; i < FS_NY; i++)
+                stage[s].y[i] = y[g][i];
+            fs_model_rate(y[g], groups[g]->held, rate, stage[s].kept);
+#if FS_INTEGRAL
+            groups[g]->integral += blend * rate[FS_NY];
+#endif
+            FS_UNROLL
             for (int i = 0; i < FS_NY; i++) {
-                stage->y[i] = y[i];
-                end[i] += h * fs_blend[s] * rate[i];
-                y[i] = x[i] + h * fs_reach[s] * rate[i];
+                end[g][i] += blend * rate[i];
+                y[g][i] = s + 1 < FS_STAGES ? stage->y[i] + reach * rate[i] : end[g][i];
             }
         }
     }
-    memcpy(in->y, end, sizeof end);
-}
-
-static void fs_integrate_adjoint(fs_integrator *in, double h) {
-    fs_lane total[FS_NS], end[FS_NY], w[FS_NF], back[FS_NW];
-    for (int i = 0; i < FS_NS; i++) {
-        total[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
-        back[i] = fs_splat(0.0);
-    }
-    for (int substep = fs_substeps(in) - 1; substep >= 0; substep--) {
+    for (int g = 0; g < count; g++)
         for (int i = 0; i < FS_NY; i++)
-            end[i] = total[FS_NU + i];
-        for (int s = FS_STAGES - 1; s >= 0; s--) {
-            fs_stage *stage = &in->stage[substep][s];
-            for (int i = 0; i < FS_NY; i++)
-                stage->w[i] = w[i] = h * fs_blend[s] * end[i] + h * fs_reach[s] * back[FS_NU + i];
-#if FS_INTEGRAL
-            stage->w[FS_NY] = w[FS_NY] = fs_splat(in->uncounted ? 0.0 : h * fs_blend[s]);
-#endif
-            fs_model_adjoint(stage->y, in->held, stage->kept, w, back);
-            for (int i = 0; i < FS_NS; i++)
-                total[i] += back[i];
-        }
-    }
-    memcpy(in->gradient, total, sizeof total);
+            groups[g]->y[i] = end[g][i];
 }
 
-/* Adds a stage's rate to the substep's sum, and moves Z to the next stage or substep. */
-FS_INLINE void fs_pass_on(fs_integrator *in, double blend, double reach, int last) {
-    FS_UNROLL
-    for (int i = 0; i < FS_NY; i++) {
-        FS_UNROLL
-        for (int j = 0; j < FS_NS; j++) {
-            if (!fs_varies(fs_depends, FS_NU + i, j))
-                continue;
-            in->sum[i][j] += blend * in->rate[i][j];
-            if (last)
-                in->Z[FS_NU + i][j] = in->J[i][j] = in->sum[i][j];
-            else
-                in->Z[FS_NU + i][j] = in->J[i][j] + reach * in->rate[i][j];
+static FS_FLAT void fs_integrate_state(fs_integrator *const *groups, int count, double h) {
+    if (FS_GROUPS == 1 || count == 1) /* which keeps its state in registers */
+        fs_state_pass(groups, 1, h);
+    else
+        fs_state_pass(groups, count, h);
+}
+
+/* The weight of the k-th of n + 1 equally spaced points in Simpson's rule. If n is odd, the last
+ * three intervals have the three-eighths rule. */
+FS_INLINE double fs_simpson(int k, int n) {
+    const int even = n - 3 * (n & 1);
+    const double pairs = k > even ? 0.0 : k & 1 ? 4.0 / 3.0 : ((k > 0) + (k < even)) / 3.0;
+    return pairs + (even == n || k < even ? 0.0 : k == even || k == n ? 3.0 / 8.0 : 9.0 / 8.0);
+}
+
+/* For a sketch: the adjoint at the k-th border of the substeps, times its weight, becomes the w of
+ * the stage that lies there. */
+FS_INLINE void fs_weigh_border(fs_integrator *in, int k, double h, const fs_lane *adjoint) {
+    const int n = fs_substeps(in);
+    const double weight = h * fs_simpson(k, n);
+    fs_stage *stage = k < n ? &in->stage[k][0] : &in->stage[n - 1][FS_STAGES - 1];
+    for (int i = 0; i < FS_NY; i++)
+        stage->w[i] = weight * adjoint[i];
+#if FS_INTEGRAL
+    stage->w[FS_NY] = fs_splat(in->uncounted ? 0.0 : weight);
+#endif
+}
+
+FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, double h, fs_order order) {
+    fs_lane total[FS_GROUPS][FS_NS], end[FS_GROUPS][FS_NY], back[FS_GROUPS][FS_NW], w[FS_NF];
+    const int substeps = fs_substeps(groups[0]), sketch = FS_SKETCHES && order == FS_SKETCH;
+    const int keep = !sketch && order >= FS_JACOBIAN;
+    for (int g = 0; g < count; g++) {
+        for (int i = 0; i < FS_NS; i++) {
+            total[g][i] = i < FS_NU ? fs_splat(0.0) : groups[g]->lambda[i - FS_NU];
+            back[g][i] = fs_splat(0.0);
         }
+        if (sketch)
+            fs_weigh_border(groups[g], substeps, h, groups[g]->lambda);
+    }
+    for (int substep = substeps - 1; substep >= 0; substep--) {
+        for (int g = 0; g < count; g++)
+            for (int i = 0; i < FS_NY; i++)
+                end[g][i] = total[g][FS_NU + i];
+        FS_ROLLED
+        for (int s = FS_STAGES - 1; s >= 0; s--) {
+            const double blend = h * fs_blend[s], reach = h * fs_reach[s];
+            FS_ROLLED
+            for (int g = 0; g < count; g++) {
+                fs_stage *stage = &groups[g]->stage[substep][s];
+                FS_UNROLL
+                for (int i = 0; i < FS_NY; i++)
+                    w[i] = blend * end[g][i] + reach * back[g][FS_NU + i];
+#if FS_INTEGRAL
+                w[FS_NY] = fs_splat(groups[g]->uncounted ? 0.0 : blend);
+#endif
+                for (int i = 0; keep && i < FS_NF; i++)
+                    stage->w[i] = w[i];
+                fs_model_adjoint(stage->y, groups[g]->held, stage->kept, w, back[g]);
+                FS_UNROLL
+                for (int i = 0; i < FS_NS; i++)
+                    total[g][i] += back[g][i];
+            }
+        }
+        for (int g = 0; sketch && g < count; g++)
+            fs_weigh_border(groups[g], substep, h, total[g] + FS_NU);
+    }
+    for (int g = 0; g < count; g++)
+        for (int i = 0; i < FS_NS; i++)
+            groups[g]->gradient[i] = total[g][i];
+}
+
+static FS_FLAT void fs_integrate_adjoint(fs_integrator *const *groups, int count, double h,
+                                         fs_order order) {
+    if (FS_GROUPS == 1 || count == 1)
+        fs_adjoint_pass(groups, 1, h, order);
+    else
+        fs_adjoint_pass(groups, count, h, order);
+}
+
+/* to = from + length * (the slopes) Z, on the rows of the states and `width` columns */
+FS_INLINE void fs_advance_strip(int width, const fs_lane *restrict slope, double length,
+                                const fs_lane *from, const fs_lane *Z, fs_lane *restrict to) {
+    FS_UNROLL_MODEL
+    for (int i = 0; i < FS_NY; i++) {
+        fs_lane sum[FS_STRIP];
+        FS_UNROLL_STRIP
+        for (int j = 0; j < width; j++)
+            sum[j] = fs_varies(fs_depends, FS_NU + i, j) ? from[i * FS_NS + j] : fs_splat(0.0);
+        fs_combine(width, fs_slope_start[i], fs_slope_start[i + 1], fs_slope_column, length, slope,
+                   Z, sum);
+        FS_UNROLL_STRIP
+        for (int j = 0; j < width; j++)
+            if (fs_varies(fs_depends, FS_NU + i, j))
+                to[i * FS_NS + j] = sum[j];
+    }
+}
+
+static FS_APART void fs_advance_sensitivity(const fs_lane *slope, double length,
+                                            const fs_lane *from, const fs_lane *Z,
+                                            fs_lane *restrict to) {
+    for (int j = 0; j < FS_STRIPPED; j += FS_STRIP)
+        fs_advance_strip(FS_STRIP, slope, length, from + j, Z + j, to + j);
+    if (FS_STRIPPED < FS_NS)
+        fs_advance_strip(FS_NS - FS_STRIPPED, slope, length, from + FS_STRIPPED, Z + FS_STRIPPED,
+                         to + FS_STRIPPED);
+}
+
+/* J = the substep's end without its last rate. The other three rates are in the stages already. */
+FS_INLINE void fs_blend_stages(fs_integrator *in) {
+    FS_UNROLL
+    for (int i = FS_NU; i < FS_NW; i++) {
+        FS_UNROLL
+        for (int j = 0; j < FS_NS; j++)
+            if (!FS_SMALL || fs_varies(fs_depends, i, j))
+#if FS_STAGES == 4
+                in->J[i - FS_NU][j] =
+                    ((in->Z[1][i][j] - in->Z[0][i][j]) + (2.0 * in->Z[2][i][j] + in->Z[3][i][j])) *
+                    (1.0 / 3.0);
+#else
+                in->J[i - FS_NU][j] = in->Z[0][i][j];
+#endif
     }
 }
 
@@ -97,29 +192,32 @@ FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, dou
     return bend + unstable * unstable;
 }
 
-static FS_APART void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
-    fs_start_sensitivity(in);
-    memcpy(in->sum, in->J, sizeof in->J);
-    memcpy(in->Z[FS_NU], in->J, sizeof in->J);
+static FS_APART void fs_integrate_sensitivity(fs_integrator *in, double h, fs_order order) {
+    const int substeps = fs_substeps(in), sketch = FS_SKETCHES && order == FS_SKETCH;
     fs_lane roughness = fs_splat(0.0);
-    for (int substep = 0; substep < fs_substeps(in); substep++) {
+    fs_start_sensitivity(in);
+    memcpy(in->Z[0][FS_NU], in->J, sizeof in->J);
+    for (int substep = 0; substep < substeps; substep++) {
+        FS_ROLLED
         for (int s = 0; s < FS_STAGES; s++) {
             const fs_stage *stage = &in->stage[substep][s];
-            const double blend = h * fs_blend[s], reach = h * fs_reach[s];
-            fs_stage_slopes(in, stage, hessian);
-            if (hessian || FS_INTEGRAL)
-                fs_add_curvature(in);
-            FS_UNROLL
-            for (int i = 0; i < FS_NY; i++)
-                fs_combine(fs_slope_start[i], fs_slope_start[i + 1], fs_slope_column, in->slope,
-                           in->Z[0], in->rate[i]);
-            if (s + 1 < FS_STAGES) /* two calls, so that each is compiled without the branch */
-                fs_pass_on(in, blend, reach, 0);
-            else
-                fs_pass_on(in, blend, reach, 1);
+            const int last = s + 1 == FS_STAGES,
+                      border = s == 0 || (last && substep + 1 == substeps);
+            if (sketch ? border : order > FS_JACOBIAN || FS_INTEGRAL) {
+                fs_stage_slopes(in, stage, order > FS_JACOBIAN);
+                fs_add_curvature(in, in->Z[s][0]);
+            } else {
+                fs_model_jacobian(stage->y, in->held, stage->kept, in->slope);
+            }
+            if (last)
+                fs_blend_stages(in);
+            fs_advance_sensitivity(in->slope, h * (last ? fs_blend[s] : fs_reach[s]),
+                                   last ? in->J[0] : in->Z[0][FS_NU], in->Z[s][0],
+                                   in->Z[FS_STAGES > 1 && last ? 0 : s + 1][FS_NU]);
         }
         if (FS_STAGES > 1)
             roughness += fs_substep_roughness(in, substep, h);
     }
+    memcpy(in->J, in->Z[FS_STAGES == 1][FS_NU], sizeof in->J);
     in->roughness = fs_sqrt(roughness);
 }

@@ -31,9 +31,16 @@ FS_INLINE double fs_inverse_sum(int s) {
     return sum;
 }
 
+/* On a host, a small system's loops over its tables are written out. */
+#if FS_LANES > 1 && FS_LU_WRITTEN
+#define FS_UNROLL_LU _Pragma("GCC unroll 64")
+#define fs_lu_factor fs_model_factor
+#else
+#define FS_UNROLL_LU
+
 /* Row by row in place; the diagonal is stored inverted. */
-static void fs_lu_factor(fs_integrator *in) {
-    fs_lane *lu = in->lu, row[FS_UNKNOWNS];
+static void fs_lu_factor(fs_lane *lu) {
+    fs_lane row[FS_UNKNOWNS];
     for (int i = 0; i < FS_UNKNOWNS; i++) {
         for (int k = fs_lu_start[i]; k < fs_lu_start[i + 1]; k++)
             row[fs_lu_column[k]] = lu[k];
@@ -48,6 +55,7 @@ static void fs_lu_factor(fs_integrator *in) {
             lu[k] = row[fs_lu_column[k]];
     }
 }
+#endif
 
 /* Solves for `width` right-hand sides, which lie side by side in rows of length `stride`. */
 FS_INLINE void fs_lu_solve(const fs_lane *lu, int width, int stride, fs_lane *x) {
@@ -56,14 +64,38 @@ FS_INLINE void fs_lu_solve(const fs_lane *lu, int width, int stride, fs_lane *x)
             const int i = pass ? FS_UNKNOWNS - 1 - n : n;
             const int end = pass ? fs_lu_start[i + 1] : fs_lu_diagonal[i];
             fs_lane sum[FS_STRIP];
+            FS_UNROLL_STRIP
             for (int j = 0; j < width; j++)
                 sum[j] = x[i * stride + j];
-            for (int k = pass ? fs_lu_diagonal[i] + 1 : fs_lu_start[i]; k < end; k++)
+            for (int k = pass ? fs_lu_diagonal[i] + 1 : fs_lu_start[i]; k < end; k++) {
+                FS_UNROLL_STRIP
                 for (int j = 0; j < width; j++)
                     sum[j] -= lu[k] * x[fs_lu_column[k] * stride + j];
+            }
+            FS_UNROLL_STRIP
             for (int j = 0; j < width; j++)
                 x[i * stride + j] = pass ? sum[j] * lu[fs_lu_diagonal[i]] : sum[j];
         }
+}
+
+/* The same for one. Each sum takes the unknown that was found last at its end. */
+static void fs_lu_solve_vector(const fs_lane *restrict lu, fs_lane *restrict x) {
+    FS_UNROLL_LU
+    for (int i = 0; i < FS_UNKNOWNS; i++) {
+        fs_lane sum = x[i];
+        FS_UNROLL_LU
+        for (int k = fs_lu_start[i]; k < fs_lu_diagonal[i]; k++)
+            sum -= lu[k] * x[fs_lu_column[k]];
+        x[i] = sum;
+    }
+    FS_UNROLL_LU
+    for (int i = FS_UNKNOWNS - 1; i >= 0; i--) {
+        fs_lane sum = x[i];
+        FS_UNROLL_LU
+        for (int k = fs_lu_start[i + 1] - 1; k > fs_lu_diagonal[i]; k--)
+            sum -= lu[k] * x[fs_lu_column[k]];
+        x[i] = sum * lu[fs_lu_diagonal[i]];
+    }
 }
 
 static void fs_lu_solve_transposed(const fs_lane *lu, fs_lane *x) {
@@ -72,28 +104,43 @@ static void fs_lu_solve_transposed(const fs_lane *lu, fs_lane *x) {
         for (int k = fs_lu_diagonal[i] + 1; k < fs_lu_start[i + 1]; k++)
             x[fs_lu_column[k]] -= lu[k] * value;
     }
-    for (int i = FS_UNKNOWNS - 1; i >= 0; i--)
+    for (int i = FS_UNKNOWNS - 1; i >= 0; i--) {
+        const fs_lane value = x[i];
         for (int k = fs_lu_start[i]; k < fs_lu_diagonal[i]; k++)
-            x[fs_lu_column[k]] -= lu[k] * x[i];
+            x[fs_lu_column[k]] -= lu[k] * value;
+    }
 }
 
-static void fs_newton_matrix(fs_integrator *in, int substep, double h) {
-    memset(in->lu, 0, sizeof in->lu);
+/* Factorises at the present stage values. */
+static FS_APART const fs_lane *fs_newton_matrix(fs_integrator *in, int substep, double h) {
+    fs_lane *restrict lu = in->lu[substep % FS_FACTORS];
+    const double length = fs_row_length(in, 0, substep, h);
+    memset(lu, 0, sizeof in->lu[0]);
+    FS_UNROLL_LU
     for (int s = 0; s < FS_STAGES; s++) {
         const fs_stage *stage = &in->stage[substep][s];
         fs_model_jacobian(stage->y, in->held, stage->kept, in->slope);
+        FS_UNROLL_LU
         for (int i = 0; i < FS_NY; i++) {
             /* The stages of one variable are neighbours, so their entries surround the diagonal. */
-            for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
-                in->lu[fs_lu_diagonal[fs_unknown(i, s)] + t - s] += fs_inverse[s * FS_STAGES + t];
+            for (int t = 0; t < (i < FS_ND ? FS_STAGES : 0); t++)
+                lu[fs_lu_diagonal[fs_unknown(i, s)] + t - s] =
+                    fs_splat(fs_inverse[s * FS_STAGES + t]);
+            FS_UNROLL_LU
             for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
                 if (fs_slope_column[k] >= FS_NU)
-                    in->lu[fs_lu_entry[k * FS_STAGES + s]] -=
-                        fs_row_length(in, i, substep, h) * in->slope[k];
+                    lu[fs_lu_entry[k * FS_STAGES + s]] -= (i < FS_ND ? length : 1.0) * in->slope[k];
         }
     }
-    fs_lu_factor(in);
-    in->factored = substep;
+    fs_lu_factor(lu);
+    in->factored[substep % FS_FACTORS] = substep;
+    return lu;
+}
+
+/* Those of a substep that is solved. */
+FS_INLINE const fs_lane *fs_factors(fs_integrator *in, int substep, double h) {
+    return in->factored[substep % FS_FACTORS] == substep ? in->lu[substep % FS_FACTORS]
+                                                         : fs_newton_matrix(in, substep, h);
 }
 
 /* Evaluates the rate at the stages, and puts the negated residual into `unknown`. */
@@ -105,6 +152,7 @@ static void fs_newton_residual(fs_integrator *in, int substep, double h) {
 #if FS_INTEGRAL
         stage[s].w[FS_NY] = rate[FS_NY]; /* until the adjoint pass */
 #endif
+        FS_UNROLL_LU
         for (int i = 0; i < FS_NY; i++) {
             fs_lane value = fs_row_length(in, i, substep, h) * rate[i];
             for (int t = 0; i < FS_ND && t < FS_STAGES; t++)
@@ -120,16 +168,15 @@ static void fs_collocate(fs_integrator *in, int substep, double h) {
     for (int s = 0; s < FS_STAGES; s++)
         memcpy(stage[s].y, in->y, sizeof in->y);
     for (int i = 0; i < FS_NY; i++)
-        reach = fs_fmax(reach, fs_fabs(in->y[i]));
+        reach = fs_larger(fs_fabs(in->y[i]), reach);
     for (int iteration = 0, open = 1; open && iteration < FS_NEWTON_ITERATIONS; iteration++) {
         fs_newton_residual(in, substep, h);
-        fs_newton_matrix(in, substep, h);
-        fs_lu_solve(in->lu, 1, 1, in->unknown);
+        fs_lu_solve_vector(fs_newton_matrix(in, substep, h), in->unknown);
         size = fs_splat(0.0);
         for (int k = 0; k < FS_UNKNOWNS; k++)
-            size = fs_fmax(size, fs_fabs(in->unknown[k]));
+            size = fs_larger(fs_fabs(in->unknown[k]), size);
         size = size / reach;
-        const fs_lane damping = 1.0 / fs_fmax(size, fs_splat(1.0));
+        const fs_lane damping = 1.0 / fs_larger(size, fs_splat(1.0));
         for (int s = 0; s < FS_STAGES; s++)
             for (int i = 0; i < FS_NY; i++)
                 stage[s].y[i] += damping * in->unknown[fs_unknown(i, s)];
@@ -146,7 +193,8 @@ static void fs_collocate(fs_integrator *in, int substep, double h) {
     }
 }
 
-static void fs_integrate_state(fs_integrator *in, double h) {
+static void fs_integrate_state(fs_integrator *const *groups, int count, double h) {
+    fs_integrator *in = groups[count - 1];
     memcpy(in->y, in->v + FS_NU, sizeof in->y);
     for (int substep = 0; substep < fs_all_substeps(in); substep++)
         fs_collocate(in, substep, h);
@@ -174,13 +222,15 @@ static void fs_seed_integral(fs_integrator *in, int substep, double h) {
 }
 #endif
 
-static void fs_integrate_adjoint(fs_integrator *in, double h) {
+static void fs_integrate_adjoint(fs_integrator *const *groups, int count, double h,
+                                 fs_order order) {
+    fs_integrator *in = groups[count - 1];
+    (void)order;
     fs_lane *x = in->gradient + FS_NU, back[FS_NW];
     for (int i = 0; i < FS_NS; i++)
         in->gradient[i] = i < FS_NU ? fs_splat(0.0) : in->lambda[i - FS_NU];
     for (int substep = fs_all_substeps(in) - 1; substep >= 0; substep--) {
-        if (in->factored != substep)
-            fs_newton_matrix(in, substep, h);
+        const fs_lane *lu = fs_factors(in, substep, h);
         memset(in->unknown, 0, sizeof in->unknown);
         for (int i = FS_ND; substep == fs_all_substeps(in) - 1 && i < FS_NY; i++)
             in->unknown[fs_unknown(i, FS_STAGES - 1)] = in->lambda[i];
@@ -193,7 +243,7 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
 #if FS_INTEGRAL
         fs_seed_integral(in, substep, h);
 #endif
-        fs_lu_solve_transposed(in->lu, in->unknown);
+        fs_lu_solve_transposed(lu, in->unknown);
         for (int s = 0; s < FS_STAGES; s++) {
             fs_stage *stage = &in->stage[substep][s];
             for (int i = 0; i < FS_NY; i++)
@@ -208,9 +258,8 @@ static void fs_integrate_adjoint(fs_integrator *in, double h) {
 }
 
 /* The derivatives of one substep's unknowns in (u, x), from those of its start in J. */
-static void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
-    if (in->factored != substep)
-        fs_newton_matrix(in, substep, h);
+static FS_APART void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
+    const fs_lane *lu = fs_factors(in, substep, h);
     for (int s = 0; s < FS_STAGES; s++) {
         const fs_stage *stage = &in->stage[substep][s];
         fs_model_jacobian(stage->y, in->held, stage->kept, in->slope);
@@ -224,9 +273,9 @@ static void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
         }
     }
     for (int j = 0; j < FS_STRIPPED; j += FS_STRIP)
-        fs_lu_solve(in->lu, FS_STRIP, FS_NS, in->unknowns[0] + j);
+        fs_lu_solve(lu, FS_STRIP, FS_NS, in->unknowns[0] + j);
     if (FS_STRIPPED < FS_NS)
-        fs_lu_solve(in->lu, FS_NS - FS_STRIPPED, FS_NS, in->unknowns[0] + FS_STRIPPED);
+        fs_lu_solve(lu, FS_NS - FS_STRIPPED, FS_NS, in->unknowns[0] + FS_STRIPPED);
 }
 
 /* The highest term of a substep's collocation polynomial, squared. */
@@ -255,7 +304,8 @@ static void fs_find_roughness(fs_integrator *in) {
     in->roughness = fs_sqrt(sum);
 }
 
-static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
+static void fs_integrate_sensitivity(fs_integrator *in, double h, fs_order order) {
+    const int hessian = order > FS_JACOBIAN;
     fs_find_roughness(in);
     fs_start_sensitivity(in);
     for (int substep = 0; substep < fs_all_substeps(in); substep++) {
@@ -264,8 +314,8 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, int hessian) {
             const fs_stage *stage = &in->stage[substep][s];
             fs_stage_slopes(in, stage, hessian);
             for (int i = 0; i < FS_NY; i++)
-                memcpy(in->Z[FS_NU + i], in->unknowns[fs_unknown(i, s)], sizeof in->Z[0]);
-            fs_add_curvature(in);
+                memcpy(in->Z[0][FS_NU + i], in->unknowns[fs_unknown(i, s)], sizeof in->Z[0][0]);
+            fs_add_curvature(in, in->Z[0][0]);
         }
         for (int i = 0; i < FS_NY; i++)
             for (int j = 0; j < FS_NS; j++) {

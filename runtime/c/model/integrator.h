@@ -19,13 +19,29 @@
 #define FS_NW (FS_NU + FS_NY)       /* what the rate depends on */
 #define FS_NF (FS_NY + FS_INTEGRAL) /* the elements of the rate */
 
-typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_HESSIAN } fs_order;
+/* A sketch is FS_HESSIAN with the Hessian alone approximated: by Simpson's rule on the borders of
+ * the substeps, which takes a quarter of the stages and has the order of RK4 itself. */
+typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_SKETCH, FS_HESSIAN } fs_order;
+#define FS_SKETCHES (FS_LANES > 1 && !FS_IMPLICIT && FS_SUBSTEPS > 1)
+
+/* Each stage of a small model is one chain of dependent operations, which leaves the processor
+ * idle. So the stages of this many groups of lanes take turns. */
+#define FS_VECTOR_GROUPS (!FS_IMPLICIT && !FS_DISCRETE && FS_NY <= 4 ? 3 : 1)
+#define FS_GROUPS (FS_LANES > 1 ? FS_VECTOR_GROUPS : 1)
+
+/* How many substeps of collocation keep their factors for the later passes. */
+#define FS_VECTOR_FACTORS (FS_SUBSTEPS < 8 ? FS_SUBSTEPS : 8)
+#define FS_FACTORS (FS_LANES > 1 ? FS_VECTOR_FACTORS : 1)
+
+/* The copies of Z: one for each explicit stage, and one for the end of Euler's step. */
+#define FS_SENSITIVITIES (FS_IMPLICIT ? 1 : FS_STAGES + (FS_STAGES == 1))
 
 /* The model at one stage of one substep. */
 typedef struct {
     fs_lane y[FS_NY], kept[FS_SOME(FS_NKEPT)], w[FS_NF];
 } fs_stage;
 
+/* It must start as zeros. */
 typedef struct {
     /* Given. The algebraic variables' part of lambda may be changed. */
     fs_lane v[FS_NV], theta[FS_NTHETA], lambda[FS_NX];
@@ -47,16 +63,28 @@ typedef struct {
     fs_lane jump_curvature[FS_SOME(FS_JUMP_CURVATURES)];
 #endif
     fs_lane held[FS_SOME(FS_NHELD)], slope[FS_SOME(FS_SLOPES)], curvature[FS_SOME(FS_CURVATURES)];
-    fs_lane Z[FS_NW][FS_NS], HZ[FS_SOME(FS_CURVED)][FS_NS]; /* Z = d(u, y)/d(u, x) at a stage */
+    fs_lane Z[FS_SENSITIVITIES][FS_NW][FS_NS]; /* d(u, y)/d(u, x) at a stage */
+    fs_lane HZ[FS_SOME(FS_CURVED)][FS_NS];
 #if FS_IMPLICIT
     fs_stage stage[(FS_SUBSTEPS << FS_REFINEMENTS) + 1][FS_STAGES];
-    fs_lane lu[FS_LU_ENTRIES], unknown[FS_STAGES * FS_NY], unknowns[FS_STAGES * FS_NY][FS_NS];
-    int factored; /* the substep that lu belongs to */
+    fs_lane lu[FS_FACTORS][FS_LU_ENTRIES];
+    fs_lane unknown[FS_STAGES * FS_NY], unknowns[FS_STAGES * FS_NY][FS_NS];
+    int factored[FS_FACTORS]; /* the substep that each lu belongs to */
 #else
     fs_stage stage[FS_SUBSTEPS << FS_REFINEMENTS][FS_STAGES];
-    fs_lane rate[FS_NY][FS_NS], sum[FS_NY][FS_NS];
 #endif
 } fs_integrator;
+
+/* What a workspace of this size would take with that many lanes. With vectors it has more factors,
+ * and this many integrators. */
+FS_INLINE size_t fs_bytes_with_lanes(size_t bytes, size_t lanes, size_t groups) {
+#if FS_IMPLICIT
+    const size_t more = groups * (FS_VECTOR_FACTORS - 1) * (FS_LU_ENTRIES * sizeof(double));
+#else
+    const size_t more = (groups - 1) * (sizeof(fs_integrator) / FS_LANES);
+#endif
+    return lanes * (bytes / FS_LANES + (lanes > 1) * more - (FS_LANES > 1) * more);
+}
 
 FS_INLINE int fs_substeps(const fs_integrator *in) {
     return FS_REFINEMENTS ? FS_SUBSTEPS << in->refinements : FS_SUBSTEPS;
@@ -64,6 +92,10 @@ FS_INLINE int fs_substeps(const fs_integrator *in) {
 
 /* Integrates over `share` of a sample. A lane that fails gets NaN. */
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);
+
+/* The same for up to FS_GROUPS integrators with equal refinements. */
+FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, double share,
+                                     fs_order order);
 
 /* The value alone, without the jumps of the discrete states, so that shares of a sample add up. */
 FS_INTERNAL void fs_flow(fs_integrator *in, double share);

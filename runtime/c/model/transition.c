@@ -51,27 +51,40 @@ static void fs_add_jump_matrices(fs_integrator *in, double share, int hessian) {
 
 FS_INTERNAL void fs_flow(fs_integrator *in, double share) {
     fs_model_hold(in->v, in->theta, in->held);
-    fs_integrate_state(in, share / fs_substeps(in));
+    fs_integrate_state(&in, 1, share / fs_substeps(in));
+}
+
+FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, double share,
+                                     fs_order order) {
+    const double h = share / fs_substeps(groups[0]);
+    count = FS_GROUPS > 1 ? count : 1;
+    for (int g = 0; g < count; g++)
+        fs_model_hold(groups[g]->v, groups[g]->theta, groups[g]->held);
+    fs_integrate_state(groups, count, h);
+#if FS_JUMPS
+    for (int g = 0; g < count; g++) {
+        fs_find_jumps(groups[g]);
+        if (FS_NA > 0 && order >= FS_GRADIENT)
+            fs_add_jump_gradient(groups[g], share, FS_NS, FS_NW, groups[g]->lambda + FS_ND);
+    }
+#endif
+    if (order >= FS_GRADIENT)
+        fs_integrate_adjoint(groups, count, h, order);
+    for (int g = 0; g < count; g++) {
+        fs_integrator *in = groups[g];
+        if (order >= FS_JACOBIAN)
+            fs_integrate_sensitivity(in, h, order);
+#if FS_JUMPS
+        for (int i = 0; i < FS_JUMPS; i++)
+            in->y[fs_jumping[i]] = in->v[FS_NU + fs_jumping[i]] + share * in->jump[i];
+        if (order >= FS_GRADIENT)
+            fs_add_jump_gradient(in, share, 0, FS_NS, in->gradient);
+        if (order >= FS_JACOBIAN)
+            fs_add_jump_matrices(in, share, order > FS_JACOBIAN);
+#endif
+    }
 }
 
 FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
-    const double h = share / fs_substeps(in);
-    fs_flow(in, share);
-#if FS_JUMPS
-    fs_find_jumps(in);
-    if (FS_NA > 0 && order >= FS_GRADIENT)
-        fs_add_jump_gradient(in, share, FS_NS, FS_NW, in->lambda + FS_ND);
-#endif
-    if (order >= FS_GRADIENT)
-        fs_integrate_adjoint(in, h);
-    if (order >= FS_JACOBIAN)
-        fs_integrate_sensitivity(in, h, order == FS_HESSIAN);
-#if FS_JUMPS
-    for (int i = 0; i < FS_JUMPS; i++)
-        in->y[fs_jumping[i]] = in->v[FS_NU + fs_jumping[i]] + share * in->jump[i];
-    if (order >= FS_GRADIENT)
-        fs_add_jump_gradient(in, share, 0, FS_NS, in->gradient);
-    if (order >= FS_JACOBIAN)
-        fs_add_jump_matrices(in, share, order == FS_HESSIAN);
-#endif
+    fs_integrate_groups(&in, 1, share, order);
 }

@@ -3,8 +3,10 @@
 
 #define FS_DATA_DRIFT 1e-4 /* no matrix outlives 100 moves of the data */
 
+#define FS_SKETCH_DRIFT 1e-4 /* what a sketched Hessian counts as, so that it is never final */
+
 typedef struct {
-    int count, node[FS_LANES];
+    int count, node[FS_GROUPS * FS_LANES];
 } fs_batch;
 
 /* Where the results of one evaluation go. */
@@ -12,10 +14,12 @@ typedef struct {
     fs_nlp *s;
     fs_iterate *it;
     fs_order order;
+    double drift; /* matrices are computed for the nodes beyond it, and values for those within */
+    fs_work *work;
 } fs_job;
 
-FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
-    fs_integrator *in = &s->work.integrator;
+FS_INLINE void fs_fill_lane(const fs_nlp *s, fs_integrator *in, int lane, const double *v,
+                            int stage, int realisation) {
     for (int j = 0; j < FS_NV; j++)
         FS_LANE(in->v[j], lane) = v[j];
     for (int j = 0; j < FS_NP; j++)
@@ -27,6 +31,10 @@ FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int 
         FS_LANE(in->theta[FS_NTHETA - 1], lane) = FS_LENGTH(stage);
 }
 
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
+    fs_fill_lane(s, &s->work.integrator, lane, v, stage, realisation);
+}
+
 /* The node in a lane; spare lanes repeat the first. */
 FS_INLINE int fs_in_lane(const fs_batch *batch, int lane) {
     return batch->node[lane < batch->count ? lane : 0];
@@ -36,7 +44,8 @@ static void fs_gather_nodes(const fs_job *job, const fs_batch *batch) {
     for (int l = 0; l < FS_LANES; l++) {
         const int i = fs_in_lane(batch, l);
         const fs_node *node = &job->s->tree.node[i];
-        fs_gather(job->s, l, job->it->point[i].v, node->stage, node->realisation);
+        fs_fill_lane(job->s, &job->work->integrator, l, job->it->point[i].v, node->stage,
+                     node->realisation);
     }
 }
 
@@ -55,19 +64,11 @@ FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
             fs_set_pair(&H[j][k], &H[k][j], H[j][k] + share * FS_LANE(in->H[j][k], lane));
 }
 
-/* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
-static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
+/* Adds the stage cost to one group's integration, and hands both to `count` edges. */
+FS_INLINE void fs_deliver_edges(const fs_job *job, const fs_integrator *in, const int *nodes,
+                                int count) {
     fs_nlp *s = job->s;
-    fs_work *work = &s->work;
-    fs_integrator *in = &work->integrator;
-    for (int l = 0; l < FS_LANES; l++) {
-        const int i = fs_in_lane(batch, l);
-        const fs_node *node = &s->tree.node[i];
-        fs_gather(s, l, job->it->point[node->parent].v, node->stage - 1, node->realisation);
-        for (int j = 0; j < FS_NX; j++)
-            FS_LANE(in->lambda[j], l) = job->it->point[i].lambda[j];
-    }
-    fs_integrate(in, 1.0, job->order);
+    fs_work *work = job->work;
     fs_model_cost(in->v, in->theta, work->value, work->slope, work->curvature);
 #if FS_INTEGRAL
     work->value[0] += in->integral;
@@ -78,8 +79,8 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         for (int j = 0; j < FS_NPREV; j++)
             work->slope[fs_remembered[j]] += in->lambda[FS_NY + j];
     }
-    for (int l = 0; l < batch->count; l++) {
-        const int i = batch->node[l], parent = s->tree.node[i].parent;
+    for (int l = 0; l < count; l++) {
+        const int i = nodes[l], parent = s->tree.node[i].parent;
         const double share = s->tree.node[i].share;
         fs_values *from = &job->it->values[parent];
         fs_read_next(in, l, job->it->values[i].next);
@@ -92,15 +93,40 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         s->roughness[i] = (float)FS_LANE(in->roughness, l);
         fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, work->curvature, l, share,
                    s->qp.node[parent].H);
-        if (job->order == FS_HESSIAN || FS_INTEGRAL)
+        if (job->order > FS_JACOBIAN || FS_INTEGRAL)
             fs_add_hessian(in, l, share, s->qp.node[parent].H);
     }
+}
+
+/* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
+static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
+    const fs_nlp *s = job->s;
+    const int count = FS_GROUPS > 1 ? (batch->count + FS_LANES - 1) / FS_LANES : 1;
+    fs_integrator *groups[FS_GROUPS] = {&job->work->integrator};
+    for (int g = 0; g < count; g++) {
+#if FS_GROUPS > 1
+        groups[g] = g ? &job->work->others[g - 1] : groups[0];
+#endif
+        groups[g]->refinements = s->work.integrator.refinements;
+        for (int l = 0; l < FS_LANES; l++) {
+            const int i = fs_in_lane(batch, g * FS_LANES + l);
+            const fs_node *node = &s->tree.node[i];
+            fs_fill_lane(s, groups[g], l, job->it->point[node->parent].v, node->stage - 1,
+                         node->realisation);
+            for (int j = 0; j < FS_NX; j++)
+                FS_LANE(groups[g]->lambda[j], l) = job->it->point[i].lambda[j];
+        }
+    }
+    fs_integrate_groups(groups, count, 1.0, job->order);
+    for (int g = 0, left = batch->count; g < count; g++, left -= FS_LANES)
+        fs_deliver_edges(job, groups[g], batch->node + g * FS_LANES,
+                         left < FS_LANES ? left : FS_LANES);
     batch->count = 0;
 }
 
 /* The user's final cost. */
 static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
-    fs_work *work = &job->s->work;
+    fs_work *work = job->work;
     fs_gather_nodes(job, batch);
     fs_model_final(work->integrator.v, work->integrator.theta, work->value, work->slope,
                    work->curvature);
@@ -119,7 +145,7 @@ static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
 /* The general rows. One that does not hold at a node may be undefined there, so it is not read. */
 static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
     fs_nlp *s = job->s;
-    fs_work *work = &s->work;
+    fs_work *work = job->work;
     fs_gather_nodes(job, batch);
     for (int l = 0; l < FS_LANES; l++)
         for (int j = 0; j < FS_NG; j++) {
@@ -143,7 +169,7 @@ static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
                     s->qp.node[i].C[j][fs_rows_variable[k]] = slope;
             }
         }
-        if (job->order == FS_HESSIAN && fs_norm(FS_NG, mu) > 0.0)
+        if (job->order > FS_JACOBIAN && fs_norm(FS_NG, mu) > 0.0)
             fs_scatter(FS_ROWS_CURVATURES, fs_rows_row, fs_rows_column, work->curvature, l, 1.0,
                        s->qp.node[i].H);
     }
@@ -235,40 +261,39 @@ static void fs_evaluate_anchor(const fs_job *job, int i) {
     (void)job, (void)i;
 }
 
-FS_INLINE int fs_batch_add(fs_batch *batch, int node) {
+FS_INLINE int fs_batch_add(fs_batch *batch, int node, int groups) {
     batch->node[batch->count++] = node;
-    return batch->count == FS_LANES;
+    return batch->count == groups * FS_LANES;
 }
 
-/* Matrices are computed for the nodes beyond this drift, and values alone for those within it. */
-static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift) {
+/* Returns whether it computed any matrices. */
+static int fs_evaluate_range(const fs_job *job, int first, int end) {
     fs_nlp *s = job->s;
-    const double started = fs_now(s);
     fs_batch edges = {0, {0}}, finals = {0, {0}}, rows = {0, {0}};
     int any = 0;
     for (int i = first; i < end; i++) {
         fs_values *values = &job->it->values[i];
-        if ((s->drift[i] <= drift) == (job->order >= FS_JACOBIAN))
+        if ((s->drift[i] <= job->drift) == (job->order >= FS_JACOBIAN))
             continue;
         if (job->order >= FS_JACOBIAN) {
             memset(s->qp.node[i].H, 0, sizeof s->qp.node[i].H);
             memset(s->qp.node[i].C, 0, sizeof s->qp.node[i].C);
             s->qp.factor[i].stale = any = 1;
-            s->drift[i] = 0.0;
+            s->drift[i] = job->order == FS_SKETCH ? FS_SKETCH_DRIFT : 0.0;
         }
         values->cost = 0.0;
         memset(values->gradient, 0, sizeof values->gradient);
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++)
-            if (fs_batch_add(&edges, s->tree.node[i].first_child + k))
+            if (fs_batch_add(&edges, s->tree.node[i].first_child + k, FS_GROUPS))
                 fs_evaluate_edges(job, &edges);
         if (i >= s->tree.inner && FS_ANCHORED(s)) {
             fs_evaluate_anchor(job, i);
         } else if (i >= s->tree.inner) {
             fs_evaluate_leaf(job, i);
-            if (FS_HAS_FINAL && !FS_STOPS_SHORT(s) && fs_batch_add(&finals, i))
+            if (FS_HAS_FINAL && !FS_STOPS_SHORT(s) && fs_batch_add(&finals, i, 1))
                 fs_evaluate_final(job, &finals);
         }
-        if (FS_NG > 0 && fs_batch_add(&rows, i))
+        if (FS_NG > 0 && fs_batch_add(&rows, i, 1))
             fs_evaluate_rows(job, &rows);
     }
     if (edges.count)
@@ -277,26 +302,35 @@ static int fs_evaluate_nodes(const fs_job *job, int first, int end, double drift
         fs_evaluate_final(job, &finals);
     if (rows.count)
         fs_evaluate_rows(job, &rows);
+    return any;
+}
+
+static int fs_evaluate_nodes(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order,
+                             double drift) {
+    const fs_job job = {s, it, order, drift, &s->work};
+    const double started = fs_now(s);
+    const int any = fs_evaluate_range(&job, first, end);
     s->result.model_seconds += fs_now(s) - started;
     return any;
 }
 
 FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order) {
-    const fs_job job = {s, it, order};
-    fs_evaluate_nodes(&job, first, end, INFINITY);
+    fs_evaluate_nodes(s, it, first, end, order, INFINITY);
 }
 
+/* Where matrices from a point nearby would do, so does a sketch. The interior point can do with
+ * one too, since the SQP finishes its work. */
 static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
-    const fs_job job = {s, it, s->exact ? FS_HESSIAN : FS_JACOBIAN};
-    return fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+    const int sketch = FS_SKETCHES && (drift > FS_SKETCH_DRIFT || s->interior);
+    const fs_order order = !s->exact ? FS_JACOBIAN : sketch ? FS_SKETCH : FS_HESSIAN;
+    return fs_evaluate_nodes(s, it, 0, s->tree.nodes, order, drift);
 }
 
 /* After a small move of the data, matrices are kept. The solution's own move counts as their drift,
  * and so does the passing of time, for the part of the change that moves nothing. */
 static FS_APART int fs_refresh_outdated(fs_nlp *s, double drift) {
-    const fs_job values = {s, s->now, FS_GRADIENT};
     s->outdated = 0;
-    fs_evaluate_nodes(&values, 0, s->tree.nodes, drift);
+    fs_evaluate_nodes(s, s->now, 0, s->tree.nodes, FS_GRADIENT, drift);
     fs_evaluate_matrices(s, s->now, drift);
     for (int i = 0; drift > 0.0 && i < s->tree.nodes; i++)
         s->drift[i] += FS_DATA_DRIFT;
@@ -310,8 +344,7 @@ FS_INTERNAL int fs_refresh(fs_nlp *s, double drift) {
 }
 
 FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, double drift) {
-    const fs_job job = {s, s->trial, FS_GRADIENT};
-    fs_evaluate_nodes(&job, 0, s->tree.nodes, drift);
+    fs_evaluate_nodes(s, s->trial, 0, s->tree.nodes, FS_GRADIENT, drift);
     fs_evaluate_matrices(s, s->trial, drift);
 }
 
