@@ -5,7 +5,7 @@
 #ifndef FS_TREE_H
 #define FS_TREE_H
 
-#include "../base/base.h"
+#include "../base/crew.h"
 
 /* One solver of the bank. */
 typedef struct {
@@ -26,6 +26,9 @@ typedef struct {
     int depth; /* the number of stages that branch */
     int first[FS_MAX_HORIZON + 2];
     fs_node node[FS_MAX_NODES];
+#if FS_THREADED
+    fs_crew *crew; /* or NULL; the loader sets it, and sets it anew in a copy */
+#endif
 } fs_tree;
 
 /* Lays out the tree of the longest horizon. Without branching, all nodes are `nominal`. */
@@ -44,6 +47,28 @@ FS_INLINE int fs_tree_children(const fs_tree *tree, int node) {
 FS_INLINE int fs_tree_width(const fs_tree *tree, int stage) {
     return tree->first[stage + 1] - tree->first[stage];
 }
+
+/* Work on the nodes [first, end). `part` is below FS_MOST_PARTS, and `room` as in fs_task. */
+typedef void (*fs_node_task)(void *context, int first, int end, int part, void *room);
+
+#if FS_THREADED
+#define FS_MOST_PARTS 32
+
+/* Runs the task on parts of [first, end), and returns how many. They are the same with any number
+ * of threads, so sums over them are too. */
+FS_INTERNAL int fs_over_nodes(const fs_tree *tree, int first, int end, fs_node_task task,
+                              void *context);
+
+/* The same for nodes from `first` on that need their parent done first, or with `upwards` their
+ * children. The task must take its own nodes in that order. */
+FS_INTERNAL void fs_over_subtrees(const fs_tree *tree, int first, int upwards, fs_node_task task,
+                                  void *context);
+#else
+#define FS_MOST_PARTS 1
+#define fs_over_nodes(tree, first, end, task, context) (task(context, first, end, 0, NULL), 1)
+#define fs_over_subtrees(tree, first, upwards, task, context)                                      \
+    task(context, first, (tree)->nodes, 0, NULL)
+#endif
 
 /* The length of a stage in samples, or under a free duration in equal shares of it. */
 #if FS_GRID

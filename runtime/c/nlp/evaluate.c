@@ -15,7 +15,9 @@ typedef struct {
     fs_iterate *it;
     fs_order order;
     double drift; /* matrices are computed for the nodes beyond it, and values for those within */
+    int refinements;
     fs_work *work;
+    char *computed; /* for each part of the tree: whether any matrices were */
 } fs_job;
 
 FS_INLINE void fs_fill_lane(const fs_nlp *s, fs_integrator *in, int lane, const double *v,
@@ -107,7 +109,7 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
 #if FS_GROUPS > 1
         groups[g] = g ? &job->work->others[g - 1] : groups[0];
 #endif
-        groups[g]->refinements = s->work.integrator.refinements;
+        groups[g]->refinements = job->refinements;
         for (int l = 0; l < FS_LANES; l++) {
             const int i = fs_in_lane(batch, g * FS_LANES + l);
             const fs_node *node = &s->tree.node[i];
@@ -266,9 +268,11 @@ FS_INLINE int fs_batch_add(fs_batch *batch, int node, int groups) {
     return batch->count == groups * FS_LANES;
 }
 
-/* Returns whether it computed any matrices. */
-static int fs_evaluate_range(const fs_job *job, int first, int end) {
+static void fs_evaluate_part(void *context, int first, int end, int part, void *room) {
+    fs_job own = *(const fs_job *)context;
+    const fs_job *job = &own;
     fs_nlp *s = job->s;
+    own.work = room ? room : &s->work;
     fs_batch edges = {0, {0}}, finals = {0, {0}}, rows = {0, {0}};
     int any = 0;
     for (int i = first; i < end; i++) {
@@ -302,14 +306,18 @@ static int fs_evaluate_range(const fs_job *job, int first, int end) {
         fs_evaluate_final(job, &finals);
     if (rows.count)
         fs_evaluate_rows(job, &rows);
-    return any;
+    job->computed[part] = (char)any;
 }
 
 static int fs_evaluate_nodes(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order,
                              double drift) {
-    const fs_job job = {s, it, order, drift, &s->work};
+    char computed[FS_MOST_PARTS];
+    fs_job job = {s, it, order, drift, s->work.integrator.refinements, NULL, computed};
     const double started = fs_now(s);
-    const int any = fs_evaluate_range(&job, first, end);
+    const int parts = fs_over_nodes(&s->tree, first, end, fs_evaluate_part, &job);
+    int any = 0;
+    for (int part = 0; part < parts; part++)
+        any |= computed[part];
     s->result.model_seconds += fs_now(s) - started;
     return any;
 }
