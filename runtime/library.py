@@ -2,12 +2,14 @@
 
 import ctypes as ct
 import functools
+import os
 import weakref
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .crew import Crew
 from .errors import BuildError, InputError
 from .manifest import Manifest
 from .memory import Memory
@@ -39,6 +41,7 @@ _LATER: dict[str, list[Any]] = {
     "state_derivatives": [_INT, *[_POINTER] * 2],
     "parameter_derivatives": [_INT, *[_POINTER] * 2],
     "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 3],
+    "host_use_crew": [_POINTER],  # only on a large tree
     "keep_targets": [],
     "get_target": [_INT, _POINTER],
 }
@@ -79,6 +82,8 @@ class Instance:
         ).atexit = False
         self.call("set_clock", ct.cast(library[f"{prefix}_host_clock"], _POINTER), None)
         self.memory.mark_fresh()
+        self._prefix = prefix
+        self._crew: Crew | None = None
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
         per_node = nd + nu + len(manifest.algebraics)
@@ -91,6 +96,16 @@ class Instance:
     def step(self, mode: int) -> bytes:
         """Run a sample from `state`, with the bits of host.c. Returns the result and the plan."""
         return self._answer[: self._step(mode)].tobytes()
+
+    def use_threads(self, threads: int) -> None:
+        """Start or stop helpers as needed. A small tree has no use for them."""
+        if not self.offers("host_use_crew"):
+            return
+        crew = self._crew
+        if not crew or (crew.threads, crew.process) != (threads, os.getpid()):
+            crew = Crew(self.library, self._prefix, threads) if threads > 1 else None
+        self.call("host_use_crew", crew and crew.handle)
+        self._crew = crew
 
     def list_nodes(self, nodes: Any) -> int:
         """Fill records of (parent, realisation, probability). Returns how many."""

@@ -75,6 +75,7 @@ class Session:
 
     def set_settings(self, settings: Settings) -> None:
         numbers = numbers_for(self.manifest, settings)
+        self.instance.use_threads(settings.threads)
         self.instance.call("set_settings", self.instance.struct("settings", numbers))
         self.settings = settings
 
@@ -150,6 +151,7 @@ class Session:
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.instance.memory.apply(state.pop("changes"))
         vars(self).update(state)
+        self.instance.use_threads(self.settings.threads)
 
 
 def _load(folder: Path, manifest: Manifest) -> ct.CDLL:

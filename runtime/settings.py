@@ -31,6 +31,7 @@ class Settings:
     path, path_steps: how `feedback` follows the solution path.
     horizon_update: "sensitivity" freezes the active set; "path" lets it change.
     delay: samples from measurement to input; the state is predicted over them.
+    threads: how many share the work on a tree of over 1,000 nodes. Exports use one.
     """
 
     solver: str = "sqp"
@@ -44,12 +45,14 @@ class Settings:
     path_steps: int = 1
     horizon_update: str = "sensitivity"
     delay: float = 0.0
+    threads: int = 1
 
     def __post_init__(self) -> None:
         make_plain(self)
         for name, values in CHOICES.items():
             check_choice(name, getattr(self, name), values)
         check_count(self.path_steps, "path_steps", size="path steps")
+        check_count(self.threads, "threads", size="threads")
         check_positive(self.tolerance, "tolerance")
         if self.max_iterations is not None:
             check_count(self.max_iterations, "max_iterations")
@@ -74,6 +77,7 @@ class Settings:
         return {
             name: CHOICES[name].index(value) if name in CHOICES else value or 0
             for name, value in vars(self).items()
+            if name != "threads"  # which the loader keeps
         }
 
 
@@ -82,9 +86,10 @@ def numbers_for(manifest: Manifest, settings: Settings) -> dict[str, float]:
     if manifest.backend == "acados":
         settings.check_for_acados()
     members, numbers = {each.name for each in manifest.structs["settings"]}, settings.as_numbers()
+    known = members | ({"threads"} if "threads" in manifest.settings else set())
     for each in fields(settings):
         name, value = each.name, getattr(settings, each.name)
-        offered = manifest.choices.get(name, [value]) if name in members else [each.default]
+        offered = manifest.choices.get(name, [value]) if name in known else [each.default]
         if value not in offered:
             raise InputError(
                 f"This solver was built by an earlier forestep, which had no {name}={value!r}. "

@@ -33,6 +33,7 @@ LIMITS = {
     ),
     "characters in a name": (200, "Shorten it."),
     "path steps": (10_000, "A few are enough; beyond that, use step()."),
+    "threads": (32, "A tree is split into no more parts than that."),
     "steps in a closed loop": (10_000_000, "Split the run."),
     "runs or repeats": (1_000_000, "Split the study."),
 }

@@ -55,7 +55,8 @@ def library_files(renderer: Renderer, sources: Mapping[str, Content]) -> dict[st
         {
             name: text
             for name, text in sources.items()
-            if name.startswith(("src/", "include/", "CMakeLists")) and name != "src/api/host.c"
+            if name.startswith(("src/", "include/", "CMakeLists"))
+            and name not in ("src/api/host.c", "src/base/crew.c")
         }
     )
     units = sorted(name for name in files if name.endswith(".c"))

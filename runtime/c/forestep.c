@@ -1,7 +1,7 @@
 /* The whole runtime for one plant, as one translation unit. This is the only file to compile,
  * apart from estimator.c for a plant with measurements. */
 #ifdef FS_HOSTED
-#define _POSIX_C_SOURCE 199309L
+#define _POSIX_C_SOURCE 200112L
 #endif
 
 #include "sizes.h"
@@ -12,6 +12,9 @@
 #include "tables.h"
 #include "model.h"
 
+#if FS_THREADED
+#include "base/crew.c"
+#endif
 #include "model/tree.c"
 #if FS_IMPLICIT
 #include "model/implicit.c"

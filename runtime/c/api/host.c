@@ -81,11 +81,28 @@ FS_HOST int FS_PUBLIC(host_nodes)(const fs_solver *s, fs_listed_node *nodes) {
     return i;
 }
 
+#if FS_THREADED
+/* The threads beside the caller's. Returns 0 if they have started. */
+FS_HOST int FS_PUBLIC(host_start_crew)(fs_crew **crew, int threads) {
+    *crew = fs_crew_start(threads - 1, sizeof(fs_work));
+    return !*crew;
+}
+
+FS_HOST void FS_PUBLIC(host_stop_crew)(fs_crew *crew) {
+    fs_crew_stop(crew);
+}
+
+FS_HOST fs_error FS_PUBLIC(host_use_crew)(fs_solver *s, fs_crew *crew) {
+    s->nlp.tree.crew = crew;
+    return FS_NAMED(OK);
+}
+#endif
+
 /* The memory that a build with vectors needs, or one without, for the public header. */
 FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
     const size_t lanes = vectors ? FS_MOST_LANES : 1, padding = 128;
-    size_t bytes =
-        FS_PUBLIC(memory_bytes)() - sizeof(fs_work) + lanes * (sizeof(fs_work) / FS_LANES);
+    size_t bytes = FS_PUBLIC(memory_bytes)() - sizeof(fs_work) +
+                   fs_bytes_with_lanes(sizeof(fs_work), lanes, FS_VECTOR_GROUPS);
 #if FS_SENSORS
     bytes += padding + FS_OBSERVER(bytes)(lanes) - FS_OBSERVER(bytes)(FS_LANES);
 #endif

@@ -23,7 +23,7 @@ struct FS_OBSERVER(memory) {
 };
 
 size_t FS_OBSERVER(bytes)(size_t lanes) {
-    return sizeof(fs_observer) - sizeof(fs_lanes) + lanes * (sizeof(fs_lanes) / FS_LANES);
+    return sizeof(fs_observer) - sizeof(fs_lanes) + fs_bytes_with_lanes(sizeof(fs_lanes), lanes, 1);
 }
 
 fs_observer *FS_OBSERVER(make)(void *memory) {

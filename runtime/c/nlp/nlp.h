@@ -87,6 +87,9 @@ typedef struct {
 #if FS_RETARGET
     fs_lane steady[2 * FS_STEADY_ROWS + FS_STEADY_SLOPES + FS_STEADY_CURVATURES];
 #endif
+#if FS_GROUPS > 1
+    fs_integrator others[FS_GROUPS - 1];
+#endif
 } fs_work;
 
 #if FS_ACADOS
