@@ -8,7 +8,7 @@
 #define FS_SHORTEST 1e-6
 #define FS_ROUNDING 1e-14
 #define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
-#define FS_TRUSTED_STEP 0.5
+#define FS_MODERATE_STEP 0.5
 
 static double fs_merit(const fs_nlp *s, const fs_iterate *it) {
     double merit = it->cost;
@@ -81,7 +81,8 @@ FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double
         return 1.0;
     if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
-    if (*liberties > 0 && length == 1.0 && forecast->size <= FS_TRUSTED_STEP && isfinite(reached)) {
+    if (*liberties > 0 && length == 1.0 && forecast->size <= FS_MODERATE_STEP &&
+        isfinite(reached)) {
         --*liberties;
         return 1.0;
     }
