@@ -1,15 +1,14 @@
-"""IPOPT and fatrop from cold: our scaling and integrator, their own default options."""
+"""IPOPT and fatrop from cold, with our scaling and integrator."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar
 
 import casadi as ca
-import numpy as np
 
 from forestep.runtime import Controller
-from forestep.runtime.values import Array
 from forestep.study import Scenario
-from forestep.study.peers.base import Peer, compile_derivatives
-from forestep.study.peers.nlp import Fatrop, Ipopt
+from forestep.study.peers.limits import Limit
+from forestep.study.peers.nlp import MUMPS_OPTIONS, Fatrop, Ipopt
 from forestep.study.peers.transcription import Transcription
 from forestep.study.plant import Plant, designer_of
 
@@ -30,56 +29,66 @@ class _LiveRows(Transcription):
     degrees of freedom.
     """
 
-    def _row_groups(self, peer: Peer, inner: Any, children: Any, leaves: Any) -> list[Any]:
-        groups = []
-        for at, expression, low, high, weight in super()._row_groups(peer, inner, children, leaves):
-            row = ca.Function("row", [peer.model.v, peer.data], [expression])
-            values = (
-                row(peer.model.v, peer.data_values(self.tree.stage[i], self.tree.realisation[i]))
-                for i in at
-            )
-            live = at[[not (v.is_constant() and low <= float(v) <= high) for v in values]]
-            if len(live):
-                groups.append((live, expression, low, high, weight))
-        return groups
+    def nodes_of(self, limit: Limit) -> Any:
+        peer, tree, at = self.peer, self.tree, super().nodes_of(limit)
+        if limit.variable is not None:
+            return at
+        row = ca.Function("row", [peer.model.v, peer.data], [limit.expression])
+        values = (
+            row(peer.model.v, peer.data_values(tree.stage[i], tree.realisation[i])) for i in at
+        )
+        return at[
+            [not (v.is_constant() and limit.lower <= float(v) <= limit.upper) for v in values]
+        ]
 
 
 class ColdIpopt(Ipopt):
-    """Starts from the measured state held constant, with the inputs at their start values."""
+    """Starts from the measured state held constant, with the inputs at their start values.
+
+    The benchmark takes the best of the `RECIPES` for each plant; the first is the solver's default.
+    """
+
+    FORM = _LiveRows
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
+        "start": ("held",),
+        "mu_init": (1e-1, 1e-3),
+        "mu_strategy": ("monotone", "adaptive"),
+    }
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = (
+        {},
+        {"mu_init": 1e-3},
+        {"mu_strategy": "adaptive"},
+    )
 
     def __init__(self, controller: Controller) -> None:
         choices = designer_of(controller).design().choices
-        super().__init__(controller, choices.horizons[-1], choices.depths[0], compiled=False)
-        self.enter(Plant(controller, Scenario()).phases[-1])
-        self.form = _LiveRows(self)
-        self._nlp = compile_derivatives(
-            ca.nlpsol("peer", self.PLUGIN, self.form.nlp, self.options(cold=True))
-        )
+        super().__init__(controller, choices.horizons[-1], choices.depths[0])
+        self.plant = Plant(controller, Scenario())
+        self.enter(self.plant.phases[-1])
+
+    def prepare(self) -> None:
         self._solver(cold=True)
 
     def options(self, cold: bool) -> dict[str, Any]:
-        return _COMMON | {"ipopt": {"print_level": 0, "sb": "yes", "tol": TOLERANCE}}
-
-    def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
-        self._root = root
-        return super().solve(root)
-
-    def _start(self) -> dict[str, Array]:
-        start, form, model = super()._start(), self.form, self.model
-        w, n = start["x0"], model.nd + len(model.algebraics)
-        w[form.u], w[form.x] = self.scaled(self.design.start)[: model.nu], self._root
-        w[form.points] = np.tile(self._root[:n], form.points.shape[1] // n)
-        return start
+        own = {"print_level": 0, "sb": "yes", "tol": TOLERANCE, "mumps_pivot_order": 0}
+        own |= {name: self.chosen[name] for name in ("mu_init", "mu_strategy")}
+        return _COMMON | {"ipopt": own | MUMPS_OPTIONS}
 
 
 class ColdFatrop(ColdIpopt, Fatrop):
     """The same problem and start."""
 
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
+        "start": ("held",),
+        "mu_init": (1e2, 1e-1, 1e-3),
+    }
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = [{"mu_init": m} for m in OPTIONS["mu_init"]]
+
     def options(self, cold: bool) -> dict[str, Any]:
         return _COMMON | {
             "structure_detection": "auto",
             "equality": (self.form.g_lower == self.form.g_upper).tolist(),
-            "fatrop": {"print_level": 0, "tol": TOLERANCE},
+            "fatrop": {"print_level": 0, "tol": TOLERANCE, "mu_init": self.chosen["mu_init"]},
         }
 
 

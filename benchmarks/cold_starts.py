@@ -3,26 +3,31 @@
 Same, better and worse compare the objective with the reference in starts.json, to 1 %; far worse is
 the part of worse that is over twice the reference. Times are over the solved starts. The ratios are
 a peer's time over forestep's, on the paired starts: those that both solved with the same objective.
-Compiled code is kept under ./build.
+A plant's lead is the lesser of its two median ratios. Compiled code and the peers' tuned options
+are kept under ./build.
 """
 
 import argparse
-import json
+import contextlib
 import math
+import statistics
 import warnings
 from dataclasses import asdict
-from pathlib import Path
 from typing import Any
 
 import cases
-from cold_peers import PEERS
-from scores import HEADING, score, table_row
-from trials import Trial, run_trial
+import records
+from cold_peers import PEERS, ColdIpopt
+from scores import HEADING, SAME, TARGET, lead, score, table_row
+from trials import Runner, Trial
 
 from forestep.gen.describe.options import BACKENDS
-from forestep.runtime import BuildError, Controller, InputError
-from forestep.study.peers.base import CannotPose, Peer
-from forestep.study.result_files import check_result_path, write_result
+from forestep.study.bench.isolation import Lost
+from forestep.study.bench.tuning import memory_path, recall, remember
+from forestep.study.peers.base import CannotPose
+from forestep.study.tables import table
+
+TUNING_STARTS = 5
 
 
 def parse() -> argparse.Namespace:
@@ -31,11 +36,10 @@ def parse() -> argparse.Namespace:
     add("plants", nargs="*", metavar="PLANT", help=f"default: all of {', '.join(cases.NAMES)}")
     add("--backend", choices=BACKENDS, default="hpipm")
     add("--peers", default=",".join(PEERS), help="default: %(default)s; '' for none")
-    add("--json", type=Path, metavar="FILE", help="also write the scores and every trial")
-    add("--limit", type=float, default=10.0, help="seconds for one start; default: %(default)s")
-    add("--build-only", action="store_true", help="fill ./build, and solve nothing")
+    records.add_arguments(parser, "the scores and every trial")
+    add("--limit", type=float, default=3.0, help="seconds for one start; default: %(default)s")
+    add("--build-only", action="store_true", help="fill ./build, and time nothing")
     options = parser.parse_args()
-    options.plants = list(dict.fromkeys(options.plants or cases.NAMES))
     options.peers = list(dict.fromkeys(filter(None, options.peers.split(","))))
     for kind, given, known in (
         ("plant", options.plants, cases.NAMES),
@@ -46,28 +50,49 @@ def parse() -> argparse.Namespace:
                 parser.error(f"there is no {kind} {name!r}; choose from {', '.join(known)}")
     if not 0 < options.limit < math.inf:
         parser.error("--limit must be a positive number of seconds")
-    if options.json:
-        try:
-            check_result_path(options.json)
-        except InputError as refusal:
-            parser.error(str(refusal))
+    records.settle(parser, options, cases.NAMES)
     return options
 
 
+def tune(peer: ColdIpopt, runner: Runner, case: cases.Case) -> None:
+    """Leave it with the recipe that does best on the first starts: most solved, then fastest."""
+    path = memory_path(peer.design, peer.plant, "cold starts", type(peer))
+    if (known := recall(path, type(peer))) is None:
+        merits = []
+        for recipe in peer.RECIPES:
+            runner.configure(recipe)
+            trials = [runner.trial(x, 1) for x in case.states[:TUNING_STARTS]]
+            times = [
+                trial.seconds
+                for trial, reference in zip(trials, case.objectives, strict=False)
+                if trial.status == "solved" and trial.objective <= reference + SAME * abs(reference)
+            ]
+            merits.append((-len(times), statistics.median(times or [math.inf])))
+        remember(path, **(known := {"options": peer.RECIPES[merits.index(min(merits))]}))
+    runner.configure(known["options"])
+
+
 def set_up(
-    case: cases.Case, backend: str, peers: list[str]
-) -> tuple[dict[str, Controller | Peer], dict[str, str]]:
+    case: cases.Case, options: argparse.Namespace, stack: contextlib.ExitStack
+) -> tuple[dict[str, Runner], dict[str, str]]:
     """The solvers that take this plant, and why each of the others does not."""
     with warnings.catch_warnings(action="ignore"):  # the design's findings would break up the table
-        controller = case.controller(backend)
-    solvers: dict[str, Controller | Peer] = {"forestep": controller}
-    reasons = {}
-    for name in peers:
+        controller = case.controller(options.backend)
+    runners, reasons = {}, {}
+    for name in ("forestep", *options.peers):
         try:
-            solvers[name] = PEERS[name](controller)
-        except (CannotPose, BuildError, RuntimeError) as refusal:  # the last is CasADi's
-            reasons[name] = str(refusal).strip().splitlines()[-1]
-    return solvers, reasons
+            peer = PEERS[name](controller) if name in PEERS else None
+            runner = stack.enter_context(
+                contextlib.closing(Runner(peer or controller, options.limit))
+            )
+            if peer:
+                tune(peer, runner, case)
+            else:
+                runner.configure({})
+            runners[name] = runner
+        except (CannotPose, Lost) as refusal:
+            reasons[name] = str(refusal)
+    return runners, reasons
 
 
 def report(
@@ -80,54 +105,54 @@ def report(
     return {name: asdict(result) for name, result in scores.items()}
 
 
-def plain(trial: Trial) -> dict[str, Any]:
-    """JSON has no NaN."""
+def measure(plant: str, options: argparse.Namespace) -> dict[str, Any] | None:
+    case = cases.load(plant)
+    trials: dict[str, list[Trial]] = {name: [] for name in ("forestep", *options.peers)}
+    with contextlib.ExitStack() as stack:
+        runners, reasons = set_up(case, options, stack)
+        if options.build_only:
+            refusals = "".join(f"; not {name}: {reason}" for name, reason in reasons.items())
+            print(f"{plant}: built {', '.join(runners)}{refusals}", flush=True)
+            return None
+        for x in case.states:  # solvers take turns, so a change in the machine's load hits all
+            for name, done in trials.items():
+                done.append(runners[name].trial(x) if name in runners else Trial("not_posed"))
+    scores = report(plant, trials, case.objectives, reasons)
     return {
-        key: None if isinstance(value, float) and not math.isfinite(value) else value
-        for key, value in asdict(trial).items()
+        "scores": scores,
+        "lead": lead(scores),
+        "not_posed": reasons,
+        "options": {name: runner.options for name, runner in runners.items()},
+        "references": case.objectives,
+        "trials": {name: list(map(asdict, done)) for name, done in trials.items()},
     }
 
 
-def build(options: argparse.Namespace) -> None:
-    for plant in options.plants:
-        solvers, reasons = set_up(cases.load(plant), options.backend, options.peers)
-        refusals = "".join(f"; not {name}: {reason}" for name, reason in reasons.items())
-        print(f"{plant}: built {', '.join(solvers)}{refusals}", flush=True)
-
-
-def measure(options: argparse.Namespace) -> dict[str, Any]:
-    everything: dict[str, list[Trial]] = {name: [] for name in ("forestep", *options.peers)}
-    references, plants = [], {}
-    print(HEADING, flush=True)
-    for plant in options.plants:
-        case = cases.load(plant)
-        solvers, reasons = set_up(case, options.backend, options.peers)
-        trials: dict[str, list[Trial]] = {name: [] for name in everything}
-        for x in case.states:  # solvers take turns, so a change in the machine's load hits all
-            for name, done in trials.items():
-                solver = solvers.get(name)
-                done.append(run_trial(solver, x, options.limit) if solver else Trial("not_posed"))
-        plants[plant] = {
-            "scores": report(plant, trials, case.objectives, reasons),
-            "not_posed": reasons,
-            "references": case.objectives,
-            "trials": {name: list(map(plain, done)) for name, done in trials.items()},
-        }
-        references += case.objectives
-        for name, done in trials.items():
-            everything[name] += done
-    total = report("total", everything, references, {})
-    return {"backend": options.backend, "limit": options.limit, "plants": plants, "total": total}
+def sum_up(plants: dict[str, Any]) -> dict[str, Any]:
+    """Print the total of the solvers that all plants have, and each plant's lead."""
+    done = list(plants.values())
+    everything = {
+        name: [Trial(**trial) for each in done for trial in each["trials"][name]]
+        for name in done[0]["trials"]
+        if all(name in each["trials"] for each in done)
+    }
+    total = report("total", everything, [r for each in done for r in each["references"]], {})
+    print(f"\nThe lead over the faster peer; the target is {TARGET:g}.\n")
+    print(table({"plant": name} | each["lead"] for name, each in plants.items()))
+    return total
 
 
 def main() -> None:
     options = parse()
-    if options.build_only:
-        build(options)
-        return
-    results = measure(options)
-    if options.json:
-        write_result(options.json, (json.dumps(results, indent=1) + "\n").encode())
+    results = {"backend": options.backend, "limit": options.limit, "plants": options.earlier}
+    if not options.build_only:
+        print(HEADING, flush=True)
+    for plant in options.plants:
+        if measured := measure(plant, options):
+            results["plants"][plant] = measured
+            records.save(options, results)
+    if results["plants"] and not options.build_only:
+        records.save(options, results | {"total": sum_up(results["plants"])})
 
 
 if __name__ == "__main__":

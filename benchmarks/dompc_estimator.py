@@ -15,7 +15,7 @@ import numpy as np
 
 from forestep.gen.offline.design import Design
 from forestep.runtime.values import Array
-from forestep.study.peers.base import compile_derivatives
+from forestep.study.peers.compiled import compile_derivatives
 from forestep.study.peers.nlp import ipopt_options
 
 

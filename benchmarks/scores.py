@@ -2,13 +2,15 @@
 
 import statistics
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from trials import Trial
 
 SAME = 0.01  # objectives this close, relatively, count as equal
 FAR = 1.0  # an objective this much higher, relatively, is far worse
+TARGET = 3.0  # for each plant's lead
 
 _ROW = "{:19}{:9}{:>7}{:>7}{:>5}{:>7}{:>6}{:>10}{:>10}{:>9}{:>7}{:>13}{:>10}  {}"
 HEADING = _ROW.format(
@@ -71,6 +73,16 @@ def score(trials: Sequence[Trial], references: Sequence[float], ours: Sequence[T
         sum_ratio=sum(a for a, _ in pairs) / sum(b for _, b in pairs) if pairs else None,
         unsolved=dict(Counter(trial.status for trial in trials if trial.status != "solved")),
     )
+
+
+def lead(scores: Mapping[str, Mapping[str, Any]]) -> dict[str, Any]:
+    """Our lead on one plant: the median ratio beside the peer that makes it least."""
+    paired = {name: each for name, each in scores.items() if each["median_ratio"] is not None}
+    if not paired:
+        return {"peer": None, "paired": 0, "ratio": None, "met": None}
+    name = min(paired, key=lambda name: paired[name]["median_ratio"])
+    ratio = paired[name]["median_ratio"]
+    return {"peer": name, "paired": paired[name]["paired"], "ratio": ratio, "met": ratio >= TARGET}
 
 
 def table_row(plant: str, solver: str, result: Score, reason: str | None = None) -> str:

@@ -1,18 +1,19 @@
-"""One cold solve, timed in a child process, so that a crash or a hang costs only that start."""
+"""Cold solves, timed in a process per solver, so that a crash or a hang costs only one start."""
 
 import math
-import multiprocessing
-import os
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from multiprocessing.connection import Connection
+from typing import Any
 
 import numpy as np
 
 from forestep.runtime import Controller
+from forestep.study.bench.isolation import Isolated, Lost, TimedOut
 from forestep.study.peers.base import Peer
 
 REPEATS = 3
 LONG = 0.2  # seconds; a solve this long is not repeated
+BUILD_SECONDS = 600.0
 
 
 @dataclass(frozen=True)
@@ -25,30 +26,45 @@ class Trial:
     seconds: float = math.nan
 
 
-def _solve(solver: Controller | Peer, x: list[float], pipe: Connection) -> None:
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # fatrop prints its troubles at any print level
-    times = []
-    for _ in range(REPEATS):
-        solver.reset()
-        step = solver.step(np.array(x))
-        times.append(step.seconds)
-        if step.seconds > LONG:
-            break
-    pipe.send(Trial(step.status, step.objective, step.iterations, min(times)))
+@dataclass(frozen=True)
+class _Solver:
+    solver: Controller | Peer
+
+    def build(self, options: Mapping[str, Any]) -> None:
+        if isinstance(self.solver, Peer):
+            self.solver.configure(options)
+            self.solver.prepare()
+
+    def solve(self, x: Sequence[float], repeats: int) -> Trial:
+        times = []
+        for _ in range(repeats):
+            self.solver.reset()
+            step = self.solver.step(np.array(x))
+            times.append(getattr(step, "busy_seconds", step.seconds))
+            if step.seconds > LONG:
+                break
+        return Trial(step.status, step.objective, step.iterations, min(times))
 
 
-def run_trial(solver: Controller | Peer, x: list[float], limit: float) -> Trial:
-    """The fastest of a few solves from `x`, by the solver's own clock, within `limit` seconds."""
-    context = multiprocessing.get_context("fork")
-    ours, theirs = context.Pipe(duplex=False)
-    child = context.Process(target=_solve, args=(solver, x, theirs))
-    child.start()
-    theirs.close()
-    try:
-        return ours.recv() if ours.poll(limit) else Trial("timed_out")
-    except EOFError:
-        return Trial("crashed")
-    finally:
-        child.kill()
-        child.join()
-        ours.close()
+class Runner:
+    """One solver's process. `limit` is in seconds, for each start."""
+
+    def __init__(self, solver: Controller | Peer, limit: float) -> None:
+        self._process, self._limit = Isolated(lambda: _Solver(solver)), limit
+
+    def configure(self, options: Mapping[str, Any]) -> None:
+        """Raises Lost or CannotPose if the solver cannot be built."""
+        self.options = options
+        self._process.call(BUILD_SECONDS, "build", options)
+
+    def trial(self, x: Sequence[float], repeats: int = REPEATS) -> Trial:
+        """The fastest of a few solves from `x`, by the solver's own clock."""
+        try:
+            trial: Trial = self._process.call(self._limit, "solve", x, repeats)
+        except Lost as reason:
+            self.configure(self.options)
+            return Trial("timed_out" if isinstance(reason, TimedOut) else "crashed")
+        return trial
+
+    def close(self) -> None:
+        self._process.close()

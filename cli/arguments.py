@@ -145,6 +145,20 @@ def _parser() -> argparse.ArgumentParser:
     )
     flag("--tail", action="store_true", help="let adaptive horizons end on the tail")
     flag("--repeats", type=int, default=5)
+    flag(
+        "--backends",
+        default="hpipm,standalone,acados",
+        metavar="A,B,...",
+        help="ours; default: %(default)s",
+    )
+    flag(
+        "--limit",
+        type=float,
+        default=400.0,
+        metavar="SECONDS",
+        help="that a peer may solve for in one loop; default: %(default)s",
+    )
+    flag("--retune", action="store_true", help="tune on from the peers' options in ./build")
     return parser
 
 

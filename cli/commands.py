@@ -299,7 +299,7 @@ def footprint(args: Namespace) -> Outcome:
 
 
 def bench(args: Namespace) -> Outcome:
-    from forestep.study.bench import suite
+    from forestep.study.bench import race, suite
 
     _check_outputs(args.plot)
     chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
@@ -307,13 +307,16 @@ def bench(args: Namespace) -> Outcome:
         if args.tail and isinstance(problem.horizon, gen.Adaptive):
             chosen[i] = (twin := copy.copy(problem), scenario, ours)
             twin.horizon = replace(problem.horizon, tail=True)
-    peers = [name for name in args.peers.split(",") if name]
-    data = suite.run_benchmark(
-        chosen, peers, args.repeats, args.steps, lambda text: print(text, file=sys.stderr)
+    rules = race.Rules(
+        peers=[name for name in args.peers.split(",") if name],
+        backends=args.backends.split(","),
+        repeats=args.repeats,
+        limit=args.limit,
+        retune=args.retune,
     )
+    data = suite.run_benchmark(chosen, rules, args.steps, lambda text: print(text, file=sys.stderr))
     if args.plot:
         suite.plot_benchmark(data, args.plot)
-    solved = not any(
-        row["failures"] for case in data["cases"] for row in case["rows"] if row["ours"]
-    )
+    rows = [row for case in data["cases"] for row in case["rows"] if row["ours"]]
+    solved = not any(row["failures"] for row in rows if not row["solver"].endswith("advanced step"))
     return data, suite.describe_benchmark(data), solved

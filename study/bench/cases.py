@@ -13,7 +13,12 @@ from ..scenario import Scenario
 
 @dataclass(frozen=True)
 class Target:
-    """`ours` is to be `ratio` times faster than `peer`, by this statistic of its times."""
+    """`ours` is to be `ratio` times faster than `peer`, by this statistic of its times.
+
+    `peer` may be "fastest": the converged peer with the least mean time that gives our loop.
+    "worst_warm" is the worst sample after the first. "steadiness" needs no peer: it is the median
+    feedback time over the 95th percentile.
+    """
 
     ours: str
     peer: str
@@ -34,7 +39,13 @@ class Case:
     advanced_step: bool = False
 
 
-_BESIDE_ACADOS = (Target("hpipm", "acados SQP", 5), Target("hpipm", "acados SQP", 2, "worst"))
+BESIDE_FASTEST = (Target("hpipm", "fastest", 5), Target("hpipm", "fastest", 3, "worst_warm"))
+_OUR_ACADOS = Target("acados", "acados SQP", 1 / 1.1)
+_BESIDE_ACADOS = (
+    Target("hpipm", "acados SQP", 20),
+    Target("hpipm", "acados SQP", 2, "worst"),
+    _OUR_ACADOS,
+)
 _ADAPTIVE = (*_BESIDE_ACADOS, Target("hpipm adaptive", "acados SQP", 20))
 _BESIDE_DO_MPC = tuple(
     Target(ours, peer, ratio)
@@ -88,6 +99,9 @@ def cases_for(problem: Problem, scenario: Scenario, built_in: bool) -> list[Case
             targets = (
                 Target("hpipm", "IPOPT", 5),
                 Target("hpipm advanced step", "IPOPT", 300, "feedback"),
+                Target("hpipm", "acados SQP", 30),
+                Target("hpipm advanced step", "hpipm advanced step", 1 / 2, "steadiness"),
+                _OUR_ACADOS,
             )
             return [replace(case, targets=targets, advanced_step=True)]
     return [case]

@@ -1,6 +1,8 @@
 """Builds the solvers of a case, tunes the peers, and runs all of them in turn."""
 
-import copy
+import contextlib
+import functools
+import math
 import tempfile
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -11,9 +13,11 @@ import numpy as np
 
 from forestep.gen import generate
 from forestep.gen.describe.options import BACKENDS
-from forestep.runtime import Controller, Step
+from forestep.runtime import Controller, InputError, Step
 from forestep.runtime.controller import manifest_of
+from forestep.runtime.errors import check_choice
 from forestep.runtime.step import result_of
+from forestep.runtime.values import check_count, check_positive
 
 from ..loop import run_loop
 from ..peers.base import CannotPose, Peer
@@ -23,6 +27,12 @@ from ..peers.plain_acados import Acados, AcadosRti
 from ..plant import Plant, designer_of
 from ..run import Run, percentiles
 from .cases import Case
+from .integrators import candidates
+from .isolation import Lost
+from .laps import Lap, lap_of, start_of
+from .rival import Rival
+from .tuning import OTHER_MINIMUM, Options, Tuner, memory_path, recall, remember, stricter
+from .verdicts import judge
 
 PEERS: dict[str, tuple[str, type[Peer]]] = {
     "acados": ("acados SQP", Acados),
@@ -32,12 +42,40 @@ PEERS: dict[str, tuple[str, type[Peer]]] = {
     "do-mpc": ("do-mpc", DoMpc),
     "do-mpc-default": ("do-mpc as it comes", DoMpcAsItComes),
 }
-COST_AGREEMENT = 1e-4  # relative
-_TUNING_SECONDS = 1.0  # of solving, per option tried
-_QUICK_SECONDS = 0.3  # a loop this short is tried several times
-_ALL_TUNING_SECONDS = 45.0
-_LONGEST_LOOP_SECONDS = 400.0
-_REPEAT_SECONDS = 8.0  # a solver that has had this long is not run again
+_REPEAT_SECONDS = 3.0  # a solver that has had this long is not run again
+_MOST_FAILURES = 10  # after which a peer's loop is given up
+
+
+class _GivenUp(Lost):
+    """A loop that is too slow or fails too often, and would be so again."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rules:
+    """limit: the seconds that a peer may solve for in one loop. tuning: the same for its tuning.
+
+    retune: tune on from the options found before, in place of taking them.
+    timed_builds: build our solvers anew, where they could come from ./build.
+    """
+
+    peers: Sequence[str] = tuple(PEERS)
+    backends: Sequence[str] = BACKENDS
+    repeats: int = 5
+    limit: float = 400.0
+    tuning: float = 45.0
+    retune: bool = False
+    timed_builds: bool = True
+
+    def __post_init__(self) -> None:
+        check_count(self.repeats, "repeats", size="runs or repeats")
+        check_positive(self.limit, "The limit")
+        check_positive(self.tuning, "The time for tuning")
+        for peer in self.peers:
+            check_choice("peer", peer, PEERS)
+        for backend in self.backends:
+            check_choice("back end", backend, BACKENDS)
+        if not set(self.backends) - {"acados"}:
+            raise InputError("Name hpipm or standalone among the back ends: acados takes no trees.")
 
 
 @dataclass(eq=False)
@@ -45,128 +83,150 @@ class Entrant:
     """One row of the benchmark."""
 
     name: str
-    solver: Any
     build_seconds: float
+    run: Callable[[], Lap]
+    facts: Callable[[], dict[str, Any]]
     exact: bool = True  # it is meant to solve the fixed-horizon problem
-    advanced_step: bool = False
-    runs: list[Run] = field(default_factory=list)
-    parts: list[tuple[float, ...]] = field(default_factory=list)  # seconds: all, model, QP
-
-    def run(self, plant: Plant) -> None:
-        self.runs.append(run_loop(self.solver, plant, 1, None, self.advanced_step, self._watch))
-
-    def _watch(self, k: int, x: Any, step: Any) -> None:
-        if isinstance(step, Step):
-            self.parts.append(
-                tuple(result_of(step)[k] for k in ("seconds", "model_seconds", "qp_seconds"))
-            )
+    laps: list[Lap] = field(default_factory=list)
 
 
-def _our_entrants(case: Case) -> Iterator[Entrant]:
+def _our_entrant(
+    name: str, controller: Controller, seconds: float, plant: Plant
+) -> tuple[Entrant, Callable[[], Run]]:
+    parts = []
+
+    def watch(k: int, x: Any, step: Step) -> None:
+        parts.append([result_of(step)[key] for key in ("seconds", "model_seconds", "qp_seconds")])
+
+    def facts() -> dict[str, Any]:
+        total, model, qp = np.sum(parts, axis=0)
+        shares = {"model_share": model / total, "qp_share": qp / total}
+        return {"ours": True, "memory_bytes": manifest_of(controller).memory_bytes} | shares
+
+    run = functools.partial(run_loop, controller, plant, 1, None, "advanced" in name, watch)
+    return Entrant(name, seconds, lambda: lap_of(run()), facts, name in BACKENDS), run
+
+
+def _our_solvers(case: Case, rules: Rules) -> Iterator[tuple[str, Controller, float]]:
+    """Each with its row's name and the time of its build. The first is the reference."""
     branches = False
-    for backend in BACKENDS:
+    for backend in (each for each in BACKENDS if each in rules.backends):
         if backend == "acados" and branches:
             continue
-        with tempfile.TemporaryDirectory(prefix="forestep-") as folder:  # so the build is timed
-            started = time.perf_counter()
-            fixed = generate(case.problem, backend=backend, out=folder, **case.options)
-            seconds = time.perf_counter() - started
-            others = [
-                generate(case.problem, backend=backend, out=folder, **case.options) for _ in "ab"
-            ]
-        branches = manifest_of(fixed).max_nodes > manifest_of(fixed).horizons[-1] + 1
-        fixed.set_horizon(manifest_of(fixed).horizons[-1])
-        yield Entrant(backend, fixed, seconds)
-        if manifest_of(fixed).adaptive:
-            yield Entrant(f"{backend} adaptive", others[0], seconds, exact=False)
-        if case.advanced_step:
-            yield Entrant(
-                f"{backend} advanced step", others[1], seconds, exact=False, advanced_step=True
+        with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
+            out = folder if rules.timed_builds else None
+            make = functools.partial(
+                generate, case.problem, backend=backend, out=out, **case.options
             )
-
-
-def _agrees(run: Run, reference: Run) -> bool:
-    close = abs(run.cost - reference.cost) <= COST_AGREEMENT * abs(reference.cost)
-    return bool(close and not run.failures and len(run.u) == len(reference.u))
-
-
-def _tune(peer: Peer, ours: Controller, plant: Plant, exact: bool) -> None:
-    """One option after the other, keep the fastest value that still gives our closed loop."""
-    short, started = copy.copy(plant), time.perf_counter()
-    short.steps = min(plant.steps, 2)
-    each = run_loop(peer, short, 1).step_seconds[-1]
-    if each * plant.steps > _LONGEST_LOOP_SECONDS:
-        raise CannotPose(f"at {each:.2g} s for a warm sample, its loop would take too long")
-    short.steps = int(np.clip(_TUNING_SECONDS / each, min(plant.steps, 3), plant.steps))
-    reference = run_loop(ours, short, 1)
-
-    def score() -> tuple[float, float]:
-        runs = [
-            run_loop(peer, short, 1) for _ in range(3 if each * short.steps < _QUICK_SECONDS else 1)
-        ]
-        error = abs(runs[0].cost - reference.cost) / (abs(reference.cost) or 1)
-        error = max(error, COST_AGREEMENT if exact else 1e-2) + runs[0].failures
-        # A run that was cut short would give its cold first sample too much weight.
-        seconds = np.min([run.step_seconds for run in runs], axis=0)[
-            int(short.steps < plant.steps) :
-        ]
-        return float(np.nan_to_num(error, nan=np.inf)), float(seconds.mean())
-
-    best, least = peer.chosen, score()
-    for name, values in peer.OPTIONS.items():
-        for value in values[1:]:
-            if time.perf_counter() - started > _ALL_TUNING_SECONDS:
-                break
-            if each * short.steps < _QUICK_SECONDS:  # a shared machine's speed drifts
-                peer.configure(best)
-                least = score()
-            peer.configure(best | {name: value})
-            if (tried := score()) < least:
-                best, least = peer.chosen, tried
-    peer.configure(best)
-
-
-def _tighten(entrant: Entrant, plant: Plant, reference: Run) -> None:
-    """Tuning saw only the start of the loop. If the whole disagrees, try the tighter tolerances."""
-    peer = entrant.solver
-    for tolerance in peer.OPTIONS.get("tolerance", ()):
-        if tolerance < peer.chosen["tolerance"] and not _agrees(entrant.runs[0], reference):
-            peer.configure(peer.chosen | {"tolerance": tolerance})
-            entrant.runs.clear()
-            entrant.run(plant)
-
-
-def race(
-    case: Case, peers: Sequence[str], repeats: int, say: Callable[[str], None]
-) -> dict[str, Any]:
-    """The rows and the targets of one case, as JSON data."""
-    entrants = list(_our_entrants(case))
-    ours = entrants[0].solver
-    plant, choices = (
-        Plant(ours, case.scenario, whole_state=True),
-        designer_of(ours).design().choices,
-    )
-    left_out = {}
-    for name, kind in (PEERS[key] for key in peers):
-        say(f"{case.problem.name}, {case.label}: building and tuning {name}")
-        try:
             started = time.perf_counter()
-            peer = kind(ours, choices.horizons[-1], choices.depths[0])
-            entrant = Entrant(name, peer, time.perf_counter() - started, kind is not AcadosRti)
-            if peer.OPTIONS:
-                _tune(peer, ours, plant, entrant.exact)
-            entrants.append(entrant)
-        except CannotPose as reason:
-            left_out[name] = str(reason)
+            fixed = make()
+            seconds, manifest = time.perf_counter() - started, manifest_of(fixed)
+            branches = manifest.max_nodes > manifest.horizons[-1] + 1
+            fixed.set_horizon(manifest.horizons[-1])
+            yield backend, fixed, seconds
+            if manifest.adaptive:
+                yield f"{backend} adaptive", make(), seconds
+            if case.advanced_step or ("rti" in rules.peers and backend == "hpipm" and not branches):
+                (ahead := make()).set_horizon(manifest.horizons[-1])
+                yield f"{backend} advanced step", ahead, seconds
 
-    say(f"{case.problem.name}, {case.label}: timing")
-    for repeat in range(repeats):
-        for entrant in entrants:
-            if sum(sum(run.step_seconds) for run in entrant.runs) < _REPEAT_SECONDS:
-                entrant.run(plant)
-            if repeat == 0 and entrant.exact and isinstance(entrant.solver, Peer):
-                _tighten(entrant, plant, entrants[0].runs[0])
-    rows = [_row(entrant, entrants[0].runs[0]) for entrant in entrants]
+
+class _Field:
+    """Brings the peers of a case to the start, each with what was learnt from those before."""
+
+    def __init__(self, case: Case, rules: Rules, ours: Controller, plant: Plant, run: Run) -> None:
+        self._case, self._rules, self._plant, self._run = case, rules, plant, run
+        self._design = designer_of(ours).design()
+        self._reference = functools.cache(functools.partial(start_of, run, plant))
+        self._agreed: dict[type[Peer], Options] = {}
+
+    @functools.cached_property
+    def _integrators(self) -> list[str]:
+        return candidates(self._design, self._plant, self._run)
+
+    def _tune(self, rival: Rival, start: Options | None) -> Options:
+        known = [each["integrator"] for each in self._agreed.values() if "integrator" in each]
+        integrators = list(dict.fromkeys([*known[-1:], *self._integrators]))
+        if not rival.kind.OPTIONS:
+            return {"integrator": integrators[0]} if known else {}
+        if start is None and rival.kind is AcadosRti and Acados in self._agreed:
+            options = AcadosRti.OPTIONS
+            start = {k: v for k, v in self._agreed[Acados].items() if v in options.get(k, [v])}
+        seconds = self._rules.tuning / (4 if rival.kind.RTI else 1)  # it is in no target
+        return Tuner(rival, self._plant.steps, self._reference, integrators, seconds).tune(start)
+
+    def _lap(self, rival: Rival, options: Options) -> Lap:
+        steps, limit = self._plant.steps, self._rules.limit
+        lap = rival.lap(options, steps, limit, _MOST_FAILURES - 1)
+        if len(lap.seconds) < steps and lap.failures >= _MOST_FAILURES:
+            raise _GivenUp(f"it failed in {lap.failures} of the first {len(lap.seconds)} samples")
+        if len(lap.seconds) < steps and lap.busy_seconds.sum() > limit:
+            raise _GivenUp(f"it took the limit of {limit:.3g} s for {len(lap.seconds)} samples")
+        return lap
+
+    def enter(self, name: str, rival: Rival) -> Entrant:
+        """Tuned, and with a first loop run."""
+        kind, reference = rival.kind, self._reference(self._plant.steps)
+        path = memory_path(self._design, self._plant, self._case.label, kind)
+        known = recall(path, kind)
+        if known is None or self._rules.retune:
+            known = {"options": self._tune(rival, known and known["options"])}
+            remember(path, **known)
+        options = known["options"]
+        if known.get("limit", 0) >= self._rules.limit:
+            raise Lost(f"when it was tuned, {known['lost']}")
+        try:
+            lap = self._lap(rival, options)
+        except _GivenUp as reason:
+            remember(path, options=options, lost=str(reason), limit=self._rules.limit)
+            raise
+        near = not lap.failures and lap.error(reference) < OTHER_MINIMUM
+        if near and not (kind.RTI or lap.agrees(reference) or known.get("hopeless")):
+            spent = 0.0
+            for other in stricter(options, kind, self._integrators):
+                with contextlib.suppress(Lost, CannotPose):
+                    if (again := self._lap(rival, other)).agrees(reference):
+                        options, lap = other, again
+                    spent += again.busy_seconds.sum()
+                if lap.agrees(reference) or spent > 2 * self._rules.tuning:
+                    break
+            remember(path, options=options, hopeless=not lap.agrees(reference))
+        if lap.agrees(reference):
+            self._agreed[kind] = options
+        run = functools.partial(self._lap, rival, options)
+        facts = {"ours": False, "options": options}
+        return Entrant(name, rival.build_seconds, run, lambda: facts, not kind.RTI, [lap])
+
+
+def race(case: Case, rules: Rules, say: Callable[[str], None]) -> dict[str, Any]:
+    """The rows and the targets of one case, as JSON data."""
+    solvers, title = list(_our_solvers(case, rules)), f"{case.problem.name}, {case.label}"
+    plant = Plant(solvers[0][1], case.scenario, whole_state=True)
+    ours = [_our_entrant(*each, plant) for each in solvers]
+    entrants, reference = [entrant for entrant, _ in ours], ours[0][1]()
+    entrants[0].laps.append(lap_of(reference))
+    starters, left_out = _Field(case, rules, solvers[0][1], plant, reference), {}
+    with contextlib.ExitStack() as stack:
+        for name, kind in (PEERS[key] for key in PEERS if key in rules.peers):
+            say(f"{title}: building and tuning {name}")
+            rival = stack.enter_context(contextlib.closing(Rival(kind, solvers[0][1], plant)))
+            try:
+                entrants.append(starters.enter(name, rival))
+            except (CannotPose, Lost) as reason:
+                left_out[name] = str(reason)
+        say(f"{title}: timing")
+        for turn in range(rules.repeats):
+            for entrant in list(entrants):
+                spent = sum(lap.seconds.sum() for lap in entrant.laps)
+                try:
+                    if len(entrant.laps) <= turn and spent < _REPEAT_SECONDS:
+                        entrant.laps.append(entrant.run())
+                except (Lost, InputError) as reason:  # the second if we refuse an advanced step
+                    if entrant is entrants[0]:
+                        raise
+                    left_out[entrant.name] = str(reason).rstrip(".")
+                    entrants.remove(entrant)
+    rows = [_row(entrant, entrants[0].laps[0]) for entrant in entrants]
     return {
         "plant": case.problem.name,
         "case": case.label,
@@ -174,53 +234,30 @@ def race(
         "rows": rows,
         "left_out": left_out,
         "published_saving": case.published,
-        "targets": list(_judge(case, rows)),
+        "targets": list(judge(case.targets, rows)),
     }
 
 
-def _row(entrant: Entrant, reference: Run) -> dict[str, Any]:
+def _row(entrant: Entrant, reference: Lap) -> dict[str, Any]:
     """Each sample's time is its median over the repeats, which drops the system's interruptions."""
-    run, is_ours = entrant.runs[0], isinstance(entrant.solver, Controller)
-    feedback = np.median([each.feedback_seconds for each in entrant.runs], axis=0)
-    row = {
+    first = entrant.laps[0]
+    laps = [lap for lap in entrant.laps if len(lap.seconds) == len(first.seconds)]
+    seconds = np.median([lap.seconds for lap in laps], axis=0)
+    feedback = np.median([lap.feedback_seconds for lap in laps], axis=0)
+    change = (first.cost - reference.cost) / (abs(reference.cost) or 1)
+    return {
         "solver": entrant.name,
-        "ours": is_ours,
-        "cost": run.cost,
-        "agrees": _agrees(run, reference) if entrant.exact else None,
-        "failures": run.failures,
-        "repeats": len(entrant.runs),
-        "step_seconds": percentiles(
-            np.median([each.step_seconds for each in entrant.runs], axis=0)
-        ),
+        "cost": first.cost,
+        "cost_change": change if math.isfinite(change) else None,
+        "agrees": first.agrees(reference) if entrant.exact else None,
+        "failures": first.failures,
+        "repeats": len(laps),
+        "step_seconds": percentiles(seconds),
+        "first_seconds": float(seconds[0]),
+        "worst_warm_seconds": float(seconds[1:].max()) if len(seconds) > 1 else None,
         "median_feedback_seconds": float(np.median(feedback)),
-        "iterations": float(np.mean(run.iterations)),
-        "mean_horizon": float(np.mean(run.horizon)),
+        "p95_feedback_seconds": float(np.percentile(feedback, 95)),
+        "iterations": first.iterations,
+        "mean_horizon": first.horizon,
         "build_seconds": entrant.build_seconds,
-    }
-    if not is_ours:
-        return row | {"options": entrant.solver.chosen}
-    total, model, qp = np.sum(entrant.parts, axis=0)
-    row |= {"memory_bytes": manifest_of(entrant.solver).memory_bytes}
-    return row | {"model_share": model / total, "qp_share": qp / total}
-
-
-def _judge(case: Case, rows: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
-    """A target has a ratio only if both sides ran without failure and agreed."""
-    counted = {r["solver"]: r for r in rows if r["agrees"] is not False and not r["failures"]}
-    ours = [row for name, row in counted.items() if name in BACKENDS]
-    if ours:
-        counted["best"] = min(ours, key=lambda row: row["step_seconds"]["mean"])
-    for target in case.targets:
-        ratio = None
-        if target.ours in counted and target.peer in counted:
-            pair = [counted[name] for name in (target.peer, target.ours)]
-            feedback = target.statistic == "feedback"
-            theirs, own = (
-                r["median_feedback_seconds"] if feedback else r["step_seconds"][target.statistic]
-                for r in pair
-            )
-            ratio = theirs / own
-        yield vars(target) | {
-            "measured": ratio,
-            "met": None if ratio is None else ratio >= target.ratio,
-        }
+    } | entrant.facts()

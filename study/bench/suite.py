@@ -1,5 +1,6 @@
 """The whole benchmark: runs it, and shows it as text and as a plot."""
 
+import math
 import os
 import platform
 import re
@@ -9,39 +10,38 @@ from pathlib import Path
 from typing import Any
 
 from forestep.gen import Problem
-from forestep.runtime.errors import check_choice
-from forestep.runtime.values import check_count
 
 from ..plots import panels
 from ..run import FORMAT
 from ..scenario import Scenario
 from ..tables import milliseconds, table
 from . import probes
-from .cases import cases_for
-from .race import PEERS, race
+from .cases import Case, cases_for
+from .race import Rules, race
+from .verdicts import counts
+
+
+def machine() -> str:
+    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return f"{cpu[1] if cpu else platform.machine()}, Python {platform.python_version()}"
+
+
+def cut_to(case: Case, steps: int | None) -> Case:
+    steps = case.scenario.steps if steps is None else min(steps, case.scenario.steps)
+    return replace(case, scenario=replace(case.scenario, steps=steps))
 
 
 def run_benchmark(
     plants: Sequence[tuple[Problem, Scenario, bool]],
-    peers: Sequence[str],
-    repeats: int,
+    rules: Rules,
     steps: int | None,
     say: Callable[[str], None],
 ) -> dict[str, Any]:
     """JSON data for (problem, scenario, whether built in). `steps` shortens the loops."""
-    check_count(repeats, "repeats", size="runs or repeats")
-    for peer in peers:
-        check_choice("peer", peer, PEERS)
-    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    machine = f"{cpu[1] if cpu else platform.machine()}, Python {platform.python_version()}"
-    result: dict[str, Any] = {"format": FORMAT, "machine": machine, "cases": [], "probes": {}}
+    result: dict[str, Any] = {"format": FORMAT, "machine": machine(), "cases": [], "probes": {}}
     for problem, scenario, built_in in plants:
         for case in cases_for(problem, scenario, built_in):
-            if steps is not None:
-                case = replace(
-                    case, scenario=replace(case.scenario, steps=min(steps, case.scenario.steps))
-                )
-            result["cases"].append(race(case, peers, repeats, say))
+            result["cases"].append(race(cut_to(case, steps), rules, say))
         match problem.name if built_in and steps is None else None:
             case "spring_damper":
                 result["probes"]["scaling"] = probes.scaling(problem)
@@ -72,13 +72,14 @@ def _table_row(row: dict[str, Any]) -> dict[str, Any]:
     shown = {"solver": "forestep " * row["ours"] + row["solver"], "cost": f"{row['cost']:.8g}"}
     shown["agrees"] = f"{row['failures']} failed" if row["failures"] else row["agrees"]
     shown |= milliseconds(row["step_seconds"]) | {
+        "worst after the first": 1e3 * (row["worst_warm_seconds"] or math.nan),
         "iterations": row["iterations"],
         "build s": row["build_seconds"],
     }
     if row["ours"]:
         shown["kB"] = round(row["memory_bytes"] / 1000)
         shown["model / QP"] = f"{row['model_share']:.0%} / {row['qp_share']:.0%}"
-    if "advanced" in row["solver"]:
+    if row["solver"].endswith(("advanced step", "RTI")):
         shown["feedback ms"] = 1e3 * row["median_feedback_seconds"]
     return shown
 
@@ -106,8 +107,9 @@ def plot_benchmark(result: dict[str, Any], path: str | os.PathLike[str]) -> None
         for axis, case in zip(axes, cases, strict=True):
             for k, row in enumerate(case["rows"]):
                 mean, worst = (1e3 * row["step_seconds"][key] for key in ("mean", "worst"))
-                counts = row["agrees"] is not False and not row["failures"]
-                axis.barh(k, mean, color="C0" if row["ours"] else "C1", alpha=1 if counts else 0.3)
+                axis.barh(
+                    k, mean, color="C0" if row["ours"] else "C1", alpha=1 if counts(row) else 0.3
+                )
                 axis.plot([mean, worst], [k, k], color="0.3", linewidth=0.8)
                 axis.annotate(
                     f" {mean:.0f}" if mean > 100 else f" {mean:.3g}",

@@ -1,89 +1,75 @@
-/* Drives a plain acados solver named "peer" for the benchmark, with options chosen at run time. */
+/* The parts of acados's C interface that need its structs. Python calls the rest directly. */
+#include <stdlib.h>
 #include <string.h>
 
+#include "acados/utils/external_function_generic.h"
+#include "acados_c/external_function_interface.h"
 #include "acados_c/ocp_nlp_interface.h"
 
-typedef struct {
-    int blocks, speed_mode, warm_qp, square_root, curvature, line_search;
-} peer_options;
-
-static peer_options chosen;
-static double tolerance;
-
-/* The generated code fixes its options just before this call; ours go in between. */
-static ocp_nlp_solver *create_tuned(ocp_nlp_config *config, ocp_nlp_dims *dims, void *options) {
-    const char *tolerances[] = {"qp_tol_stat", "qp_tol_eq", "qp_tol_ineq", "qp_tol_comp"};
-    int most = 50;
-    if (chosen.speed_mode)
-        ocp_nlp_solver_opts_set(config, options, "qp_hpipm_mode", "SPEED");
-    for (int k = 0; k < 4; k++) {
-        ocp_nlp_solver_opts_set(config, options, tolerances[k], &tolerance);
-        if (PEER_ITERATES)
-            ocp_nlp_solver_opts_set(config, options, tolerances[k] + strlen("qp_"), &tolerance);
-    }
-    ocp_nlp_solver_opts_set(config, options, "qp_iter_max", &most);
-    ocp_nlp_solver_opts_set(config, options, "qp_cond_N", &chosen.blocks);
-    ocp_nlp_solver_opts_set(config, options, "qp_warm_start", &chosen.warm_qp);
-    ocp_nlp_solver_opts_set(config, options, "qp_ric_alg", &chosen.square_root);
-    ocp_nlp_solver_opts_set(config, options, "qp_cond_ric_alg", &chosen.square_root);
-    ocp_nlp_solver_opts_set(config, options, "exact_hess_dyn", &chosen.curvature);
-    if (chosen.line_search)
-        ocp_nlp_solver_opts_set(config, options, "globalization", "merit_backtracking");
-    return ocp_nlp_solver_create(config, dims, options);
-}
-
-#define ocp_nlp_solver_create create_tuned
-#include "acados_solver_peer.inc"
-
-peer_solver_capsule *peer_create(const peer_options *options, double accuracy) {
-    peer_solver_capsule *capsule = peer_acados_create_capsule();
-    chosen = *options;
-    tolerance = accuracy;
-    peer_acados_create(capsule);
-    return capsule;
-}
-
-void peer_destroy(peer_solver_capsule *capsule) {
-    peer_acados_free(capsule);
-    peer_acados_free_capsule(capsule);
-}
-
-/* Starts every stage at v = (u, x) with these multipliers. */
-void peer_start(peer_solver_capsule *c, double *v, double *multipliers) {
-    peer_acados_reset(c, 1);
-    for (int k = 0; k <= PEER_N; k++) {
-        ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "x", v + PEER_NU);
-        if (k < PEER_N) {
-            ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "u", v);
-            ocp_nlp_out_set(c->nlp_config, c->nlp_dims, c->nlp_out, k, "pi", multipliers);
+/* The numbers count along the tuples of the same names in acados_solver.py. */
+ocp_nlp_plan_t *peer_plan(int horizon, int rti, int dynamics, int qp, int regularisation) {
+    const ocp_qp_solver_t qps[] = {PARTIAL_CONDENSING_HPIPM, FULL_CONDENSING_HPIPM,
+                                   FULL_CONDENSING_QPOASES};
+    const ocp_nlp_reg_t regularisations[] = {NO_REGULARIZE, CONVEXIFY, MIRROR, PROJECT,
+                                             PROJECT_REDUC_HESS};
+    const sim_solver_t integrators[] = {INVALID_SIM_SOLVER, ERK, IRK};
+    ocp_nlp_plan_t *plan = ocp_nlp_plan_create(horizon);
+    plan->nlp_solver = rti ? SQP_RTI : SQP;
+    plan->ocp_qp_solver_plan.qp_solver = qps[qp];
+    plan->regularization = regularisations[regularisation];
+    for (int k = 0; k <= horizon; k++) {
+        plan->nlp_cost[k] = EXTERNAL;
+        plan->nlp_constraints[k] = BGH;
+        if (k < horizon) {
+            plan->nlp_dynamics[k] = dynamics ? CONTINUOUS_MODEL : DISCRETE_MODEL;
+            plan->sim_solver_plan[k].sim_solver = integrators[dynamics];
         }
     }
+    return plan;
 }
 
-/* A row per stage. */
-void peer_set_data(peer_solver_capsule *c, double *data) {
-    for (int k = 0; k <= PEER_N; k++)
-        peer_acados_update_params(c, k, data + k * PEER_NP, PEER_NP);
+ocp_nlp_config *peer_config(const ocp_nlp_plan_t *plan) {
+    return ocp_nlp_config_create(*plan);
 }
 
-/* Writes the first input, then acados's own time and its iterations. Returns its status. */
-int peer_step(peer_solver_capsule *c, double *root, int shift, double *answer) {
-    ocp_nlp_out *out = c->nlp_out;
-    int iterations;
-    for (int k = 0; shift && k + 1 < PEER_N; k++) {
-        memcpy(out->ux[k].pa, out->ux[k + 1].pa, (PEER_NU + PEER_NX) * sizeof(double));
-        memcpy(out->pi[k].pa, out->pi[k + 1].pa, PEER_NX * sizeof(double));
-        if (k > 0) {
-            memcpy(out->lam[k].pa, out->lam[k + 1].pa, out->lam[k].m * sizeof(double));
-            memcpy(out->t[k].pa, out->t[k + 1].pa, out->t[k].m * sizeof(double));
+/* A generated function, which reads its parameters from `data` whenever it is called. */
+external_function_param_casadi *peer_function(void *const entries[6], double *data, int count) {
+    external_function_param_casadi *function = calloc(1, sizeof *function);
+    function->casadi_fun = entries[0];
+    function->casadi_work = entries[1];
+    function->casadi_sparsity_in = entries[2];
+    function->casadi_sparsity_out = entries[3];
+    function->casadi_n_in = entries[4];
+    function->casadi_n_out = entries[5];
+    external_function_param_casadi_create(function, count);
+    function->args[function->in_num - 1] = data;
+    return function;
+}
+
+void peer_free_function(external_function_param_casadi *function) {
+    external_function_param_casadi_free(function);
+    free(function);
+}
+
+static void copy(struct blasfeo_dvec *to, const struct blasfeo_dvec *from) {
+    if (to->m == from->m)
+        memcpy(to->pa, from->pa, to->m * sizeof(double));
+}
+
+/* Each stage takes the iterate that is `ahead` stages on in `from`, as far as the sizes agree. */
+void peer_take(const ocp_nlp_dims *dims, ocp_nlp_out *to, const ocp_nlp_out *from, int ahead) {
+    for (int k = 0; k + ahead <= dims->N; k++) {
+        const int source = k + ahead;
+        if (source < dims->N) {
+            memmove(to->ux[k].pa, from->ux[source].pa, dims->nu[k] * sizeof(double));
+            copy(to->pi + k, from->pi + source);
+        }
+        memmove(to->ux[k].pa + dims->nu[k], from->ux[source].pa + dims->nu[source],
+                dims->nx[k] * sizeof(double));
+        if (!ahead || (k > 0 && source < dims->N)) {
+            copy(to->ux + k, from->ux + source);
+            copy(to->lam + k, from->lam + source);
+            copy(to->t + k, from->t + source);
         }
     }
-    ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, 0, "lbx", root);
-    ocp_nlp_constraints_model_set(c->nlp_config, c->nlp_dims, c->nlp_in, 0, "ubx", root);
-    const int status = peer_acados_solve(c);
-    ocp_nlp_out_get(c->nlp_config, c->nlp_dims, out, 0, "u", answer);
-    ocp_nlp_get(c->nlp_config, c->nlp_solver, "time_tot", answer + PEER_NU);
-    ocp_nlp_get(c->nlp_config, c->nlp_solver, "sqp_iter", &iterations);
-    answer[PEER_NU + 1] = iterations;
-    return status;
 }

@@ -1,33 +1,28 @@
 """What all peers share: the scaled problem as CasADi expressions, and a controller's manners."""
 
-import hashlib
-import re
-import subprocess
-import tempfile
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any, ClassVar
 
 import casadi as ca
 import numpy as np
 
-from forestep.gen import Shrinking
-from forestep.gen.codegen.functions import general_rows
+from forestep.gen import RK4, Collocation, Shrinking
 from forestep.gen.codegen.plant_data import target_fields
-from forestep.gen.compile.publish import write_files
-from forestep.gen.compile.toolchain import find_compiler
+from forestep.gen.describe.options import Integrator
 from forestep.gen.offline.integration import step_function
 from forestep.gen.offline.scaling import make_consistent
-from forestep.runtime import BuildError, Controller, Settings
+from forestep.runtime import Controller, Settings
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array
 
 from ..course import Phase
 from ..plant import designer_of
+from .limits import Limit, limits_of
 
-TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-10)  # a peer gets the loosest at which it gives our closed loop
-_MOST_CALLS = 100
+TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)  # a peer gets the loosest that gives our closed loop
+STARTS = ("held", "target")  # a cold plan stands at the measured state, or at the steady one
 
 
 class CannotPose(Exception):
@@ -36,7 +31,10 @@ class CannotPose(Exception):
 
 @dataclass(frozen=True, eq=False)
 class PeerStep:
-    """The part of a Step that a closed loop reads."""
+    """The part of a Step that a closed loop reads.
+
+    `busy_seconds` is no more than the process had the CPU, so other load does not mislead tuning.
+    """
 
     u: Array
     status: str
@@ -44,31 +42,48 @@ class PeerStep:
     iterations: int
     seconds: float
     objective: float = np.nan
+    busy_seconds: float = np.nan
+    feedback_seconds: float = np.nan
     plan: None = None
     fallbacks: tuple[str, ...] = ()
     reason: str = ""
     message: str = "The peer did not converge."
 
 
+def integrator_name(method: Integrator) -> str:
+    """As a peer's option "integrator" has it."""
+    if isinstance(method, RK4):
+        return f"rk4 x{method.substeps}"
+    return f"{method.scheme} {method.points} x{method.substeps}"
+
+
+def named_integrator(name: str) -> Integrator:
+    *family, substeps = name.split()
+    if family == ["rk4"]:
+        return RK4(int(substeps[1:]))
+    return Collocation(family[0], int(family[1]), int(substeps[1:]))
+
+
 class Peer:
     """A solver at a fixed horizon. Peers get our scaling and our starting point.
 
-    `OPTIONS` lists what the benchmark tries, the first of each by default.
+    `OPTIONS` lists what the benchmark tries, the first of each by default, and `RECIPES` the
+    combinations that it tries first. Every peer also takes "integrator"; by default it is ours.
+    Nothing is built before `prepare` or the first step.
     """
 
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {}
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = ()
+    SAFEGUARDS = ("regularisation", "line_search")  # options that save no time where all goes well
+    RTI = False  # it stops after one iteration, and so solves another problem
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
         self.manifest, self.settings = manifest_of(controller), Settings()
         self._designer = designer_of(controller)
         self.design = design = self._designer.design()
         self.model, self.scaling = model, scaling = design.model, design.scaling
-        timing, special = model.timing, any(r.quadratic or not r.throughout for r in model.rows)
-        if special or timing.grid or isinstance(timing.horizon, Shrinking):
-            raise CannotPose(
-                "it is not connected for final constraints, quadratic prices, a grid, a duration, "
-                "moves or a batch"
-            )
+        if model.timing.grid or isinstance(model.timing.horizon, Shrinking):
+            raise CannotPose("it is not connected for a grid, a duration or a batch")
         if model.critical:
             raise CannotPose("it does not choose critical scenarios")
         if model.accrues or model.jumping or model.unmeasured:
@@ -85,23 +100,17 @@ class Peer:
         weight, shape = ca.SX.sym("P", nx, nx), ca.SX.sym("shape", nx, nx)
         dx = scaling.scale[model.nu :] * (self.x - target)
         self.cost = scaling.scaled(model, model.cost + model.regularisation) / scaling.cost
-        self.final, self.region = scaling.scaled(model, model.final), ca.SX(0, 1)
+        self.final, self.limits = scaling.scaled(model, model.final), limits_of(design, horizon)
         self._leaf_symbols = {"x": target}
         if design.has_terminal_cost:
             self.final += ca.dot(gradient, dx) + ca.bilin(weight, dx)
             self._leaf_symbols |= {"gradient": gradient, "P": ca.vec(weight)}
+        self.region: Limit | None = None
         if design.choices.terminal.mode in ("hard", "soft"):
-            self.region = ca.bilin(shape, dx)
+            self.region = self._region(ca.bilin(shape, dx))
             self._leaf_symbols["region"] = ca.vec(shape)
         self.final /= scaling.cost
         self.data = ca.vertcat(model.theta, *self._leaf_symbols.values())
-        self.rows = general_rows(model, scaling)
-        self.general = [row for row in model.rows if row.variable is None]
-        limits = np.array([(row.lower, row.upper) for row in model.rows]).T
-        offsets = [
-            0.0 if row.variable is None else scaling.offset[row.variable] for row in model.rows
-        ]
-        self.row_limits = (limits - offsets) / scaling.rows
         self.bounds = np.array(
             [
                 self.scaled(side)
@@ -111,6 +120,25 @@ class Peer:
         self.bounds[:, model.nv - len(model.remembered) :] = [[-np.inf], [np.inf]]
         self.reset()
 
+    def _region(self, level: ca.SX) -> Limit:
+        terminal, last = self.design.choices.terminal, range(self.horizon, self.horizon + 1)
+        if terminal.mode == "hard":
+            return Limit(level, -np.inf, 1.0, last)
+        if terminal.penalty is None:
+            raise CannotPose("a soft terminal region is connected only with a given penalty")
+        price = terminal.penalty / self.scaling.cost
+        return Limit(ca.sqrt(level + 1e-12), -np.inf, 1.0, last, price)
+
+    @property
+    def all_limits(self) -> list[Limit]:
+        """With the terminal region."""
+        return [*self.limits, *filter(None, [self.region])]
+
+    @property
+    def method(self) -> Integrator | None:
+        name = self.chosen.get("integrator")
+        return named_integrator(name) if name else self.design.integrator
+
     def scaled(self, v: Array) -> Array:
         return (v - self.scaling.offset) / self.scaling.scale
 
@@ -118,16 +146,25 @@ class Peer:
         """(scaled v, theta) -> the next scaled node state."""
         model, scaling = self.model, self.scaling
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
-        unit = step_function(model, scaling, self.design.integrator)
+        unit = step_function(model, scaling, self.method)
         after = unit(scaling.offset + scaling.scale * v, theta, 1)
         return ca.Function(
             "next", [v, theta], [(after - scaling.offset[model.nu :]) / scaling.scale[model.nu :]]
         )
 
-    def needs_plain_limits(self) -> None:
-        """For peers that are connected with hard bounds and no more."""
-        if self.general or any(row.soft for row in self.model.rows) or self.model.algebraics:
-            raise CannotPose("it is connected for ODEs with hard bounds only")
+    def remembered_inputs(self) -> ca.SX:
+        """What the remembered inputs are at the next node."""
+        model, offset, scale = self.model, self.scaling.offset, self.scaling.scale
+        places = enumerate(model.remembered, model.nv - len(model.remembered))
+        after = [(offset[i] + scale[i] * self.u[i] - offset[j]) / scale[j] for j, i in places]
+        return ca.vertcat(ca.SX(0, 1), *after)
+
+    def cold_point(self, root: Array, realisation: int) -> Array:
+        """The scaled v at which every node of a cold plan starts."""
+        if self.chosen.get("start", "target") == "target":
+            return self.target(realisation)
+        inputs = self.scaled(self.design.start)[: self.model.nu]
+        return np.r_[np.clip(inputs, *self.bounds[:, : self.model.nu]), root]
 
     def target(self, realisation: int) -> Array:
         """The scaled steady v."""
@@ -151,11 +188,31 @@ class Peer:
         ]
         return np.concatenate([theta, *leaf])
 
+    def data_table(self, realisation: int) -> Array:
+        """The same, with a row for each stage."""
+        rows = np.tile(self.data_values(1, realisation), (self.horizon + 1, 1))
+        table = self.phase.table
+        rows[:, : table.shape[1]] = table[np.minimum(np.arange(len(rows)), len(table) - 1)]
+        rows[0] = self.data_values(0, realisation)
+        return rows
+
     def configure(self, chosen: Mapping[str, Any]) -> None:
-        self.chosen = dict(chosen)
+        """Options that are not given take their defaults."""
+        self.chosen = {name: values[0] for name, values in self.OPTIONS.items()} | dict(chosen)
+        self.cold = True
+
+    @classmethod
+    def matters(cls, name: str, chosen: Mapping[str, Any]) -> bool:
+        """Whether this option has any effect beside the others."""
+        return True
+
+    def prepare(self) -> None:
+        """Build all that the chosen options need."""
 
     def enter(self, phase: Phase) -> None:
-        self.phase, self.cold, self.stale = phase, True, True
+        """New parameters leave the warm start, unless the peer does better without."""
+        self.phase, self.stale = phase, True
+        self.cold |= self.chosen.get("restart", False)
 
     def look_ahead(self, phase: Phase) -> None:
         """A preview has moved on, which leaves the warm start."""
@@ -171,71 +228,25 @@ class Peer:
         self.previous, self.cold = self.design.start[: self.model.nu], True
 
     def step(self, x: Array) -> PeerStep:
-        """Solve for the measured state."""
+        """Solve for the measured state; if a warm start fails, once more from cold."""
         model, v = self.model, self.design.start.copy()
         v[model.nu : model.nu + model.nd] = x
         v[model.nv - len(model.remembered) :] = self.previous[list(model.remembered)]
         v = make_consistent(model, v, model.theta_values(self.phase.table[0], model.nominal))
-        u, solved, iterations, seconds, objective = self.solve(self.scaled(v)[model.nu :])
+        root, began, self.feedback_seconds = self.scaled(v)[model.nu :], time.thread_time(), np.nan
+        u, solved, iterations, seconds, objective = self.solve(root)
+        if not solved and not self.cold:
+            self.cold = True
+            u, solved, more, longer, objective = self.solve(root)
+            iterations, seconds = iterations + more, seconds + longer
+        busy = min(seconds, time.thread_time() - began)
         u = np.clip(np.nan_to_num(u), *self.bounds[:, : model.nu])
         self.previous = self.scaling.offset[: model.nu] + self.scaling.scale[: model.nu] * u
         self.cold, self.stale = not solved, False
         status = "solved" if solved else "failed"
-        return PeerStep(
-            self.previous, status, self.horizon, iterations, seconds, objective * self.scaling.cost
-        )
+        rest = objective * self.scaling.cost, busy, np.fmin(self.feedback_seconds, seconds)
+        return PeerStep(self.previous, status, self.horizon, iterations, seconds, *rest)
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
         """The scaled first input, success, iterations, seconds, and the scaled objective."""
         raise NotImplementedError
-
-
-def compile_library(
-    files: Mapping[str, str], flags: Sequence[str] = (), link: Sequence[str] = ()
-) -> Path:
-    """A shared library of the .c files, tuned for this CPU. Objects are kept under ./build."""
-    cache = Path("build", "peers").absolute()
-    cache.mkdir(parents=True, exist_ok=True)
-
-    def make(text: str, suffix: str, arguments: list[str]) -> Path:
-        path = cache / (hashlib.sha256(text.encode()).hexdigest()[:20] + suffix)
-        if not path.exists():
-            with tempfile.TemporaryDirectory(dir=cache) as folder:
-                write_files(Path(folder), files)
-                command = [
-                    *find_compiler(),
-                    "-O2",
-                    "-march=native",
-                    "-fno-math-errno",
-                    "-fPIC",
-                    "-w",
-                ]
-                done = subprocess.run(
-                    [*command, *arguments, "-o", "made"], cwd=folder, capture_output=True, text=True
-                )
-                if done.returncode:
-                    raise BuildError(f"A peer could not be compiled:\n{done.stderr[-2000:]}")
-                Path(folder, "made").replace(path)
-        return path
-
-    headers = "".join(text for name, text in files.items() if not name.endswith(".c"))
-    objects = [
-        str(make(text + headers * ('#include "' in text), ".o", ["-I.", *flags, "-c", name]))
-        for name, text in files.items()
-        if name.endswith(".c")
-    ]
-    return make(repr([objects, link]), ".so", ["-shared", *objects, *link, "-lm"])
-
-
-def compile_derivatives(solver: ca.Function) -> str:
-    """The functions that a CasADi NLP solver calls, as a library to give nlpsol instead."""
-    generator = ca.CodeGenerator("nlp")
-    generator.add(solver.oracle())
-    for name in solver.get_function():
-        generator.add(solver.get_function(name))
-    # A function with this many calls only passes blocks of numbers to the model's functions, which
-    # stay optimised. Optimising it too takes the compiler from minutes to hours.
-    parts = re.split(r"(?m)^(?=static int casadi_f\d+\(.*\{$)", generator.dump())
-    plain = '__attribute__((optimize("O0"))) '
-    text = "".join(plain * (part.count("if (casadi_f") > _MOST_CALLS) + part for part in parts)
-    return str(compile_library({"nlp.c": text}))

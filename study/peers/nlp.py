@@ -11,7 +11,7 @@ from forestep.runtime import Controller
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.values import Array
 
-from .base import TOLERANCES, CannotPose, Peer, compile_derivatives
+from .base import STARTS, TOLERANCES, CannotPose, Peer
 from .transcription import Transcription
 
 IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
@@ -20,16 +20,21 @@ IPOPT_CHOICES: Mapping[str, Sequence[Any]] = {
     "mumps_pivot_order": (0, 7),  # AMD, automatic
     "mu_strategy": ("monotone", "adaptive"),
 }
+MUMPS_OPTIONS = {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "fast_step_computation": "yes"}
+
+
+def warm_barrier(chosen: Mapping[str, Any]) -> float:
+    """The option "mu_init" is for the loosest tolerance, and shrinks with it."""
+    return float(chosen["mu_init"] * chosen["tolerance"] / TOLERANCES[0])
 
 
 def ipopt_options(chosen: Mapping[str, Any], cold: bool) -> dict[str, Any]:
     """Options for CasADi's nlpsol."""
     options = {name: chosen[name] for name in IPOPT_CHOICES} | {"max_iter": 500}
     options["tol"] = options.pop("tolerance")
-    options |= {"mumps_permuting_scaling": 0, "mumps_scaling": 0, "fast_step_computation": "yes"}
-    if cold:
-        options["mu_init"] = 1e-2
-    else:
+    options |= MUMPS_OPTIONS
+    options["mu_init"] = 1e-2 if cold else warm_barrier(chosen)
+    if not cold:
         pushed = (
             "bound_push",
             "bound_frac",
@@ -49,19 +54,29 @@ class Ipopt(Peer):
     """Warm-started in primal and dual variables; timed by CasADi, without the Python around it."""
 
     PLUGIN = "ipopt"
-    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {"shift": (False, True), **IPOPT_CHOICES}
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
+        "shift": (False, True),
+        **IPOPT_CHOICES,
+        "start": STARTS[::-1],
+        "restart": (False, True),
+    }
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = ({"shift": True, "start": "held"}, {})
+    FORM = Transcription
 
     def __init__(
         self, controller: Controller, horizon: int, depth: int, compiled: bool = True
     ) -> None:
         super().__init__(controller, horizon, depth)
-        self.form = Transcription(self)
-        self._nlp: Any = self.form.nlp
+        self._compiled = compiled
+        self._forms: dict[Any, Transcription] = {}
         self._last: dict[str, Array] = {}
         self._solvers: dict[bool, ca.Function] = {}
-        if compiled:
-            self._nlp = compile_derivatives(self._solver(cold=True))
-            self._solvers = {}
+
+    @property
+    def form(self) -> Transcription:
+        if self.method not in self._forms:
+            self._forms[self.method] = self.FORM(self)
+        return self._forms[self.method]
 
     def options(self, cold: bool) -> dict[str, Any]:
         return ipopt_options(self.chosen, cold)
@@ -70,21 +85,26 @@ class Ipopt(Peer):
         super().configure(chosen)
         self._solvers = {}
 
+    def prepare(self) -> None:
+        for cold in (True, False):
+            self._solver(cold)
+
     def _solver(self, cold: bool) -> ca.Function:
         if cold not in self._solvers:
-            self._solvers[cold] = ca.nlpsol("peer", self.PLUGIN, self._nlp, self.options(cold))
+            program, options = self.form.program, self.options(cold)
+            if self._compiled:
+                options["cache"] = program.compiled(self.PLUGIN)
+            self._solvers[cold] = ca.nlpsol("peer", self.PLUGIN, program.nlp, options)
         return self._solvers[cold]
 
     def _start(self) -> dict[str, Array]:
         form, model, last = self.form, self.model, self._last
         realisations = range(len(model.probabilities))
         if self.cold or self.stale:
-            stages = range(self.horizon + 1)
-            self._data = np.concatenate(
-                [self.data_values(k, r) for k in stages for r in realisations]
-            )
+            self._data = ca.DM(np.hstack([self.data_table(r) for r in realisations]).ravel())
         if self.cold:
-            targets = np.array([self.target(r) for r in realisations])[form.tree.realisation]
+            points = [self.cold_point(self._root, r) for r in realisations]
+            targets = np.array(points)[form.tree.realisation]
             w, n = np.zeros(len(form.lower)), model.nd + len(model.algebraics)
             w[form.u], w[form.x] = targets[: len(form.u), : model.nu], targets[:, model.nu :]
             w[form.points] = np.tile(
@@ -102,6 +122,7 @@ class Ipopt(Peer):
         return last
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
+        self._root = root
         form, start, solver = self.form, self._start(), self._solver(self.cold)
         form.lower[form.x[0]] = form.upper[form.x[0]] = start["x0"][form.x[0]] = root
         limits = {"lbx": form.lower, "ubx": form.upper, "lbg": form.g_lower, "ubg": form.g_upper}
@@ -109,7 +130,9 @@ class Ipopt(Peer):
         self._last = {f"{key}0": found[key].full().ravel() for key in ("x", "lam_x", "lam_g")}
         stats = solver.stats()
         u = self._last["x0"][form.u[0]]
-        return u, stats["success"], stats["iter_count"], stats["t_wall_total"], float(found["f"])
+        # fatrop's own clock leaves out that CasADi sets it up anew for each solve.
+        seconds = stats.get("fatrop", {}).get("time_total") or stats["t_wall_total"]
+        return u, stats["success"], stats["iter_count"], seconds, float(found["f"])
 
 
 class Fatrop(Ipopt):
@@ -119,7 +142,11 @@ class Fatrop(Ipopt):
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "shift": (False, True),
         "tolerance": TOLERANCES,
-        "mu_init": (1e-6, 1e-4, 1e-1),
+        "mu_init": (1e-6, 1e-7, 1e-4, 1e-2),
+        "bound_push": (1e-7, 1e-4, 1e-2),
+        "refine": (True, False),
+        "start": STARTS[::-1],
+        "restart": (False, True),
     }
 
     def __init__(
@@ -132,11 +159,12 @@ class Fatrop(Ipopt):
     def options(self, cold: bool) -> dict[str, Any]:
         own = {
             "print_level": 0,
+            "linsol_it_ref": self.chosen["refine"],
             "tol": self.chosen["tolerance"],
-            "mu_init": 1e-1 if cold else self.chosen["mu_init"],
+            "mu_init": 1e-1 if cold else warm_barrier(self.chosen),
         }
         if not cold:
-            own |= {"bound_push": 1e-7, "bound_frac": 1e-7}
+            own |= dict.fromkeys(("bound_push", "bound_frac"), self.chosen["bound_push"])
         equality = (self.form.g_lower == self.form.g_upper).tolist()
         options = {"structure_detection": "auto", "equality": equality, "fatrop": own}
         return options | {

@@ -1,145 +1,124 @@
-"""acados as its own users run it: its integrators, its derivative code, and nothing of ours."""
+"""acados as its own users run it: its integrators, CasADi's derivatives, and nothing of ours."""
 
-import ctypes as ct
-import functools
-import weakref
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any, ClassVar
 
-import casadi as ca
 import numpy as np
 
-from forestep.gen import Collocation
-from forestep.gen.codegen.acados.location import acados_home
-from forestep.gen.codegen.acados.runner import run_template
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 
-from .base import TOLERANCES, CannotPose, Peer, compile_library
+from .acados_model import AcadosModel
+from .acados_solver import REGULARISATIONS, AcadosSolver, Libraries
+from .base import STARTS, TOLERANCES, CannotPose, Peer
 
-_DISTANT = 1e3
+# Ways to solve a cold sample, where they differ from the warm ones.
+_SAFE = {"qp": "partial 1", "mode": "BALANCE", "warm_qp": 0, "barrier": 1.0, "square_root": 0}
+_PLAIN = _SAFE | {"hessian": "gauss-newton", "regularisation": "none", "line_search": "none"}
+_FIRST: Mapping[str, Mapping[str, Any]] = {
+    "alike": {},
+    "line search": {"line_search": "merit"},
+    "gauss-newton": _PLAIN,
+    "gauss-newton, line search": _PLAIN | {"line_search": "merit"},
+    "damped": _PLAIN | {"line_search": "merit", "damping": 1e-2},
+    "projected": _SAFE | {"hessian": "exact", "regularisation": "project", "line_search": "merit"},
+}
 
 
 class Acados(Peer):
-    """Timed by acados's own clock, so shifting and passing data cost it nothing.
+    """Timed by acados's own clock, so shifting and passing data cost it nothing."""
 
-    It is given no terminal region; a row counts only if the closed loop agrees all the same.
-    """
-
-    SOLVER = "SQP"
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "tolerance": TOLERANCES,
-        "line_search": (0, 1),
+        # With blocks of so many stages; "hot" keeps qpOASES's factors, which suits linear plants.
+        "qp": (*(f"partial {n}" for n in (1, 5, 10, 3)), "full", "qpoases", "qpoases hot"),
         "unrolled": (False, True),  # the whole sample as one CasADi expression
-        "shift": (0, 1),
-        "stages_per_block": (1, 3, 5, 10),
-        "speed_mode": (0, 1),
-        "warm_qp": (0, 1),
+        "shift": (1, 0),
+        "hessian": ("gauss-newton", "exact", "of limits"),
+        "mode": ("SPEED", "BALANCE"),
+        "warm_qp": (0, 2),
+        "barrier": (1.0, 1e-2, 1e2),
         "square_root": (0, 1),
-        "curvature": (1, 0),  # of the dynamics
+        "newton_steps": (3, 1, 10),
+        "reuse_jacobian": (1, 0),
+        "regularisation": REGULARISATIONS,
+        "damping": (0.0, 1e-6, 1e-4, 1e-2),  # Levenberg-Marquardt
+        "line_search": ("none", "merit", "corrected"),
+        "start": STARTS,
+        "first": tuple(_FIRST),
+        "restart": (False, True),
     }
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = (
+        {},
+        {"hessian": "exact", "start": "target"},
+        {"hessian": "exact", "first": "gauss-newton, line search"},
+        {"qp": "qpoases", "damping": 1e-6},
+        {"hessian": "exact", "regularisation": "reduced", "first": "damped"},
+        {"hessian": "exact", "regularisation": "convexify", "first": "projected"},
+        {"line_search": "merit"},
+        {"hessian": "exact", "regularisation": "mirror", "line_search": "merit"},
+    )
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
         super().__init__(controller, horizon, depth)
         if self.depth:
             raise CannotPose("acados solves chains, not trees")
-        self.needs_plain_limits()
-        self._build = functools.cache(self._compile)
-        self._release: Any = None
-        self.configure(self.chosen)
-
-    def _compile(self, unrolled: bool) -> ct.CDLL:
-        model, method, nu = self.model, self.design.integrator, self.model.nu
-        bounds = np.clip(self.bounds, -_DISTANT, _DISTANT)
-        bounded = np.flatnonzero(np.isfinite(self.bounds[:, nu:]).any(axis=0))
-        fields: dict[str, Any] = {"model.name": "peer", "dims.N": self.horizon}
-        fields |= {"cost.cost_type": "EXTERNAL", "cost.cost_type_e": "EXTERNAL"}
-        fields |= {
-            "parameter_values": np.zeros(self.data.numel()),
-            "constraints.x0": np.zeros(model.nx),
-        }
-        fields["constraints.idxbu"] = np.arange(nu)
-        for side, values in zip("lu", bounds, strict=True):
-            fields[f"constraints.{side}bu"] = values[:nu]
-            for end in ("", "_e"):
-                fields[f"constraints.idxbx{end}"] = bounded
-                fields[f"constraints.{side}bx{end}"] = values[nu:][bounded]
-        options: dict[str, Any] = {"tf": float(self.horizon), "hessian_approx": "EXACT"}
-        options |= {"nlp_solver_type": self.SOLVER, "nlp_solver_max_iter": 100}
-        symbols = {"x": self.x, "u": self.u, "p": self.data}
-        expressions = {"cost_expr_ext_cost": self.cost, "cost_expr_ext_cost_e": self.final}
-        if unrolled:
-            options["integrator_type"] = "DISCRETE"
-            expressions["disc_dyn_expr"] = ca.cse(self.next_state().expand()(model.v, model.theta))
-        else:
-            rate, symbols["xdot"] = self.scaling.rate(model), ca.SX.sym("xdot", model.nx)
-            expressions |= {"f_expl_expr": rate, "f_impl_expr": symbols["xdot"] - rate}
-            options |= {
-                "integrator_type": "ERK",
-                "sim_method_num_steps": method and method.substeps,
-            }
-        if isinstance(method, Collocation):
-            scheme = "GAUSS_RADAU_IIA" if method.scheme == "radau" else "GAUSS_LEGENDRE"
-            options |= {"integrator_type": "IRK", "collocation_type": scheme}
-            options |= {"sim_method_num_stages": method.points, "sim_method_newton_iter": 3}
-        files = run_template(
-            symbols, expressions, fields | {f"solver_options.{k}": v for k, v in options.items()}
-        )
-        files["acados_solver_peer.inc"] = files.pop("acados_solver_peer.c")
-        files["driver.c"] = Path(__file__).with_name("acados_driver.c").read_text(encoding="utf-8")
-        include, lib = acados_home() / "include", acados_home() / "lib"
-        flags = [f"-I{include / part}" for part in ("", "blasfeo/include", "hpipm/include")]
-        files["driver.c"] = (
-            f"#define PEER_ITERATES {int(self.SOLVER == 'SQP')}\n{files['driver.c']}"
-        )
-        link = [
-            f"-L{lib}",
-            f"-Wl,-rpath,{lib}",
-            "-lfs022_acados",
-            "-lfs022_hpipm",
-            "-lfs022_blasfeo",
-        ]
-        return ct.CDLL(str(compile_library(files, flags, link)))
+        self._model, self._libraries = AcadosModel(self), Libraries()
+        self._data = np.zeros((horizon + 1, self.data.numel()))
+        self._solvers: dict[bool, AcadosSolver] = {}
 
     def configure(self, chosen: Mapping[str, Any]) -> None:
         super().configure(chosen)
-        discrete = self.model.discrete or bool(self.model.remembered)
-        if isinstance(self.design.integrator, Collocation):
-            if discrete:
-                raise CannotPose("input changes are connected for explicit integrators only")
-            self._library = self._build(False)
-        else:
-            self._library = self._build(discrete or chosen["unrolled"])
-        blocks = -(-self.horizon // chosen["stages_per_block"])
-        keys = ("speed_mode", "warm_qp", "square_root", "curvature", "line_search")
-        self._library.peer_create.restype = ct.c_void_p
-        options = (ct.c_int * 6)(blocks, *(chosen[key] for key in keys))
-        self._capsule = ct.c_void_p(
-            self._library.peer_create(options, ct.c_double(chosen["tolerance"]))
-        )
-        if self._release:
-            self._release()
-        self._release = weakref.finalize(self, self._library.peer_destroy, self._capsule)
+        self._solvers = {}
+
+    @classmethod
+    def matters(cls, name: str, chosen: Mapping[str, Any]) -> bool:
+        if name in ("mode", "warm_qp", "barrier"):
+            return not chosen["qp"].startswith("qpoases")
+        if name in ("newton_steps", "reuse_jacobian"):
+            return not chosen.get("integrator", "").startswith("rk4")
+        return name != "unrolled" or chosen.get("integrator", "rk4").startswith("rk4")
+
+    def prepare(self) -> None:
+        for cold in (True, False):
+            self._solver(cold)
+
+    def _solver(self, cold: bool) -> AcadosSolver:
+        """A real-time iteration starts from a converged plan."""
+        changes = _FIRST[self.chosen["first"]]
+        cold = cold and bool(changes or self.RTI)
+        if self.chosen["qp"] == "qpoases hot" and not self._model.linear:
+            raise CannotPose("qpOASES keeps its factors only if the QP's matrices are constant")
+        if cold not in self._solvers:
+            chosen = self.chosen | dict(changes) if cold else self.chosen
+            parts = self._model, self._libraries, self._data
+            self._solvers[cold] = AcadosSolver(self, *parts, chosen, self.RTI and not cold)
+        return self._solvers[cold]
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
-        model = self.model
+        model, solver = self.model, self._solver(self.cold)
         if self.cold or self.stale:
-            data = np.array([self.data_values(k, model.nominal) for k in range(self.horizon + 1)])
-            self._library.peer_set_data(self._capsule, data.ctypes)
+            self._data[:] = self.data_table(model.nominal)
         if self.cold:
-            multipliers = self.phase.targets[model.nominal].get("multipliers", np.zeros(model.nx))
-            multipliers = multipliers * self.scaling.scale[model.nu :] / self.scaling.cost
-            self._library.peer_start(
-                self._capsule, self.target(model.nominal).ctypes, multipliers.ctypes
-            )
-        answer = np.zeros(model.nu + 2)
-        shift = self.chosen["shift"] and not self.cold
-        status = self._library.peer_step(self._capsule, root.ctypes, int(shift), answer.ctypes)
-        return answer[:-2], status == 0, int(answer[-1]), answer[-2], np.nan
+            known = self.phase.targets[model.nominal] if self.chosen["start"] == "target" else {}
+            multipliers = known.get("multipliers", 0) * self.scaling.scale[model.nu :]
+            solver.start(self.cold_point(root, model.nominal), multipliers / self.scaling.cost)
+        else:
+            solver.take(self._last, 0)
+            solver.take(solver, self.chosen["shift"])
+        self._last: AcadosSolver = solver
+        u, solved, iterations, seconds = solver.solve(root, self.cold)
+        self.feedback_seconds = seconds[-1]
+        return u, solved, iterations, sum(seconds), np.nan
 
 
 class AcadosRti(Acados):
     """One iteration per sample, which solves another problem: its cost is shown, not compared."""
 
-    SOLVER = "SQP_RTI"
+    RTI = True
+    OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = dict(Acados.OPTIONS) | {
+        "tolerance": TOLERANCES[:1],
+        "line_search": ("none",),
+        "restart": (False,),
+    }
+    RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = ({}, {"first": "damped"})

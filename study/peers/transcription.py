@@ -11,6 +11,8 @@ from forestep.gen.offline.integration import tableau
 from forestep.runtime.values import Array
 
 from .base import CannotPose, Peer
+from .blocks import Block, Program, unrolled
+from .limits import Limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,15 +40,11 @@ def build_tree(probabilities: Array, nominal: int, depth: int, horizon: int) -> 
 
 def _edge_function(peer: Peer) -> ca.Function:
     """(v, inner points, theta) -> the next state, the collocation residuals and the cost."""
-    model, method = peer.model, peer.design.integrator
+    model, method = peer.model, peer.method
     if not isinstance(method, Collocation):
         v, theta = ca.MX.sym("v", model.nv), ca.MX.sym("theta", model.theta.numel())
         results = [peer.next_state()(v, theta), ca.MX(0, 1), model.function(peer.cost)(v, theta)]
-        edge = ca.Function("edge", [v, ca.MX.sym("none", 0), theta], results)
-        unrolled = edge.expand()
-        return (
-            unrolled if unrolled.n_instructions() < 2000 else edge
-        )  # else it compiles for minutes
+        return unrolled(ca.Function("edge", [v, ca.MX.sym("none", 0), theta], results))
     if model.algebraics and method.scheme != "radau":
         raise CannotPose("DAEs are connected with Radau collocation only")
     table, nd, n = tableau(method), model.nd, model.nd + len(model.algebraics)
@@ -62,11 +60,7 @@ def _edge_function(peer: Peer) -> ca.Function:
             ca.vec(rates[nd:, :]),
         ]
         y = ca.vertcat(y[:nd] + moves @ table.end, stages[nd:, -1])
-    offset, scale = peer.scaling.offset, peer.scaling.scale
-    shifts = (offset[list(model.remembered)] - offset[model.nu + n :]) / scale[model.nu + n :]
-    after = ca.vertcat(
-        y, *(peer.u[i] + shift for i, shift in zip(model.remembered, shifts, strict=True))
-    )
+    after = ca.vertcat(y, peer.remembered_inputs())
     return ca.Function(
         "edge", [model.v, ca.vec(points), model.theta], [after, ca.vertcat(*residuals), peer.cost]
     )
@@ -79,98 +73,96 @@ class Transcription:
     """
 
     def __init__(self, peer: Peer) -> None:
-        model = peer.model
+        model, self.peer = peer.model, peer
         self.tree = tree = build_tree(model.probabilities, model.nominal, peer.depth, peer.horizon)
-        edge, nodes = _edge_function(peer), np.arange(len(tree.parent))
-        inner, children, leaves = nodes[: tree.inner], nodes[1:], nodes[tree.inner :]
-        parents, count = tree.parent[1:], len(model.probabilities)
-        groups = self._row_groups(peer, inner, children, leaves)
+        edge, nodes, parents = _edge_function(peer), np.arange(len(tree.parent)), tree.parent[1:]
+        rows = [(each, self.nodes_of(each)) for each in peer.all_limits if not each.hard_bound]
+        rows = [(limit, at) for limit, at in rows if len(at)]
 
-        sizes = [(nodes, model.nx), (inner, model.nu), (parents, edge.numel_in(1))]
-        self.variables = _lay_out(sizes + [(at, int(weight > 0)) for at, _, _, _, weight in groups])
+        sizes = [(nodes, model.nx), (nodes[: tree.inner], model.nu), (parents, edge.numel_in(1))]
+        self.variables = _lay_out(sizes + [(at, int(limit.soft)) for limit, at in rows])
         sizes = [(parents, model.nx), (parents, edge.numel_out(1))]
-        self.constraints = _lay_out(
-            sizes + [(at, 1 + (weight > 0)) for at, _, _, _, weight in groups]
-        )
+        self.constraints = _lay_out(sizes + [(at, len(_sides(limit))) for limit, at in rows])
         self.x, self.u, self.points = self.variables[:3]
-        w = ca.MX.sym("w", sum(each.size for each in self.variables))
-        data = ca.MX.sym("data", peer.data.numel(), (peer.horizon + 1) * count)
-
-        def take(places: Any) -> ca.MX:
-            return ca.reshape(w[places.ravel().tolist(), 0], places.shape[1], len(places))
-
-        def v_at(at: Any) -> ca.MX:  # nothing at a leaf depends on the input it is lent
-            return take(np.c_[self.u[np.minimum(at, tree.inner - 1)], self.x[at]])
-
-        def on_nodes(expression: ca.SX, at: Any) -> ca.MX:
-            function = ca.Function("part", [model.v, peer.data], [expression]).map(len(at))
-            return function(
-                v_at(at), data[:, (tree.stage[at] * count + tree.realisation[at]).tolist()]
-            )
-
-        theta = data[: model.theta.numel(), :][
-            :, (tree.stage[parents] * count + tree.realisation[1:]).tolist()
-        ]
-        after, residuals, costs = edge.map(len(children))(v_at(parents), take(self.points), theta)
-        cost = (
-            costs @ tree.probability[1:] + on_nodes(peer.final, leaves) @ tree.probability[leaves]
-        )
-        parts = [take(self.x[1:]) - after, residuals]
-
-        self.lower, self.upper = np.full(w.numel(), -np.inf), np.full(w.numel(), np.inf)
-        hard = np.array([each.soft is None for each in model.variables])
-        for side, bounds, none in zip(
-            (self.lower, self.upper), peer.bounds, (-np.inf, np.inf), strict=True
-        ):
-            side[self.u], side[self.x] = np.split(np.where(hard, bounds, none), [model.nu])
-        total = sum(each.size for each in self.constraints)
+        count, total = (sum(t.size for t in each) for each in (self.variables, self.constraints))
+        self.lower, self.upper = np.full(count, -np.inf), np.full(count, np.inf)
         self.g_lower, self.g_upper = np.zeros(total), np.zeros(total)
-        for (at, expression, low, high, weight), slack, rows in zip(
-            groups, self.variables[3:], self.constraints[2:], strict=True
-        ):
-            value = on_nodes(expression, at)
-            self.g_lower[rows], self.g_upper[rows] = low, high
-            if weight:
-                value = ca.vertcat(value + take(slack), value - take(slack))
-                self.g_lower[rows], self.g_upper[rows] = [low, -np.inf], [np.inf, high]
-                self.lower[slack] = 0
-                cost += weight * take(slack) @ tree.probability[at]
-            parts.append(value)
-        order = np.argsort(np.concatenate([each.ravel() for each in self.constraints]))
-        g = ca.vertcat(*map(ca.vec, parts))[order.tolist()]
-        self.nlp = {"x": w, "p": ca.vec(data), "f": cost, "g": g}
+        for limit in peer.limits:
+            if limit.hard_bound:
+                places = self._v(self.nodes_of(limit))[:, limit.variable]
+                self.lower[places], self.upper[places] = limit.lower, limit.upper
 
-    def _row_groups(self, peer: Peer, inner: Any, children: Any, leaves: Any) -> list[Any]:
-        """(nodes, scaled expression, lower, upper, soft weight or 0) for all but hard bounds."""
-        model, scaling, tree, groups = peer.model, peer.scaling, self.tree, []
-        first_general = len(model.rows) - len(peer.general)
-        for i, row in enumerate(model.rows):
-            if row.variable is not None and not row.soft:
-                continue
-            at = inner if row.on_input else children
-            if row.realisation is not None:
-                at = np.unique(tree.parent[1:][tree.realisation[1:] == row.realisation])
-            expression = (
-                peer.rows[i - first_general] if row.variable is None else model.v[row.variable]
-            )
-            weight = (row.soft or 0) * scaling.rows[i] / scaling.cost
-            groups += [(at, expression, *peer.row_limits[:, i], weight)] * bool(len(at))
-        terminal = peer.design.choices.terminal
-        if terminal.mode == "hard":
-            groups.append((leaves, peer.region, -np.inf, 1.0, 0))
-        elif terminal.mode == "soft":
-            if terminal.penalty is None:
-                raise CannotPose("a soft terminal region is connected only with a given penalty")
-            groups.append(
-                (
-                    leaves,
-                    ca.sqrt(peer.region + 1e-12),
-                    -np.inf,
-                    1.0,
-                    terminal.penalty / scaling.cost,
-                )
-            )
-        return groups
+        leaves, none = nodes[tree.inner :], ca.SX(0, 1)
+        nowhere = np.zeros((len(leaves), 0), int)
+        final = self._on_nodes(leaves, none, nowhere, peer.final, none, nowhere)
+        blocks = [self._edges(edge), final]
+        for (limit, at), slacks, places in zip(
+            rows, self.variables[3:], self.constraints[2:], strict=True
+        ):
+            slack = ca.SX.sym("slack", int(limit.soft))
+            signs, self.g_lower[places], self.g_upper[places] = np.array(_sides(limit)).T
+            self.lower[slacks] = 0
+            price = limit.linear * ca.sum1(slack) + limit.quadratic * ca.sumsqr(slack)
+            values = limit.expression + signs * ca.sum1(slack)
+            blocks.append(self._on_nodes(at, slack, slacks, price, values, places))
+        data = peer.data.numel() * (peer.horizon + 1) * len(model.probabilities)
+        self.program = Program(blocks, count, total, data)
+
+    def nodes_of(self, limit: Limit) -> Any:
+        """Where it holds."""
+        tree = self.tree
+        at = np.flatnonzero(np.isin(tree.stage, limit.stages))
+        if limit.realisation is None:
+            return at
+        return np.intersect1d(at, tree.parent[1:][tree.realisation[1:] == limit.realisation])
+
+    def _v(self, at: Any) -> Any:
+        """Nothing at a leaf depends on the input that it is lent."""
+        return np.c_[self.u[np.minimum(at, self.tree.inner - 1)], self.x[at]]
+
+    def _data(self, stages: Any, realisations: Any, used: Any) -> Any:
+        columns = stages * len(self.peer.model.probabilities) + realisations
+        return columns[:, None] * self.peer.data.numel() + np.array(used, int)
+
+    def _edges(self, edge: ca.Function) -> Block:
+        tree, model, parents = self.tree, self.peer.model, self.tree.parent[1:]
+        sym = ca.SX.sym if edge.is_a("SXFunction") else ca.MX.sym
+        ends = np.cumsum([0, model.nv, edge.numel_in(1), model.nx]).tolist()
+        own, theta = sym("own", ends[-1]), sym("theta", edge.numel_in(2))
+        v, points, child = ca.vertsplit(own, ends)
+        after, residuals, cost = edge.call([v, points, theta], True)
+        return Block(
+            ca.Function("edge", [own, theta], [cost, ca.vertcat(child - after, residuals)]),
+            np.c_[self._v(parents), self.points, self.x[1:]],
+            self._data(tree.stage[parents], tree.realisation[1:], range(theta.numel())),
+            np.hstack(self.constraints[:2]),
+            tree.probability[1:],
+        )
+
+    def _on_nodes(
+        self, at: Any, slack: ca.SX, slacks: Any, cost: ca.SX, values: ca.SX, places: Any
+    ) -> Block:
+        peer, tree = self.peer, self.tree
+        seen = {each.element_hash() for each in ca.symvar(ca.vertcat(cost, values))}
+        symbols = [ca.vertsplit(each) for each in (peer.model.v, peer.data)]
+        used = [[i for i, s in enumerate(each) if s.element_hash() in seen] for each in symbols]
+        own = ca.vertcat(ca.SX(0, 1), *(symbols[0][i] for i in used[0]), slack)
+        data = ca.vertcat(ca.SX(0, 1), *(symbols[1][i] for i in used[1]))
+        return Block(
+            ca.Function("node", [own, data], [ca.densify(cost), ca.densify(values)]),
+            np.c_[self._v(at)[:, used[0]], slacks],
+            self._data(tree.stage[at], tree.realisation[at], used[1]),
+            places,
+            tree.probability[at],
+        )
+
+
+def _sides(limit: Limit) -> list[tuple[float, float, float]]:
+    """The sign of the slack, and the two ends, of each row that stands for the limit."""
+    if not limit.soft:
+        return [(0, limit.lower, limit.upper)]
+    sides = [(1, limit.lower, np.inf), (-1, -np.inf, limit.upper)]
+    return [side for side in sides if np.isfinite(side[1:]).any()]
 
 
 def _lay_out(blocks: list[tuple[Any, int]]) -> list[Any]:
