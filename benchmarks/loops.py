@@ -18,7 +18,6 @@ import records
 from standings import describe, plot_profile, summary
 
 from forestep import plants
-from forestep.gen.describe.request import describe as describe_problem
 from forestep.runtime import InputError
 from forestep.study.bench.cases import BESIDE_FASTEST, Case, Target, cases_for
 from forestep.study.bench.race import PEERS, Rules, race
@@ -30,10 +29,7 @@ ONE_PLAN = ("cart_pole_fastest", "crane_fastest", "quadrotor_transfer")  # see c
 CASES = sorted(FILES.keys() - ONE_PLAN)
 BUILT_IN = [each.name for each in pkgutil.iter_modules(plants.__path__)]
 BESIDE_DO_MPC = ("polymer", "robust_cstr")
-CHAIN_PEERS, TREE_PEERS = (
-    ("acados", "rti", "fatrop", "ipopt"),
-    ("acados", "fatrop", "ipopt", "do-mpc"),
-)
+USUAL_PEERS = ("acados", "rti", "fatrop", "ipopt")  # do-mpc adds its own time to IPOPT's
 
 
 def parse() -> tuple[argparse.Namespace, Rules]:
@@ -42,7 +38,7 @@ def parse() -> tuple[argparse.Namespace, Rules]:
     add("plants", nargs="*", metavar="PLANT", help=f"default: all of {', '.join(names)}")
     records.add_arguments(parser, "every row")
     add("--plot", type=Path, metavar="FILE", help="draw the performance profile")
-    add("--peers", help=f"of {','.join(PEERS)}; by default do-mpc runs on trees only, and tuned")
+    add("--peers", help=f"of {','.join(PEERS)}; by default do-mpc runs on two plants only")
     add("--backends", help="by default hpipm, and any other that a target names")
     add("--repeats", type=int, default=5)
     add("--steps", type=int, help="shorten the loops")
@@ -87,11 +83,9 @@ def cases_of(name: str) -> list[Case]:
 def measure(case: Case, options: argparse.Namespace, rules: Rules) -> dict[str, Any]:
     """A target is dropped if one of its sides was not asked for."""
     if options.peers is None:
-        request = describe_problem(
-            case.problem, case.options.get("horizon"), None, case.options.get("robust_horizon")
+        rules = replace(
+            rules, peers=USUAL_PEERS + ("do-mpc",) * (case.problem.name in BESIDE_DO_MPC)
         )
-        tree = len(request.model.probabilities) > 1 and request.choices.depths[0]
-        rules = replace(rules, peers=TREE_PEERS if tree else CHAIN_PEERS)
     if options.backends is None and any(target.ours == "acados" for target in case.targets):
         rules = replace(rules, backends=("hpipm", "acados"))
     unasked = {PEERS[key][0] for key in PEERS.keys() - rules.peers}

@@ -25,10 +25,13 @@ class TimedOut(Lost):
 
 
 class Isolated:
-    """Calls the methods of `make()` in a forked process. One that was lost is started anew."""
+    """Calls the methods of `make()` in a forked process. One that was lost is started anew.
+
+    `spent` adds up the CPU time of the calls, with that of the programs that they ran.
+    """
 
     def __init__(self, make: Callable[[], Any]) -> None:
-        self._make = make
+        self._make, self.spent = make, 0.0
         self._process: Any = None
 
     def call(self, limit: float, method: str, *arguments: Any) -> Any:
@@ -40,9 +43,10 @@ class Isolated:
             if not self._pipe.poll(_PATIENCE * limit):
                 self.close()
                 raise TimedOut(f"it had not answered after {_PATIENCE * limit:.3g} s")
-            failure, result = self._pipe.recv()
+            failure, result, seconds = self._pipe.recv()
         except (EOFError, OSError):
             raise self._cause(limit) from None
+        self.spent += seconds
         if failure:
             raise failure(result)
         return result
@@ -65,6 +69,7 @@ class Isolated:
         with contextlib.suppress(EOFError):
             while True:
                 limit, method, arguments = pipe.recv()
+                began = sum(os.times()[:4])
                 signal.setitimer(signal.ITIMER_PROF, limit)
                 try:
                     served = served or self._make()
@@ -74,7 +79,7 @@ class Isolated:
                 except (BuildError, RuntimeError) as error:  # the second is CasADi's
                     answer = Lost, f"it raised an error: {_last_line(str(error))}"
                 signal.setitimer(signal.ITIMER_PROF, 0)
-                pipe.send(answer)
+                pipe.send((*answer, sum(os.times()[:4]) - began))
 
     def _cause(self, limit: float) -> Lost:
         self._process.join(1)
@@ -83,6 +88,7 @@ class Isolated:
         words = _last_line(self._output.read().decode(errors="replace"))
         self.close()
         if code == -signal.SIGPROF:
+            self.spent += limit
             return TimedOut(f"it was stopped at the limit of {limit:.3g} s")
         how = f"crashed ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
         return Lost(f"it {how}" + (f", after: {words}" if words else ""))

@@ -18,6 +18,7 @@ from ..plant import Plant
 from ..run import Run
 
 COST_AGREEMENT = 1e-4  # relative
+_FORESIGHT_SECONDS = 15.0
 _PROBE = np.eye(40) + 1
 
 
@@ -97,14 +98,16 @@ class Driver:
     peer: Peer
     plant: Plant
 
-    def build(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        """Compile what these options need. Returns them with the defaults."""
+    def build(self, options: Mapping[str, Any]) -> None:
+        """Compile what these options need."""
         self.peer.configure(options)
         self.peer.prepare()
-        return self.peer.chosen
 
     def lap(self, steps: int, most_seconds: float, most_failures: float) -> Lap:
-        """The first `steps` samples, unless they take longer or fail more often than that."""
+        """The first `steps` samples, unless they take longer or fail more often than that.
+
+        A loop of a long limit is also given up once it is clear that it would take far longer.
+        """
         taken, spent, failures, cost = list[PeerStep](), 0.0, 0, np.nan
         probes: list[float] = []
 
@@ -113,7 +116,12 @@ class Driver:
             taken.append(step)
             probes.append(_probe())
             spent, failures = spent + step.busy_seconds, failures + (step.status != "solved")
-            if k + 1 < steps and (spent > most_seconds or failures > most_failures):
+            slow = spent > most_seconds or (
+                spent > _FORESIGHT_SECONDS
+                and k > 0
+                and steps * min(each.busy_seconds for each in taken) > 2 * most_seconds
+            )
+            if k + 1 < steps and (slow or failures > most_failures):
                 raise _CutShort
 
         with contextlib.suppress(_CutShort):

@@ -42,6 +42,7 @@ PEERS: dict[str, tuple[str, type[Peer]]] = {
     "do-mpc": ("do-mpc", DoMpc),
     "do-mpc-default": ("do-mpc as it comes", DoMpcAsItComes),
 }
+_ALIKE: dict[type[Peer], type[Peer]] = {AcadosRti: Acados, Ipopt: Fatrop, DoMpc: Ipopt}
 _REPEAT_SECONDS = 3.0  # a solver that has had this long is not run again
 _MOST_FAILURES = 10  # after which a peer's loop is given up
 
@@ -52,7 +53,7 @@ class _GivenUp(Lost):
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
-    """limit: the seconds that a peer may solve for in one loop. tuning: the same for its tuning.
+    """limit: the seconds that a peer may solve for in one loop. tuning: those for tuning it.
 
     retune: tune on from the options found before, in place of taking them.
     timed_builds: build our solvers anew, where they could come from ./build.
@@ -149,9 +150,10 @@ class _Field:
         integrators = list(dict.fromkeys([*known[-1:], *self._integrators]))
         if not rival.kind.OPTIONS:
             return {"integrator": integrators[0]} if known else {}
-        if start is None and rival.kind is AcadosRti and Acados in self._agreed:
-            options = AcadosRti.OPTIONS
-            start = {k: v for k, v in self._agreed[Acados].items() if v in options.get(k, [v])}
+        if start is None and (like := self._agreed.get(_ALIKE.get(rival.kind, Peer))):
+            start = {k: v for k, v in like.items() if v in rival.kind.OPTIONS.get(k, ())}
+        if rival.kind is DoMpc and Ipopt in self._agreed:  # each would compile for minutes
+            integrators = integrators[:1]
         seconds = self._rules.tuning / (4 if rival.kind.RTI else 1)  # it is in no target
         return Tuner(rival, self._plant.steps, self._reference, integrators, seconds).tune(start)
 
@@ -160,8 +162,9 @@ class _Field:
         lap = rival.lap(options, steps, limit, _MOST_FAILURES - 1)
         if len(lap.seconds) < steps and lap.failures >= _MOST_FAILURES:
             raise _GivenUp(f"it failed in {lap.failures} of the first {len(lap.seconds)} samples")
-        if len(lap.seconds) < steps and lap.busy_seconds.sum() > limit:
-            raise _GivenUp(f"it took the limit of {limit:.3g} s for {len(lap.seconds)} samples")
+        if len(lap.seconds) < steps:
+            spent = f"{lap.busy_seconds.sum():.3g} s for {len(lap.seconds)} of {steps} samples"
+            raise _GivenUp(f"it was given up after {spent}; the limit is {limit:.3g} s")
         return lap
 
     def enter(self, name: str, rival: Rival) -> Entrant:

@@ -13,8 +13,8 @@ from .isolation import Isolated
 from .laps import Driver, Lap
 
 _BUILD_SECONDS = 600.0
-_SPARE_SECONDS = 2.0  # for a loop's last sample, which begins within its limit
-_PLANT_SECONDS = 0.05  # a sample, for simulating it and passing the numbers
+_SPARE_SECONDS = 1.0  # for a loop's last sample, which begins within its limit
+_PLANT_SECONDS = 0.01  # a sample, for simulating it and passing the numbers
 
 
 class Rival:
@@ -24,8 +24,14 @@ class Rival:
         choices = designer_of(ours).design().choices
         sizes = choices.horizons[-1], choices.depths[0]
         self._process = Isolated(lambda: Driver(kind(ours, *sizes), plant))
-        self.kind, self.chosen, self.build_seconds = kind, dict[str, Any](), 0.0
+        self.kind, self.build_seconds = kind, 0.0
         self._built: Mapping[str, Any] | None = None
+        self._first_build: float | None = None
+
+    @property
+    def spent(self) -> float:
+        """CPU seconds so far, without the first build."""
+        return self._process.spent - (self._first_build or 0.0)
 
     def lap(
         self, options: Mapping[str, Any], steps: int, seconds: float, failures: float = math.inf
@@ -34,9 +40,10 @@ class Rival:
         built, self._built = self._built, None
         if options != built:
             started = time.perf_counter()
-            self.chosen = self._process.call(_BUILD_SECONDS, "build", options)
+            self._process.call(_BUILD_SECONDS, "build", options)
             self.build_seconds += time.perf_counter() - started
-        limit = 1.5 * seconds + _SPARE_SECONDS + _PLANT_SECONDS * min(steps, 100)
+            self._first_build = self._first_build or self._process.spent
+        limit = 1.5 * seconds + _SPARE_SECONDS + _PLANT_SECONDS * steps
         lap: Lap = self._process.call(limit, "lap", steps, seconds, failures)
         self._built = dict(options)
         return lap

@@ -32,8 +32,8 @@ _ACCURACIES = ("tolerance", "integrator")
 _SAME_GAP = 0.05  # if one of these changes the error by less, it has another cause
 _OVERTAKEN = 1.6  # a trial ends at this multiple of the best time
 _JITTER_SECONDS = 2e-3
-_QUICK_SECONDS = 0.1  # a promising loop this short is run twice
-_SAMPLE_SECONDS = 5e-4  # what a trial's sample costs beyond the solve
+_QUICK_SECONDS = 0.05  # a promising loop this short is run twice
+_RECIPES_SHARE = 0.25  # of the time, once one of them has ended the loop
 _PASSES = 3
 
 
@@ -85,7 +85,7 @@ _NOTHING = _Score(-1, math.inf, math.inf, math.inf, True)
 
 
 class Tuner:
-    """First the peer's recipes, then one option after the other, until `seconds` of solving are
+    """First the peer's recipes, then one option after the other, until `seconds` of CPU time are
     spent. reference: our loop of so many samples. integrators: the first is tried first."""
 
     def __init__(
@@ -96,7 +96,7 @@ class Tuner:
         integrators: Sequence[str],
         seconds: float,
     ) -> None:
-        self._rival, self._steps, self._reference, self._left = rival, steps, reference, seconds
+        self._rival, self._steps, self._reference, self._seconds = rival, steps, reference, seconds
         self._whole, self._trial_seconds = steps, seconds / _TRIALS
         self._futile: set[str] = set()
         self._rti = rival.kind.RTI
@@ -107,8 +107,14 @@ class Tuner:
 
     def tune(self, start: Mapping[str, Any] | None = None) -> Options:
         defaults = self.options
-        for recipe in [*filter(None, [start]), *(self._rival.kind.RECIPES or [{}])]:
-            self._try(defaults | dict(recipe))
+        recipes = [*filter(None, [start]), *(self._rival.kind.RECIPES or [{}])]
+        self.options = defaults | dict(recipes[0])
+        for recipe in recipes:
+            if (
+                self._rival.spent < self._seconds * _RECIPES_SHARE
+                or not self._best.error < math.inf
+            ):
+                self._try(defaults | dict(recipe))
         self._shorten()
         for _ in range(_PASSES):
             before = self.options
@@ -152,13 +158,14 @@ class Tuner:
         return self._rival.kind.matters(name, self.options)
 
     def _try(self, options: Options) -> None:
-        if options in self._tried or (self._left <= 0 and self._tried):
+        if options in self._tried or (self._rival.spent > self._seconds and self._tried):
             return
         self._tried.append(options)
         try:
             score = self._score(options)
         except (Lost, CannotPose) as reason:
-            self._left -= self._trial_seconds * isinstance(reason, TimedOut)
+            if isinstance(reason, TimedOut) and self._best is _NOTHING:
+                self._trial_seconds *= 2
             return
         changed = {name for name, value in options.items() if value != self.options[name]}
         if abs(score.error - self._best.error) < _SAME_GAP * self._best.error < math.inf:
@@ -168,16 +175,11 @@ class Tuner:
         if score.beats(self._best):
             self._best, self.options = score, options
 
-    def _lap(self, options: Options, seconds: float) -> Lap:
-        lap = self._rival.lap(options, self._steps, seconds, 0)
-        self._left -= lap.busy_seconds.sum() + _SAMPLE_SECONDS * len(lap.seconds)
-        return lap
-
     def _score(self, options: Options) -> _Score:
         most = self._trial_seconds * (2 if self._best.solved == self._steps else 1)
         if self._settled:
             most = _OVERTAKEN * self._best.loop_seconds + _JITTER_SECONDS
-        lap = self._lap(options, most)
+        lap = self._rival.lap(options, self._steps, most, 0)
         solved, total = len(lap.seconds) - lap.failures, float(lap.busy_seconds.sum())
         error = math.inf
         if solved == self._steps:
@@ -185,7 +187,7 @@ class Tuner:
         error = 0.0 if error <= (_RTI_AGREEMENT if self._rti else COST_AGREEMENT) else error
         score = _Score(solved, error, self._effort(lap), total, bool(lap.failures))
         if solved == self._steps and total < _QUICK_SECONDS and score.beats(self._best):
-            again = self._effort(self._lap(options, 1.0))
+            again = self._effort(self._rival.lap(options, self._steps, 1.0, 0))
             score = replace(score, effort=(score.effort + again) / 2)
         return score
 

@@ -77,6 +77,8 @@ class Scripted:
             "way": ("slow", "crash", "wrong", "fast"),
         }
 
+    spent = 0.0
+
     def lap(self, options, steps, seconds, failures):
         if options["way"] == "crash":
             raise Lost("it crashed")
@@ -85,6 +87,7 @@ class Scripted:
         cost = 1 + 500 * options["tolerance"] + (options["way"] == "wrong")
         cost += 1e-2 * (options["integrator"] == "rk4 x1")
         times = np.full(min(steps, int(seconds / each) + 1), each)
+        self.spent += times.sum()
         return Lap(cost, 0, times, times, times, 1, 1, np.ones(len(times)))
 
 
