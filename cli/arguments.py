@@ -158,6 +158,13 @@ def _parser() -> argparse.ArgumentParser:
         metavar="SECONDS",
         help="that a peer may solve for in one loop; default: %(default)s",
     )
+    flag(
+        "--tuning",
+        type=float,
+        default=45.0,
+        metavar="SECONDS",
+        help="for tuning each peer; default: %(default)s",
+    )
     flag("--retune", action="store_true", help="tune on from the peers' options in ./build")
     return parser
 

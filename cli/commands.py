@@ -312,6 +312,7 @@ def bench(args: Namespace) -> Outcome:
         backends=args.backends.split(","),
         repeats=args.repeats,
         limit=args.limit,
+        tuning=args.tuning,
         retune=args.retune,
     )
     data = suite.run_benchmark(chosen, rules, args.steps, lambda text: print(text, file=sys.stderr))

@@ -1,6 +1,7 @@
 """A process of its own for each peer, so that a crash or a hang costs only that peer's row."""
 
 import contextlib
+import faulthandler
 import multiprocessing
 import os
 import signal
@@ -64,6 +65,7 @@ class Isolated:
         self._pipe.close()
         for stream in (1, 2):  # the peers print their troubles at any print level
             os.dup2(self._output.fileno(), stream)
+        faulthandler.disable()
         signal.signal(signal.SIGPROF, signal.SIG_DFL)
         served = None
         with contextlib.suppress(EOFError):
