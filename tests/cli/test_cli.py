@@ -151,6 +151,8 @@ def test_bench_rows_agree(plant, tmp_path, monkeypatch):
         4,
         "--repeats",
         1,
+        "--tuning",
+        0.5,
         "--peers",
         "acados,fatrop,ipopt,do-mpc-default",
         "--json",
@@ -159,5 +161,6 @@ def test_bench_rows_agree(plant, tmp_path, monkeypatch):
     assert code == 0 and is_picture(tmp_path / "a.png")
     agreeing = {row["solver"] for row in data["cases"][0]["rows"] if row["agrees"]}
     assert agreeing >= {"hpipm", "standalone", "acados", "acados SQP", "fatrop", "IPOPT"}
-    code, text, _ = forestep("bench", plant, "--repeats", 1, "--peers", "acados,ipopt")
-    assert code == 0 and "| IPOPT" in text and "acados SQP is left out" in text
+    flags = ["--repeats", 1, "--tuning", 0.5, "--backends", "hpipm", "--peers", "acados,ipopt"]
+    code, text, _ = forestep("bench", plant, *flags)
+    assert code == 0 and "| IPOPT" in text and "| acados SQP" in text
