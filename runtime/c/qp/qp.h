@@ -41,14 +41,20 @@ typedef struct {
     signed char side[FS_NROW], saved_side[FS_NROW];
 } fs_qp_step;
 
+/* Only a large node's factors are cheaper to update for one row than to compute again. */
+#define FS_UPDATES (FS_NV > 16)
+
 /* The Riccati kernel sees a row as the cost  stiffness * value^2 / 2 + force * value. */
 typedef struct {
     double M[FS_NV][FS_NV]; /* input rows: triangular factor; state block: value Hessian */
     double inverse[FS_NU];  /* of the pivots */
     double r[FS_NV];        /* the gradient after the same elimination */
     double stiffness[FS_NROW], force[FS_NROW];
-    int stale;  /* M must be computed again */
-    int joined; /* 1 + a row whose stiffness M does not hold yet, or 0 */
+    int stale; /* M must be computed again */
+#if FS_UPDATES
+    int changed;          /* some rows' stiffness is not what M holds */
+    double held[FS_NROW]; /* which is this */
+#endif
 } fs_factor;
 
 /* One side of a row under a barrier, at every node; see barrier.h. Where it takes no part, all is
@@ -58,6 +64,13 @@ typedef struct {
 typedef struct {
     double slack[FS_GROUPED_NODES], excess[FS_GROUPED_NODES], smaller[FS_GROUPED_NODES];
 } fs_stored_side;
+
+/* Changes of rank one on their way to the root; see updates.h. More would cost as much as new
+ * factors. They are multiplied four at a time. */
+#define FS_MOST_UPDATES ((FS_NX + 7) / 8 * 4)
+typedef struct {
+    double w[FS_MOST_UPDATES][FS_NV], state[FS_MOST_UPDATES][FS_NX], sign[FS_MOST_UPDATES];
+} fs_updates;
 
 #if FS_HPIPM
 #include "hpipm.h"
@@ -77,8 +90,12 @@ typedef struct {
     /* 1, or less for a variable whose cost is far lighter than the others'. Whatever counts as
      * small beside the cost is measured in it. */
     double unit[FS_NV], lightest;
+    int rough;      /* the factors may lose digits: nothing will be called solved on their word */
     fs_timer timer; /* a solve gives up once it is late */
     double product[FS_NX][FS_NS];
+#if FS_UPDATES
+    fs_updates updates;
+#endif
     fs_qp_node node[FS_MAX_NODES];
     fs_qp_step step[FS_MAX_NODES];
     fs_factor factor[FS_MAX_NODES];
@@ -146,12 +163,11 @@ FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double 
 /* ---- riccati.c ---- */
 
 FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) {
-    if (factor->stiffness[row] == stiffness)
-        return;
-    if (factor->stiffness[row] == 0.0 && !factor->joined)
-        factor->joined = 1 + row;
-    else
-        factor->stale = 1;
+#if FS_UPDATES
+    factor->changed |= factor->stiffness[row] != stiffness;
+#else
+    factor->stale |= factor->stiffness[row] != stiffness;
+#endif
     factor->stiffness[row] = stiffness;
 }
 

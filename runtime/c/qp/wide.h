@@ -9,8 +9,10 @@
 static void fs_add_child(fs_qp *qp, int child, double M[FS_NV][FS_NV]) {
     const double *J = qp->node[child].J[0], *P = &qp->factor[child].M[FS_NU][FS_NU];
     memset(qp->product, 0, sizeof qp->product);
-    fs_multiply(FS_NX, qp->tree->node[child].share, P, FS_NV, 1, J, qp->product[0], FS_NS, 0);
-    fs_multiply(FS_NS, 1.0, J, 1, FS_NS, qp->product[0], M[0], FS_NV, 1);
+    const fs_operands bent = {P, FS_NV, 1, J, FS_NS, FS_NX};
+    const fs_operands seen = {J, 1, FS_NS, qp->product[0], FS_NS, FS_NX};
+    fs_multiply(FS_NX, FS_NS, qp->tree->node[child].share, bent, qp->product[0], FS_NS, 0);
+    fs_multiply(FS_NS, FS_NS, 1.0, seen, M[0], FS_NV, 1);
 }
 
 static int fs_factor_node(fs_qp *qp, int i) {

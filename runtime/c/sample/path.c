@@ -11,7 +11,9 @@
 
 static int fs_path_qp(fs_nlp *s) {
     const double started = fs_now(s);
+    s->qp.rough = 1;
     const int solved = fs_active_set_solve(&s->qp, 0.0, FS_PATH_EXCHANGES);
+    s->qp.rough = 0;
     s->result.qp_seconds += fs_now(s) - started;
     return solved && s->qp.shift <= FS_SINGULAR && fs_make_forecast(s).violation == 0.0;
 }
@@ -54,10 +56,11 @@ FS_INTERNAL int fs_follow_path(fs_solver *solver, const double *root) {
         } else if (halvings++ < FS_PATH_HALVINGS) {
             left *= 2;
         } else {
-            return 0;
+            break;
         }
         if (left > 0 && fs_late(&s->qp.timer))
-            return 0;
+            break;
     }
-    return steps;
+    fs_invalidate(s); /* the factors may be rough */
+    return left > 0 ? 0 : steps;
 }
