@@ -74,8 +74,12 @@ def pendulum(soft=None, gain=1.0, unit="", **options):
 class Reference(Ipopt):
     """IPOPT from cold at a tight tolerance. It shares no code with the C runtime."""
 
-    def __init__(self, controller, horizon=None, depth=None, change=None, expand=False):
-        self.expand = expand  # slower to set up, faster to solve
+    def __init__(self, controller, horizon=None, depth=None, change=None, speed=None):
+        """speed: "expand", or more so "jit", makes it slower to set up and faster to solve."""
+        self.speed = {speed: True} if speed else {}
+        if speed == "jit":
+            compiler = {"compiler": QUICKEST_CC, "linker": QUICKEST_CC, "flags": ["-O1"]}
+            self.speed |= {"compiler": "shell", "jit_options": compiler}
         choices = designer_of(controller).design().choices
         depth = choices.depths[0] if depth is None else depth
         super().__init__(controller, horizon or choices.horizons[-1], depth, compiled=False)
@@ -89,7 +93,7 @@ class Reference(Ipopt):
             "fast_step_computation": "no",
             "mu_init": 1e-3,
         }
-        options = super().options(cold) | {"expand": self.expand}
+        options = super().options(cold) | self.speed
         return options | {f"ipopt.{name}": value for name, value in tight.items()}
 
     def _start(self):

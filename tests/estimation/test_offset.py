@@ -114,7 +114,7 @@ def test_from_an_export_on_a_cortex_m7(plant, estimator, tmp_path):
     generator.generate(f"{folder / 'example'}{os.sep}")
     text = FIRMWARE % (true | {"start": ", ".join(map(str, true["start"]))})
     (folder / "example/main.c").write_text('#include "sample.h"' + text)
-    options = ["-DCMAKE_TOOLCHAIN_FILE=cmake/cortex-m7.cmake", "-DCMAKE_C_FLAGS_RELEASE=-Og"]
+    options = ["-DCMAKE_TOOLCHAIN_FILE=cmake/cortex-m7.cmake", "-DCMAKE_C_FLAGS_RELEASE=-O0"]
     build_with_cmake(folder, tmp_path / "m7", *options)
     output = run(CTEST, "--test-dir", tmp_path / "m7", "--verbose")
     assert "ends at" in output and "40 steps, 0 with another status or horizon" in output

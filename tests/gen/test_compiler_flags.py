@@ -6,7 +6,7 @@ import sys
 import casadi as ca
 import numpy as np
 import pytest
-from support import needs, run
+from support import compiled_with, needs, run
 
 from forestep.gen import Problem, export, generate
 from forestep.runtime import InputError
@@ -45,7 +45,8 @@ def test_a_generated_solver_is_immune(environment, monkeypatch):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    return export(tank(), tmp_path_factory.mktemp("export"), backend="standalone")
+    with compiled_with():  # for the solver that makes the recording
+        return export(tank(), tmp_path_factory.mktemp("export"), backend="standalone")
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """Exported projects: alone, with gcc and clang, under emulation, and two in one program."""
 
+import functools
 import os
 import platform
 import re
@@ -50,13 +51,25 @@ def self_test(source, binary, *options, env=NO_PYTHON):
     return output
 
 
+@pytest.fixture(scope="module")
+def tested(exported, tmp_path_factory):
+    """A folder in which Economou's export was built and tested, and what the tests printed."""
+
+    @functools.cache
+    def get(backend, compiler):
+        binary, option = tmp_path_factory.mktemp("binary"), f"-DCMAKE_C_COMPILER={compiler}"
+        return binary, self_test(exported("economou_cstr", backend), binary, option)
+
+    return get
+
+
 @pytest.mark.parametrize("compiler", ["gcc", pytest.param("clang", marks=needs("clang"))])
 @pytest.mark.parametrize("backend", BACKENDS)
-def test_it_builds_alone_and_leaks_no_name(exported, tmp_path, backend, compiler):
-    folder = exported("economou_cstr", backend)
-    assert "time per step: mean" in self_test(folder, tmp_path, f"-DCMAKE_C_COMPILER={compiler}")
+def test_it_builds_alone_and_leaks_no_name(exported, tested, backend, compiler):
+    folder, (binary, output) = exported("economou_cstr", backend), tested(backend, compiler)
+    assert "time per step: mean" in output
     symbols = re.findall(
-        r"(?m)^\w+ \w (\S+)", run("nm", "-g", "--defined-only", *tmp_path.glob("*.a"))
+        r"(?m)^\w+ \w (\S+)", run("nm", "-g", "--defined-only", *binary.glob("*.a"))
     )
     assert symbols and all(name.startswith("economou_cstr_") for name in symbols)
     public = "\n".join(symbols) + (folder / "include/economou_cstr_solver.h").read_text()
@@ -96,11 +109,11 @@ def test_standalone_on_a_cortex_m7(exported, tmp_path, plant, ram, stack):
 
 @needs("qemu-x86_64")
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="the host is not x86-64")
-def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tmp_path):
+def test_a_cpu_without_avx2_gets_a_message_or_the_scalar_path(exported, tested, tmp_path):
     old_cpu = ["qemu-x86_64", "-cpu", "Nehalem"]
-    build_with_cmake(exported("economou_cstr", "hpipm"), tmp_path / "bundled")
+    bundled = tested("hpipm", "gcc")[0] / "selftest"
     with pytest.raises(AssertionError, match=r"needs a CPU with AVX2.*standalone"):
-        run(*old_cpu, tmp_path / "bundled/selftest")
+        run(*old_cpu, bundled)
     build_with_cmake(
         exported("economou_cstr", "standalone"), tmp_path / "plain", "-DFORESTEP_CPU=generic"
     )

@@ -125,11 +125,13 @@ def test_only_a_region_too_small_for_the_noise_warns(recwarn):
         simulate(generate(problem), replace(scenario, steps=2), noise=True)
 
 
-@pytest.mark.parametrize(("plant", "spread"), [(economou_cstr, 0.3), (williams_otto, 0.05)])
+@pytest.mark.parametrize(
+    ("plant", "spread", "speed"), [(economou_cstr, 0.3, "expand"), (williams_otto, 0.05, "jit")]
+)
 @pytest.mark.long
-def test_random_starts_agree_with_ipopt(plant, spread):
+def test_random_starts_agree_with_ipopt(plant, spread, speed):
     controllers = [large_solver(plant.problem, backend) for backend in BACKENDS]
-    reference = Reference(controllers[0], expand=True)
+    reference = Reference(controllers[0], speed=speed)
     states = reference.starts(50, spread)
     answers = {tuple(x): reference.first(x) for x in states}
     reference.first = lambda x: answers[tuple(x)]

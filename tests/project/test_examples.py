@@ -4,7 +4,7 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import Reference, example
+from support import Reference, example, large_solver
 
 from forestep.gen import RK4, Adaptive, Problem, design, generate
 from forestep.runtime import InputError
@@ -45,9 +45,10 @@ def test_it_agrees_with_ipopt_and_controls_its_plant(name):
         assert_allclose(run.x[50][:2], scenario.changes[50]["reference"][0], atol=0.05)
 
 
+@pytest.mark.optimised
 def test_a_dae_on_acados_gives_the_same():
     problem, scenario = example("stiff_dae")
-    ours, theirs = (simulate(generate(problem, backend=b), scenario) for b in ("hpipm", "acados"))
+    ours, theirs = (simulate(large_solver(problem, b), scenario) for b in ("hpipm", "acados"))
     assert not any(theirs.fallbacks)
     assert_allclose(theirs.u, ours.u, atol=1e-6)
 

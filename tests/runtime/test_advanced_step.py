@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support import BACKENDS, first_step, horizons, pendulum
+from support import BACKENDS, first_step, horizons, large_solver, pendulum
 
 from forestep.gen import Adaptive, Problem, generate
 from forestep.plants import cooled_cstr, reactor_column, spring_damper, williams_otto
@@ -117,7 +117,7 @@ def test_column_design(column):
 @pytest.mark.parametrize("backend", ["hpipm", "acados"])
 @pytest.mark.optimised
 def test_column_first_step(backend):
-    step = generate(reactor_column.problem, backend=backend).step(START)
+    step = large_solver(reactor_column.problem, backend).step(START)
     assert (step.status, step.fallbacks) == ("solved", ())
     assert_allclose(step.u, [1.25564478, 2.04729135, 1.17361910, 0.87361910, 0.22818940], atol=1e-8)
     assert step.objective == pytest.approx(-7.646216034, rel=1e-9)

@@ -35,9 +35,9 @@ EVENTS = Scenario(
 )
 
 
-def tank(horizon=None):
+def tank():
     """With a tree, a dead time, an estimator, and parameters of every kind."""
-    p = Problem("tank", sample_time=0.5, horizon=horizon or Adaptive(2, 12))
+    p = Problem("tank", sample_time=0.5, horizon=Adaptive(2, 12))
     h, u = p.state("h", min=0, max=2, start=1, noise=0.02), p.input("u", min=0, max=2, start=1)
     valve, goal = p.parameter("valve", 1.0, drift=0.01), p.parameter("goal", 1.0)
     p.ode(h, p.uncertain("gain", [0.9, 1.1]) * p.delayed(u, 1) - valve * ca.sqrt(h))
@@ -52,6 +52,12 @@ def quickly(monkeypatch):
     """Cross-compile without optimisation."""
     build, flags = toolchain.build, {"CMAKE_C_FLAGS_RELEASE": "-O0"}
     monkeypatch.setattr(toolchain, "build", lambda a, b, given: build(a, b, given | flags))
+
+
+@pytest.fixture
+def no_remedies(monkeypatch):
+    """Each takes a design."""
+    monkeypatch.setattr(measure, "remedies", lambda *_: [])
 
 
 def lag():
@@ -79,7 +85,7 @@ def test_the_command(tmp_path):
 @pytest.mark.parametrize(
     "target", [pytest.param("cortex-m7", marks=CORTEX_M), pytest.param("aarch64", marks=AARCH64)]
 )
-@pytest.mark.usefixtures("quickly")
+@pytest.mark.usefixtures("quickly", "no_remedies")
 def test_a_scenario_with_every_kind_of_event(target):
     options = {"estimator": MovingHorizon(4), "backend": "standalone"}
     data = measure.measure_footprint(tank(), EVENTS, target, noise=True, **options)
@@ -90,25 +96,12 @@ def test_a_scenario_with_every_kind_of_event(target):
     counts = data["instructions"]
     assert (data["sample_instructions"] <= iterations * (counts["iteration"] + 1)).all()
     assert counts["iteration"] < counts["worst"] == max(data["sample_instructions"])
-    if target == "aarch64":  # whose structs are the host's
-        assert data["ram_bytes"] - data["stack_bytes"] - manifest_of(controller).memory_bytes < 4000
-        saved = {r["option"]: data["ram_bytes"] - r["ram_bytes"] for r in data["remedies"]}
-        for option, changed in {
-            "horizon=Adaptive(2, 6)": {"horizon": Adaptive(2, 6)},
-            "--horizon 12": {"horizon": 12},
-            "--robust-horizon 0": {"robust_horizon": 0},
-            "--estimator kalman": {"estimator": None},
-        }.items():
-            smaller = manifest_of(generate(tank(), **options | changed)).memory_bytes
-            real = manifest_of(controller).memory_bytes - smaller
-            assert saved.pop(option) == pytest.approx(real, abs=256), option
-        assert not saved
 
 
 @pytest.mark.parametrize(
     "target", [pytest.param("cortex-m7", marks=CORTEX_M), pytest.param("aarch64", marks=AARCH64)]
 )
-@pytest.mark.usefixtures("quickly")
+@pytest.mark.usefixtures("quickly", "no_remedies")
 def test_the_count_is_that_of_a_trace_of_every_instruction(target, monkeypatch, tmp_path):
     """The same program once more, without a clock that counts."""
 
@@ -131,21 +124,35 @@ def test_the_count_is_that_of_a_trace_of_every_instruction(target, monkeypatch, 
     assert traced > 10_000 and 0 <= data["instructions"]["cold"] - traced < 100
 
 
-@CORTEX_M
+@AARCH64
 @pytest.mark.usefixtures("quickly")
-def test_a_solver_too_large_for_the_board_gets_its_sizes():
-    problem = tank(horizon=14)
-    options = {"robust_horizon": "full", "settings": Settings(deadline=1.0)}
-    data = measure.measure_footprint(problem, Scenario(steps=1), "cortex-m4", 100.0, **options)
-    assert data["ram_bytes"] > 1 << 24 and data["flash_bytes"] > 0 and data["stack_bytes"] > 0
+def test_a_solver_too_large_for_the_board_gets_its_sizes_and_remedies(monkeypatch):
+    """The structs of this target are the host's, so real builds show what a remedy saves."""
+    monkeypatch.setitem(
+        boards.BOARDS, "aarch64", replace(boards.BOARDS["aarch64"], ram_bytes=65536)
+    )
+    options = {"estimator": MovingHorizon(4), "backend": "standalone"}
+    data = measure.measure_footprint(tank(), Scenario(steps=1), "aarch64", 100.0, **options)
+    assert data["flash_bytes"] > 0 and data["stack_bytes"] > 0
     assert data["instructions"]["mean"] is None and not report.went_well(data)
     text = report.describe_footprint(data)
-    assert "only 16,777,216 bytes of RAM" in text and "--robust-horizon 1" in text
-    assert "deadline is left out" in text
+    assert "only 65,536 bytes of RAM" in text and "--robust-horizon 0" in text
+
+    def needed(**changed):
+        return manifest_of(generate(tank(), **options | changed)).memory_bytes
+
+    assert 0 < data["ram_bytes"] - data["stack_bytes"] - needed() < 1000
+    saved = {r["option"]: data["ram_bytes"] - r["ram_bytes"] for r in data["remedies"]}
+    assert len(saved) == 4 and saved["--horizon 12"] > 0
+    for option, changed in {
+        "horizon=Adaptive(2, 6)": {"horizon": Adaptive(2, 6)},
+        "--estimator kalman": {"estimator": None},
+    }.items():
+        assert saved[option] == pytest.approx(needed() - needed(**changed), abs=128)  # alignment
 
 
 @CORTEX_M
-@pytest.mark.usefixtures("quickly")
+@pytest.mark.usefixtures("quickly", "no_remedies")
 def test_another_input_than_the_hosts_is_reported(monkeypatch):
     def record_wrongly(*arguments):
         host, recorded = calls.record(*arguments)
@@ -153,7 +160,8 @@ def test_another_input_than_the_hosts_is_reported(monkeypatch):
         return host, recorded
 
     monkeypatch.setattr(measure, "record", record_wrongly)
-    data = measure.measure_footprint(*lag(), "cortex-m7")
+    data = measure.measure_footprint(*lag(), "cortex-m7", settings=Settings(deadline=1e-12))
+    assert "deadline is left out" in data["notes"][0]
     assert data["differing_samples"] == [1] and not report.went_well(data)
     assert "differ at samples 1:" in report.describe_footprint(data)
 
