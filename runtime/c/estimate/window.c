@@ -38,7 +38,7 @@ static int fs_is_poor(const fs_sample *samples, int count, double cost) {
 
 /* Makes the samples a simulation from the first one, moved a deviation away from the bounds that
  * are nearer than that. Returns 0, and changes nothing, if there are none. */
-static int fs_start_inside(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+static int fs_start_within(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
     int moved = 0;
     for (int j = 0; j < FS_REPORTED; j++) {
         const double lower = window->bound[0][j], upper = window->bound[1][j];
@@ -67,7 +67,7 @@ static double fs_best_fit(fs_window *window, fs_lanes *work, fs_sample *samples,
         memcpy(window->first_fit[k].x, samples[k].x, sizeof samples[k].x);
         memcpy(window->first_fit[k].w, samples[k].w, sizeof samples[k].w);
     }
-    if (!fs_start_inside(window, work, samples, count))
+    if (!fs_start_within(window, work, samples, count))
         return first;
     const double second = fs_fit(window, work, samples, count);
     if (isinf(first) || (second <= first && !fs_late(&window->qp.timer)))
