@@ -8,6 +8,7 @@
 #include <blasfeo_d_aux.h>
 
 #define FS_ACADOS_ITERATIONS 50 /* fewer than acados is generated for */
+#define FS_ACADOS_SLACK 10.0    /* on the tolerance; the check takes the last step far sooner */
 #define FS_ACADOS_AGREES 1e-4   /* how far the check may move the first input */
 
 /* ---- The dynamics, as acados's generic external functions ---- */
@@ -17,30 +18,39 @@ static double *fs_acados_vector(void *argument) {
     return vector->x->pa + vector->xi;
 }
 
-static int fs_acados_dynamics(void **given, void **results, const double *p, fs_order order) {
-    fs_nlp *s;
-    memcpy(&s, p, sizeof s);
+/* Integrates from this stage of acados's iterate, and from the next ones in the other lanes. */
+static void fs_acados_integrate(fs_nlp *s, int first, fs_order order) {
+    const ocp_nlp_out *iterate = s->acados.iterate;
     fs_integrator *in = &s->work.integrator;
-    const int exact = order == FS_HESSIAN && s->exact;
-    for (int j = 0; j < FS_NU; j++)
-        in->v[j] = fs_splat(fs_acados_vector(given[1])[j]);
-    for (int j = 0; j < FS_NX; j++) {
-        in->v[FS_NU + j] = fs_splat(fs_acados_vector(given[0])[j]);
-        in->lambda[j] = fs_splat(exact ? fs_acados_vector(given[2])[j] : 0.0);
+    for (int l = 0; l < FS_LANES; l++) {
+        const int stage = first + l < s->tree.horizon ? first + l : first;
+        fs_gather(s, l, iterate->ux[stage].pa, stage, FS_NOMINAL);
+        for (int j = 0; j < FS_NX; j++)
+            FS_LANE(in->lambda[j], l) = order > FS_JACOBIAN ? iterate->pi[stage].pa[j] : 0.0;
     }
-    for (int j = 0; j < FS_NTHETA; j++)
-        in->theta[j] = fs_splat(p[1 + j]);
 #if FS_INTEGRAL
     in->uncounted = 1; /* acados has the integral among its costs */
 #endif
-    fs_integrate(in, 1.0, exact || order == FS_VALUE ? order : FS_JACOBIAN);
+    fs_integrate(in, 1.0, order);
 #if FS_INTEGRAL
     in->uncounted = 0;
 #endif
-    fs_read_next(in, 0, fs_acados_vector(results[0]));
+}
+
+/* With full steps, acados asks only about its iterate, and for one stage after another. */
+static int fs_acados_dynamics(void **given, void **results, const double *p, fs_order order) {
+    fs_nlp *s;
+    memcpy(&s, p, sizeof s);
+    const fs_integrator *in = &s->work.integrator;
+    const struct blasfeo_dvec_args *state = given[0];
+    const int stage = (int)(state->x - s->acados.iterate->ux), lane = stage % FS_LANES;
+    const int exact = order == FS_HESSIAN && s->exact;
+    if (lane == 0)
+        fs_acados_integrate(s, stage, exact || order == FS_VALUE ? order : FS_JACOBIAN);
+    fs_read_next(in, lane, fs_acados_vector(results[0]));
     if (order >= FS_JACOBIAN) {
         const struct blasfeo_dmat_args *to = results[1];
-        fs_read_jacobian(in, 0, s->qp.product);
+        fs_read_jacobian(in, lane, s->qp.product);
         blasfeo_dgese(FS_NV, FS_NX, 0.0, to->A, to->ai, to->aj);
         blasfeo_pack_dmat(FS_NS, FS_NX, s->qp.product[0], FS_NS, to->A, to->ai, to->aj);
     }
@@ -50,7 +60,7 @@ static int fs_acados_dynamics(void **given, void **results, const double *p, fs_
         for (int j = 0; exact && j < FS_NS; j++)
             for (int k = 0; k <= j; k++)
                 BLASFEO_DMATEL(to->A, to->ai + j, to->aj + k) =
-                    BLASFEO_DMATEL(to->A, to->ai + k, to->aj + j) = FS_LANE(in->H[j][k], 0);
+                    BLASFEO_DMATEL(to->A, to->ai + k, to->aj + j) = FS_LANE(in->H[j][k], lane);
     }
     return 0;
 }
@@ -72,8 +82,7 @@ int FS_NLP(next_hessian)(void **given, void **results, void *p) {
 /* Written directly, since the setter would also pass them on to the QP. */
 static void fs_acados_tolerance(const fs_acados_instance *instance, double tolerance) {
     ocp_nlp_sqp_opts *options = instance->capsule->nlp_opts;
-    options->tol_stat = options->tol_eq = options->tol_ineq = tolerance;
-    options->tol_comp = 1e-2 * tolerance;
+    options->tol_stat = options->tol_eq = options->tol_ineq = options->tol_comp = tolerance;
 }
 
 /* acados prints when a QP fails or its iterations run out, and has no deadline. So it is never
@@ -242,9 +251,10 @@ static int fs_acados_iterate(fs_nlp *s) {
         instance++;
     for (int stage = 0; stage <= s->tree.horizon; stage++)
         fs_acados_load_stage(s, instance->capsule, stage);
+    acados->iterate = instance->capsule->nlp_out;
     acados->iterations_left = FS_ACADOS_ITERATIONS;
     acados->halted = acados->failed = 0;
-    fs_acados_tolerance(instance, 1e-1 * s->settings.tolerance);
+    fs_acados_tolerance(instance, FS_ACADOS_SLACK * s->settings.tolerance);
     int good = FS_NLP(solve)(instance->capsule) == ACADOS_SUCCESS && !acados->failed;
     for (int stage = 0; good && stage <= s->tree.horizon; stage++)
         good = fs_acados_read_stage(s, instance->capsule, stage);

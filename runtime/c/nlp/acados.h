@@ -23,6 +23,7 @@ typedef struct {
 typedef struct {
     fs_acados_instance instance[FS_HORIZONS];
     double parameters[FS_ACADOS_PARAMETERS];
+    const ocp_nlp_out *iterate; /* of the running instance */
     int iterations_left, halted, failed;
 } fs_acados;
 
