@@ -19,6 +19,12 @@ typedef double fs_lane;
 #else
 typedef double fs_lane __attribute__((vector_size(FS_LANES * sizeof(double))));
 #define FS_LANE(value, lane) ((value)[lane])
+#ifdef __clang__
+#define FS_MIX __builtin_shufflevector
+#else
+typedef long long fs_picks __attribute__((vector_size(sizeof(fs_lane))));
+#define FS_MIX(x, y, ...) __builtin_shuffle(x, y, (fs_picks){__VA_ARGS__})
+#endif
 FS_INLINE fs_lane fs_splat(double value) {
     return (fs_lane){value, value, value, value};
 }
@@ -32,6 +38,41 @@ FS_INLINE fs_lane fs_load(const double *from) {
 
 FS_INLINE void fs_store(double *to, fs_lane value) {
     memcpy(to, &value, sizeof value);
+}
+
+/* Element j of each lane's array. */
+FS_INLINE fs_lane fs_collect(const double *const *from, int j) {
+#if FS_LANES == 1
+    return from[0][j];
+#else
+    return (fs_lane){from[0][j], from[1][j], from[2][j], from[3][j]};
+#endif
+}
+
+/* to[l][j] = lane l of from[j], for j below n and the first `lanes` lanes. With `weight`, that
+ * times weight[l] is added instead, one lane after the other, so the arrays may be the same. */
+FS_INLINE void fs_deal(int lanes, int n, const fs_lane *from, const double *weight,
+                       double *const *to) {
+    int j = 0;
+#if FS_LANES > 1
+    for (; j + FS_LANES <= n; j += FS_LANES) {
+        const fs_lane a = from[j], b = from[j + 1], c = from[j + 2], d = from[j + 3];
+        const fs_lane even[] = {FS_MIX(a, b, 0, 4, 2, 6), FS_MIX(c, d, 0, 4, 2, 6)};
+        const fs_lane odd[] = {FS_MIX(a, b, 1, 5, 3, 7), FS_MIX(c, d, 1, 5, 3, 7)};
+        const fs_lane rows[] = {
+            FS_MIX(even[0], even[1], 0, 1, 4, 5), FS_MIX(odd[0], odd[1], 0, 1, 4, 5),
+            FS_MIX(even[0], even[1], 2, 3, 6, 7), FS_MIX(odd[0], odd[1], 2, 3, 6, 7)};
+        for (int l = 0; l < FS_LANES && l < lanes; l++) {
+            double *place = to[l] + j;
+            fs_store(place, weight ? fs_load(place) + weight[l] * rows[l] : rows[l]);
+        }
+    }
+#endif
+    for (; j < n; j++)
+        for (int l = 0; l < FS_LANES && l < lanes; l++) {
+            double *place = to[l] + j;
+            *place = weight ? *place + weight[l] * FS_LANE(from[j], l) : FS_LANE(from[j], l);
+        }
 }
 
 /* The larger in each lane, without a branch; unlike fs_fmax, careless of NaN. */

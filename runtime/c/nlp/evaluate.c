@@ -1,8 +1,7 @@
 /* Gathers nodes into lanes, calls the model functions, and adds their results to the nodes. */
 #include "nlp.h"
 
-#define FS_DATA_DRIFT 1e-4 /* no matrix outlives 100 moves of the data */
-
+#define FS_DATA_DRIFT 1e-4   /* no matrix outlives 100 moves of the data */
 #define FS_SKETCH_DRIFT 1e-4 /* what a sketched Hessian counts as, so that it is never final */
 
 typedef struct {
@@ -20,8 +19,8 @@ typedef struct {
     char *computed; /* for each part of the tree: whether any matrices were */
 } fs_job;
 
-FS_INLINE void fs_fill_lane(const fs_nlp *s, fs_integrator *in, int lane, const double *v,
-                            int stage, int realisation) {
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
+    fs_integrator *in = &s->work.integrator;
     for (int j = 0; j < FS_NV; j++)
         FS_LANE(in->v[j], lane) = v[j];
     for (int j = 0; j < FS_NP; j++)
@@ -33,22 +32,38 @@ FS_INLINE void fs_fill_lane(const fs_nlp *s, fs_integrator *in, int lane, const 
         FS_LANE(in->theta[FS_NTHETA - 1], lane) = FS_LENGTH(stage);
 }
 
-FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
-    fs_fill_lane(s, &s->work.integrator, lane, v, stage, realisation);
-}
-
 /* The node in a lane; spare lanes repeat the first. */
 FS_INLINE int fs_in_lane(const fs_batch *batch, int lane) {
     return batch->node[lane < batch->count ? lane : 0];
 }
 
-static void fs_gather_nodes(const fs_job *job, const fs_batch *batch) {
+/* As fs_gather, for all lanes at once: the batch's nodes from `first` on, or the edges to them. */
+static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, int first, int edges,
+                                     fs_integrator *in) {
+    const fs_nlp *s = job->s;
+    const double *v[FS_LANES], *lambda[FS_LANES], *parameters[FS_LANES], *theta[FS_LANES];
+    fs_lane later = fs_splat(0.0), length = later;
     for (int l = 0; l < FS_LANES; l++) {
-        const int i = fs_in_lane(batch, l);
-        const fs_node *node = &job->s->tree.node[i];
-        fs_fill_lane(job->s, &job->work->integrator, l, job->it->point[i].v, node->stage,
-                     node->realisation);
+        const int i = fs_in_lane(batch, first + l);
+        const fs_node *node = &s->tree.node[i];
+        v[l] = job->it->point[edges ? node->parent : i].v;
+        lambda[l] = job->it->point[i].lambda;
+        parameters[l] = s->parameters[node->stage - edges];
+        theta[l] = s->target[node->realisation].theta;
+        FS_LANE(later, l) = node->stage > edges;
+        FS_LANE(length, l) = FS_LENGTH(node->stage - edges);
     }
+    for (int j = 0; j < FS_NV; j++)
+        in->v[j] = fs_collect(v, j);
+    for (int j = 0; edges && j < FS_NX; j++)
+        in->lambda[j] = fs_collect(lambda, j);
+    for (int j = 0; j < FS_NP; j++)
+        in->theta[j] = fs_collect(parameters, j);
+    in->theta[FS_NP] = later;
+    for (int j = FS_NP + 1; j < FS_NTHETA; j++)
+        in->theta[j] = fs_collect(theta, j);
+    if (FS_GRID)
+        in->theta[FS_NTHETA - 1] = length;
 }
 
 /* Adds the nonzeros of a lower triangle to both halves of H. */
@@ -59,16 +74,35 @@ FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs
                     H[row[k]][column[k]] + factor * FS_LANE(value[k], lane));
 }
 
-FS_INLINE void fs_add_hessian(const fs_integrator *in, int lane, double share,
-                              double H[FS_NV][FS_NV]) {
-    for (int j = 0; j < FS_NS; j++)
-        for (int k = 0; k <= j; k++)
-            fs_set_pair(&H[j][k], &H[k][j], H[j][k] + share * FS_LANE(in->H[j][k], lane));
+static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, const int *nodes,
+                                         int count, const double *share) {
+    fs_nlp *s = job->s;
+    double *J[FS_LANES] = {NULL}, *H[FS_LANES] = {NULL};
+    for (int l = 0; l < FS_LANES && l < count; l++) {
+        fs_qp_node *edge = &s->qp.node[nodes[l]],
+                   *parent = &s->qp.node[s->tree.node[nodes[l]].parent];
+        J[l] = (double *)edge->J;
+        H[l] = (double *)parent->H;
+        for (int j = 0; j < FS_NPREV; j++)
+            for (int k = 0; k < FS_NS; k++)
+                edge->J[FS_NY + j][k] = k == fs_remembered[j];
+        s->roughness[nodes[l]] = (float)FS_LANE(in->roughness, l);
+        fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, job->work->curvature, l,
+                   share[l], parent->H);
+    }
+    fs_deal(count, FS_NY * FS_NS, (const fs_lane *)in->J, NULL, J);
+    for (int j = 0; (job->order > FS_JACOBIAN || FS_INTEGRAL) && j < FS_NS; j++) {
+        for (int k = j + 1; k < FS_NS; k++)
+            in->H[j][k] = in->H[k][j];
+        fs_deal(count, FS_NS, in->H[j], share, H);
+        for (int l = 0; l < FS_LANES && l < count; l++)
+            H[l] += FS_NV;
+    }
 }
 
 /* Adds the stage cost to one group's integration, and hands both to `count` edges. */
-FS_INLINE void fs_deliver_edges(const fs_job *job, const fs_integrator *in, const int *nodes,
-                                int count) {
+FS_INLINE void fs_deliver_edges(const fs_job *job, fs_integrator *in, const int *nodes, int count) {
+    double share[FS_LANES] = {0.0}, *next[FS_LANES] = {NULL}, *gradient[FS_LANES] = {NULL};
     fs_nlp *s = job->s;
     fs_work *work = job->work;
     fs_model_cost(in->v, in->theta, work->value, work->slope, work->curvature);
@@ -81,28 +115,24 @@ FS_INLINE void fs_deliver_edges(const fs_job *job, const fs_integrator *in, cons
         for (int j = 0; j < FS_NPREV; j++)
             work->slope[fs_remembered[j]] += in->lambda[FS_NY + j];
     }
-    for (int l = 0; l < count; l++) {
-        const int i = nodes[l], parent = s->tree.node[i].parent;
-        const double share = s->tree.node[i].share;
-        fs_values *from = &job->it->values[parent];
-        fs_read_next(in, l, job->it->values[i].next);
-        from->cost += share * FS_LANE(work->value[0], l);
-        for (int j = 0; j < FS_NV; j++)
-            from->gradient[j] += share * FS_LANE(work->slope[j], l);
-        if (job->order < FS_JACOBIAN)
-            continue;
-        fs_read_jacobian(in, l, s->qp.node[i].J);
-        s->roughness[i] = (float)FS_LANE(in->roughness, l);
-        fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, work->curvature, l, share,
-                   s->qp.node[parent].H);
-        if (job->order > FS_JACOBIAN || FS_INTEGRAL)
-            fs_add_hessian(in, l, share, s->qp.node[parent].H);
+    for (int l = 0; l < FS_LANES && l < count; l++) {
+        const fs_node *node = &s->tree.node[nodes[l]];
+        fs_values *from = &job->it->values[node->parent];
+        share[l] = node->share;
+        next[l] = job->it->values[nodes[l]].next;
+        gradient[l] = from->gradient;
+        from->cost += share[l] * FS_LANE(work->value[0], l);
+        for (int j = 0; j < FS_NPREV; j++)
+            next[l][FS_NY + j] = FS_LANE(in->v[fs_remembered[j]], l);
     }
+    fs_deal(count, FS_NY, in->y, NULL, next);
+    fs_deal(count, FS_NV, work->slope, share, gradient);
+    if (job->order >= FS_JACOBIAN)
+        fs_deliver_matrices(job, in, nodes, count, share);
 }
 
 /* The dynamics and the stage cost, on the edges that lead to the batch's nodes. */
 static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
-    const fs_nlp *s = job->s;
     const int count = FS_GROUPS > 1 ? (batch->count + FS_LANES - 1) / FS_LANES : 1;
     fs_integrator *groups[FS_GROUPS] = {&job->work->integrator};
     for (int g = 0; g < count; g++) {
@@ -110,14 +140,7 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         groups[g] = g ? &job->work->others[g - 1] : groups[0];
 #endif
         groups[g]->refinements = job->refinements;
-        for (int l = 0; l < FS_LANES; l++) {
-            const int i = fs_in_lane(batch, g * FS_LANES + l);
-            const fs_node *node = &s->tree.node[i];
-            fs_fill_lane(s, groups[g], l, job->it->point[node->parent].v, node->stage - 1,
-                         node->realisation);
-            for (int j = 0; j < FS_NX; j++)
-                FS_LANE(groups[g]->lambda[j], l) = job->it->point[i].lambda[j];
-        }
+        fs_gather_batch(job, batch, g * FS_LANES, 1, groups[g]);
     }
     fs_integrate_groups(groups, count, 1.0, job->order);
     for (int g = 0, left = batch->count; g < count; g++, left -= FS_LANES)
@@ -129,7 +152,7 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
 /* The user's final cost. */
 static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
     fs_work *work = job->work;
-    fs_gather_nodes(job, batch);
+    fs_gather_batch(job, batch, 0, 0, &work->integrator);
     fs_model_final(work->integrator.v, work->integrator.theta, work->value, work->slope,
                    work->curvature);
     for (int l = 0; l < batch->count; l++) {
@@ -148,7 +171,7 @@ static void fs_evaluate_final(const fs_job *job, fs_batch *batch) {
 static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
     fs_nlp *s = job->s;
     fs_work *work = job->work;
-    fs_gather_nodes(job, batch);
+    fs_gather_batch(job, batch, 0, 0, &work->integrator);
     for (int l = 0; l < FS_LANES; l++)
         for (int j = 0; j < FS_NG; j++) {
             const int i = fs_in_lane(batch, l);
