@@ -40,6 +40,9 @@ EDGES = [
     ca.floor(a**1.5 / (b * ca.sqrt(b))),
     ca.sin(a) ** 2 + ca.cos(b) ** 2 < 1,
     1 / (1 - a / b),
+    ca.floor(ca.tan(ca.atan(a))),
+    ca.floor(ca.sinh(ca.asinh(a))),
+    ca.floor(ca.hypot(0.6 * a, 0.8 * b)),
 ]
 HARNESS = """
 #define FS_NU 1
