@@ -3,6 +3,7 @@
 
 #define FS_DATA_DRIFT 1e-4   /* no matrix outlives 100 moves of the data */
 #define FS_SKETCH_DRIFT 1e-4 /* what a sketched Hessian counts as, so that it is never final */
+#define FS_SKETCH_RESIDUAL 1e-3
 
 typedef struct {
     int count, node[FS_GROUPS * FS_LANES];
@@ -350,9 +351,11 @@ FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_o
 }
 
 /* Where matrices from a point nearby would do, so does a sketch. The interior point can do with
- * one too, since the SQP finishes its work. */
+ * one until it nears a solution, whose curvature may be slight. */
 static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
-    const int sketch = FS_SKETCHES && (drift > FS_SKETCH_DRIFT || s->interior);
+    const int far =
+        s->interior && s->ip.residual > fs_max(FS_SKETCH_RESIDUAL, 1e2 * s->settings.tolerance);
+    const int sketch = FS_SKETCHES && (drift > FS_SKETCH_DRIFT || far);
     const fs_order order = !s->exact ? FS_JACOBIAN : sketch ? FS_SKETCH : FS_HESSIAN;
     return fs_evaluate_nodes(s, it, 0, s->tree.nodes, order, drift);
 }
