@@ -28,8 +28,18 @@ foreach(hpipm 0 1)
   target_compile_definitions(qp_${hpipm} PRIVATE FS_HPIPM=${hpipm})
   target_include_directories(qp_${hpipm} PRIVATE qp "${PROJECT_SOURCE_DIR}/runtime/c")
 endforeach()
+# One of the two runs on vectors, so the kernels and lanes are compared with the scalar code too.
+file(STRINGS /proc/cpuinfo has_vectors REGEX "^flags.* fma .* avx2" LIMIT_COUNT 1)
+if(has_vectors)
+  target_compile_options(qp_1 PRIVATE -mavx2 -mfma)
+endif()
 add_executable(test_qp qp/test_qp.c $<TARGET_OBJECTS:qp_0> $<TARGET_OBJECTS:qp_1>)
 add_test(NAME qp COMMAND test_qp)
+
+add_executable(test_updates qp/test_updates.c)
+target_include_directories(test_updates PRIVATE "${PROJECT_SOURCE_DIR}/runtime/c")
+target_compile_options(test_updates PRIVATE -Og)
+add_test(NAME updates COMMAND test_updates)
 
 add_executable(test_single_filter test_single_filter.c)
 target_include_directories(test_single_filter PRIVATE "${PROJECT_SOURCE_DIR}/runtime/c")

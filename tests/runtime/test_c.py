@@ -87,7 +87,7 @@ def test_c_tests_are_clean_under_sanitizers_and_have_a_bounded_stack(tmp_path):
     options = [f"-DFORESTEP_SOLVERS={tmp_path}", f"-DPython_EXECUTABLE={sys.executable}"]
     build_with_cmake(ROOT, tmp_path / "c", *options, env=os.environ | {"CC": USUAL_CC})
     output = run(CTEST, "--test-dir", tmp_path / "c", "--output-on-failure")
-    assert output.count("Passed") == 2 + len(solvers)
+    assert output.count("Passed") == 3 + len(solvers)
 
     # The build has refused arrays of variable length. Reading a call graph refuses a recursion,
     # and frames that vary in any other way. Only gcc writes them.

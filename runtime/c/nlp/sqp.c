@@ -24,12 +24,17 @@
 #define FS_SLOW 0.05           /* a step that shrinks by less than this asks for fresh matrices */
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
+#define FS_CREDIBLE_DEFECT 0.3
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
 
-/* By mode. */
-static const fs_qp_effort fs_efforts[] = {FS_ACTIVE_SET_ONLY, FS_ACTIVE_SET_ONLY, FS_FROM_GUESS,
-                                          FS_WHATEVER_IT_TAKES, FS_WHATEVER_IT_TAKES};
+/* From cold, a hard QP is worth solving only where the linearisation may be believed. */
+static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
+    if (mode > FS_HASTY)
+        return mode == FS_BRISK ? FS_FROM_GUESS : FS_WHATEVER_IT_TAKES;
+    return mode == FS_HASTY && s->now->defect <= FS_CREDIBLE_DEFECT ? FS_IF_CONVEX
+                                                                    : FS_ACTIVE_SET_ONLY;
+}
 
 /* What the iterations have learnt about the problem. */
 typedef struct {
@@ -153,7 +158,7 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs
     if (!isfinite(s->now->error))
         return FS_ENDED;
     fs_load_qp(s);
-    if (!fs_timed_qp(s, progress->damping, progress->convex, fs_efforts[progress->mode])) {
+    if (!fs_timed_qp(s, progress->damping, progress->convex, fs_effort(s, progress->mode))) {
         if (fs_late(&s->qp.timer))
             return FS_STAYED;
         return !brisk && fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;

@@ -8,7 +8,9 @@
 #include "barrier.h"
 
 #define FS_COLD_ITERATIONS 100
-#define FS_WARM_ITERATIONS 40
+#define FS_WARM_ITERATIONS 30
+#define FS_CRAWL 0.1 /* a step length */
+#define FS_CRAWLS 5  /* in a row */
 #define FS_INTERIOR_TOLERANCE 1e-11
 #define FS_INTERIOR_COMPLIANCE 1e-11
 #define FS_WARM_PRODUCT 0.03 /* the first complementary products, over a typical multiplier */
@@ -157,8 +159,8 @@ FS_INLINE void fs_interior_row(fs_qp *qp, int first, int row, fs_pass pass, int 
         fs_load_barrier(qp, first, row, stiffness, force);
     } else if (pass == FS_MEASURE && !corrector) {
         FS_SCATTER(tree, (qp->step[i].mu[row] = FS_LANE(value, l),
-                          n->changes += qp->step[i].saved_side[row] != (int)FS_LANE(side, l),
-                          qp->step[i].saved_side[row] = (signed char)FS_LANE(side, l)))
+                          n->changes += qp->step[i].shown_side[row] != (int)FS_LANE(side, l),
+                          qp->step[i].shown_side[row] = (signed char)FS_LANE(side, l)))
     } else if (pass == FS_FINISH) {
         FS_SCATTER(tree, qp->step[i].mu[row] = FS_LANE(force, l))
     }
@@ -202,6 +204,7 @@ static int fs_predict(fs_qp *qp, int afresh, fs_newton *n) {
         memset(qp->factor[i].stiffness, 0, sizeof qp->factor[i].stiffness);
         memset(qp->factor[i].force, 0, sizeof qp->factor[i].force);
         memset(qp->step[i].mu, 0, sizeof qp->step[i].mu);
+        memset(qp->step[i].shown_side, 0, sizeof qp->step[i].shown_side);
         qp->factor[i].stale = 1;
     }
     return fs_newton_step(qp, 0, 0.0, n);
@@ -226,33 +229,33 @@ static int fs_correct(fs_qp *qp, fs_newton *n) {
 static FS_APART void fs_take_multipliers(fs_qp *qp, fs_newton *n) {
     fs_interior_pass(qp, FS_FINISH, n->corrector, n);
     for (int i = 0; i < qp->tree->nodes; i++)
-        memcpy(qp->step[i].side, qp->step[i].saved_side, sizeof qp->step[i].side);
+        memcpy(qp->step[i].side, qp->step[i].shown_side, sizeof qp->step[i].side);
 }
 
-FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross) {
-    const double typical = cross ? fs_typical_multiplier(qp)
-                                 : fs_max(sqrt(fs_qp_heaviest(qp)), fs_typical_multiplier(qp));
+/* Lets the active set finish from the predictor's sides. */
+static int fs_cross_over(fs_qp *qp, fs_newton *n) {
+    const double shift = qp->shift;
+    fs_take_multipliers(qp, n);
+    if (fs_active_set_solve(qp, shift, FS_CROSSING_EXCHANGES))
+        return 1;
+    qp->shift = shift; /* the next predictor makes all factors anew */
+    return 0;
+}
+
+/* A warm run is given up when it crawls: its start was then too near the bounds. */
+static int fs_interior_run(fs_qp *qp, int warm, int cross) {
     fs_newton n;
-    int afresh = 1, tried = 0; /* the active set has, from these sides */
-    fs_start_inside(qp, typical, cross ? FS_WARM_PRODUCT * typical : typical);
-    for (int i = 0; i < qp->tree->nodes; i++)
-        memset(qp->step[i].saved_side, 0, sizeof qp->step[i].saved_side);
-    qp->shift = shift;
+    int afresh = 1, crawls = 0, tried = 0; /* the active set has, from these sides */
     for (int iteration = 1; !fs_late(&qp->timer) && fs_predict(qp, afresh, &n); iteration++) {
-        const int ended = n.error <= FS_INTERIOR_TOLERANCE ||
-                          iteration >= (cross ? FS_WARM_ITERATIONS : FS_COLD_ITERATIONS);
+        const int ended = n.error <= FS_INTERIOR_TOLERANCE || iteration >= FS_COLD_ITERATIONS;
         const int steady = iteration > 1 && n.changes == 0 && fs_left_over(&n) < FS_TELLING;
         tried &= n.changes == 0 || afresh;
         afresh = cross && !tried && (ended || steady);
-        if (afresh) {
-            shift = qp->shift;
-            fs_take_multipliers(qp, &n);
-            if (fs_active_set_solve(qp, shift, FS_CROSSING_EXCHANGES))
-                return FS_EXACT;
-            qp->shift = shift;
-            tried = 1;
-            continue; /* with the same predictor */
-        }
+        tried |= afresh;
+        if (afresh && fs_cross_over(qp, &n))
+            return FS_EXACT;
+        if (afresh)
+            continue;
         if (!ended && !fs_correct(qp, &n))
             break;
         if (ended || (!cross && n.error <= FS_INTERIOR_TOLERANCE)) {
@@ -260,7 +263,23 @@ FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross) {
             return n.error <= 1e4 * FS_INTERIOR_TOLERANCE ? FS_INSIDE_ONLY : 0;
         }
         n.length = fs_min(1.0, 0.99 * n.longest);
+        crawls = n.length < FS_CRAWL ? crawls + 1 : 0;
+        if (warm && (crawls == FS_CRAWLS || iteration >= FS_WARM_ITERATIONS))
+            break;
         fs_interior_pass(qp, FS_ADVANCE, n.corrector, &n);
     }
     return 0;
+}
+
+FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross) {
+    int outcome = 0;
+    for (int warm = cross; warm >= 0 && !outcome && !fs_late(&qp->timer); warm--) {
+        for (int i = 0; !warm && i < qp->tree->nodes; i++)
+            memset(qp->step[i].mu, 0, sizeof qp->step[i].mu);
+        const double typical = fs_max(fs_typical_multiplier(qp), !warm * sqrt(fs_qp_heaviest(qp)));
+        fs_start_inside(qp, typical, warm ? FS_WARM_PRODUCT * typical : typical);
+        qp->shift = shift;
+        outcome = fs_interior_run(qp, warm, cross);
+    }
+    return outcome;
 }

@@ -8,13 +8,15 @@
 #include "qp.h"
 
 #define FS_PARTS(width) (((width) + FS_LANES - 1) / FS_LANES)
-#define FS_EACH(index, count) _Pragma("GCC unroll 16") for (int index = 0; index < (count); index++)
+#define FS_LOOP(index, count)                                                                      \
+    for (int index = 0, index##_end = (count); index < index##_end; index++)
+#define FS_EACH(index, count) _Pragma("GCC unroll 16") FS_LOOP(index, count)
+
 /* Over the rows of a product. Unrolled, all but the smallest would overflow the registers. */
 #if FS_NV <= 5
 #define FS_EACH_ROW FS_EACH
 #else
-#define FS_EACH_ROW(index, count)                                                                  \
-    _Pragma("GCC unroll 1") for (int index = 0; index < (count); index++)
+#define FS_EACH_ROW(index, count) _Pragma("GCC unroll 1") FS_LOOP(index, count)
 #endif
 
 typedef struct {

@@ -19,8 +19,6 @@ static int fs_solve_inside(fs_qp *qp) {
     if (qp->timer.deadline == 0.0)
         return fs_hpipm_solve(qp);
 #endif
-    for (int i = 0; i < qp->tree->nodes; i++)
-        memset(qp->step[i].mu, 0, sizeof qp->step[i].mu);
     return fs_interior_solve(qp, qp->shift, 0);
 }
 

@@ -38,7 +38,7 @@ enum { FS_BELOW = -2, FS_AT_LOWER, FS_FREE, FS_AT_UPPER, FS_ABOVE };
 typedef struct {
     double d[FS_NV], lambda[FS_NX];
     double mu[FS_NROW]; /* positive at an upper bound */
-    signed char side[FS_NROW], saved_side[FS_NROW];
+    signed char side[FS_NROW], shown_side[FS_NROW];
 } fs_qp_step;
 
 /* Only a large node's factors are cheaper to update for one row than to compute again. */
@@ -227,8 +227,8 @@ FS_INTERNAL int fs_active_set_try(fs_qp *qp, double least_shift);
 enum { FS_INSIDE_ONLY = 1, FS_EXACT };
 
 /* Solves for d, lambda, mu and the sides, with H shifted by at least this much. With `cross`, it
- * starts near the multipliers in `step`, and lets the active set make the solution exact as soon as
- * that can. Returns 0 on failure. */
+ * tries a start near the multipliers in `step` first, and lets the active set make the solution
+ * exact as soon as that can. Returns 0 on failure. */
 FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross);
 
 #if FS_HPIPM

@@ -1,3 +1,5 @@
+typedef enum { AS_USUAL, LAST_RESORT, FROM_NONSENSE } method;
+
 /* What a QP solver made of one random QP. */
 typedef struct {
     int solved, infeasible;
@@ -5,6 +7,5 @@ typedef struct {
     double error; /* in the KKT conditions, worked out apart from the solver */
 } answer;
 
-/* With `alone`, by the interior point only; else as the SQP would solve it. */
-answer solve_standalone(int seed, int alone);
-answer solve_hpipm(int seed, int alone);
+answer solve_standalone(int seed, method how);
+answer solve_hpipm(int seed, method how);

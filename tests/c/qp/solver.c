@@ -95,7 +95,15 @@ static void judge(const fs_qp *qp, answer *result) {
     }
 }
 
-answer solve(int number, int alone) {
+/* The interior point must find the sides from any guess, and then hand over to the active set. */
+static int solve_from_nonsense(fs_qp *qp, unsigned long long *seed) {
+    for (int i = 0; i < qp->tree->nodes; i++)
+        for (int row = 0; row < FS_NROW; row++)
+            qp->step[i].mu[row] = draw(seed) > 0.3 ? 3.0 * draw(seed) : 0.0;
+    return fs_interior_solve(qp, 0.0, 1) != 0;
+}
+
+answer solve(int number, method how) {
     static const double probabilities[] = {0.2, 0.5, 0.3};
     static fs_tree tree;
     static fs_qp qp;
@@ -125,8 +133,9 @@ answer solve(int number, int alone) {
     char *memory = malloc(qp.interior.bytes + 63);
     qp.interior.memory = memory + (64 - (size_t)memory % 64) % 64;
 #endif
-    result.solved =
-        alone ? fs_interior_sides(&qp, 0.0) : fs_qp_solve(&qp, 0.0, 0, FS_WHATEVER_IT_TAKES);
+    result.solved = how == LAST_RESORT     ? fs_interior_sides(&qp, 0.0)
+                    : how == FROM_NONSENSE ? solve_from_nonsense(&qp, &seed)
+                                           : fs_qp_solve(&qp, 0.0, 0, FS_WHATEVER_IT_TAKES);
 #if FS_HPIPM
     free(memory);
 #endif

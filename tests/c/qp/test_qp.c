@@ -8,10 +8,11 @@
 int main(void) {
     int infeasible = 0, wrong = 0;
     for (int seed = 0; seed < 1000; seed++) {
-        const answer all[] = {solve_standalone(seed, 0), solve_hpipm(seed, 0),
-                              solve_standalone(seed, 1), solve_hpipm(seed, 1)};
+        const answer all[] = {solve_standalone(seed, AS_USUAL), solve_hpipm(seed, AS_USUAL),
+                              solve_standalone(seed, LAST_RESORT), solve_hpipm(seed, LAST_RESORT),
+                              (seed / 2 % 2 ? solve_standalone : solve_hpipm)(seed, FROM_NONSENSE)};
         infeasible += all[0].infeasible;
-        for (int k = 0; k < 4; k++) {
+        for (int k = 0; k < 5; k++) {
             /* A held row's multiplier carries the rounding of its value times the stiffness, 1e10.
              * At a degenerate row, an interior point's error is the root of its complementarity. */
             const double tolerance = k < 2 ? 1e10 * 2.3e-16 : 1e-4;
