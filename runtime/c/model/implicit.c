@@ -9,6 +9,7 @@
 #define FS_UNKNOWNS (FS_STAGES * FS_NY)
 #define FS_NEWTON_ITERATIONS 40
 #define FS_NEWTON_TOLERANCE 1e-9 /* on the last step; the error it leaves is far smaller */
+#define FS_CONTRACTS 0.05        /* factors serve again while each step is this share of the last */
 
 /* With no stage at the end of a substep, a last substep of length 0 solves for z there. */
 FS_INLINE int fs_all_substeps(const fs_integrator *in) {
@@ -31,13 +32,16 @@ FS_INLINE double fs_inverse_sum(int s) {
     return sum;
 }
 
-/* On a host, a small system's loops over its tables are written out. */
-#if FS_LANES > 1 && FS_LU_WRITTEN
+/* With vectors, a small system's loops over its tables are written out. */
+#if FS_LANES > 1 && FS_LU_WRITTEN && FS_UNKNOWNS <= 64
 #define FS_UNROLL_LU _Pragma("GCC unroll 64")
-#define fs_lu_factor fs_model_factor
 #else
 #define FS_UNROLL_LU
+#endif
 
+#if FS_LANES > 1 && FS_LU_WRITTEN
+#define fs_lu_factor fs_model_factor
+#else
 /* Row by row in place; the diagonal is stored inverted. */
 static void fs_lu_factor(fs_lane *lu) {
     fs_lane row[FS_UNKNOWNS];
@@ -98,14 +102,18 @@ static void fs_lu_solve_vector(const fs_lane *restrict lu, fs_lane *restrict x) 
     }
 }
 
-static void fs_lu_solve_transposed(const fs_lane *lu, fs_lane *x) {
+static void fs_lu_solve_transposed(const fs_lane *restrict lu, fs_lane *restrict x) {
+    FS_UNROLL_LU
     for (int i = 0; i < FS_UNKNOWNS; i++) {
         const fs_lane value = x[i] *= lu[fs_lu_diagonal[i]];
+        FS_UNROLL_LU
         for (int k = fs_lu_diagonal[i] + 1; k < fs_lu_start[i + 1]; k++)
             x[fs_lu_column[k]] -= lu[k] * value;
     }
+    FS_UNROLL_LU
     for (int i = FS_UNKNOWNS - 1; i >= 0; i--) {
         const fs_lane value = x[i];
+        FS_UNROLL_LU
         for (int k = fs_lu_start[i]; k < fs_lu_diagonal[i]; k++)
             x[fs_lu_column[k]] -= lu[k] * value;
     }
@@ -162,27 +170,51 @@ static void fs_newton_residual(fs_integrator *in, int substep, double h) {
     }
 }
 
-static void fs_collocate(fs_integrator *in, int substep, double h) {
+/* Takes the step in `unknown`, damped if it is long. Returns its size, as a share of `reach`. */
+FS_INLINE fs_lane fs_newton_move(fs_integrator *in, fs_stage *stage, fs_lane reach) {
+    fs_lane size = fs_splat(0.0);
+    for (int i = 0; i < FS_NY; i++) {
+        fs_lane own = fs_fabs(in->unknown[i * FS_STAGES]);
+        for (int s = 1; s < FS_STAGES; s++)
+            own = fs_larger(fs_fabs(in->unknown[i * FS_STAGES + s]), own);
+        size = fs_larger(own, size);
+    }
+    size = size / reach;
+    const fs_lane damping = 1.0 / fs_larger(size, fs_splat(1.0));
+    for (int s = 0; s < FS_STAGES; s++) {
+        FS_UNROLL_LU
+        for (int i = 0; i < FS_NY; i++)
+            stage[s].y[i] += damping * in->unknown[fs_unknown(i, s)];
+    }
+    return size;
+}
+
+/* Newton's method, with factors kept while they do well, those of the substep before included if
+ * given. The last step always has new ones, which the derivatives need. Returns them if the
+ * substep moved so little that they may serve the next. */
+static const fs_lane *fs_collocate(fs_integrator *in, int substep, double h, const fs_lane *lu) {
     fs_stage *stage = in->stage[substep];
     fs_lane size = fs_splat(0.0), reach = fs_splat(1.0);
+    double moved = 0.0, last = 1.0;
     for (int s = 0; s < FS_STAGES; s++)
         memcpy(stage[s].y, in->y, sizeof in->y);
     for (int i = 0; i < FS_NY; i++)
         reach = fs_larger(fs_fabs(in->y[i]), reach);
-    for (int iteration = 0, open = 1; open && iteration < FS_NEWTON_ITERATIONS; iteration++) {
+    for (int iteration = 0, renew = !lu; iteration < FS_NEWTON_ITERATIONS; iteration++) {
+        double largest = 0.0;
         fs_newton_residual(in, substep, h);
-        fs_lu_solve_vector(fs_newton_matrix(in, substep, h), in->unknown);
-        size = fs_splat(0.0);
-        for (int k = 0; k < FS_UNKNOWNS; k++)
-            size = fs_larger(fs_fabs(in->unknown[k]), size);
-        size = size / reach;
-        const fs_lane damping = 1.0 / fs_larger(size, fs_splat(1.0));
-        for (int s = 0; s < FS_STAGES; s++)
-            for (int i = 0; i < FS_NY; i++)
-                stage[s].y[i] += damping * in->unknown[fs_unknown(i, s)];
-        open = 0;
+        lu = renew ? fs_newton_matrix(in, substep, h) : lu;
+        fs_lu_solve_vector(lu, in->unknown);
+        size = fs_newton_move(in, stage, reach);
         for (int l = 0; l < FS_LANES; l++)
-            open |= FS_LANE(size, l) > FS_NEWTON_TOLERANCE;
+            largest = FS_LANE(size, l) > largest ? FS_LANE(size, l) : largest;
+        moved += largest;
+        if (renew && largest <= FS_NEWTON_TOLERANCE)
+            break;
+        const double rate = renew ? largest : largest / last; /* expected of the next step */
+        renew = !(rate <= FS_CONTRACTS) || rate * largest <= FS_NEWTON_TOLERANCE / 2.0 ||
+                2 * iteration >= FS_NEWTON_ITERATIONS;
+        last = largest;
     }
     fs_newton_residual(in, substep, h); /* brings the kept values up to date */
     for (int i = 0; i < FS_NY; i++) {
@@ -191,13 +223,15 @@ static void fs_collocate(fs_integrator *in, int substep, double h) {
             end += fs_end[s] * (stage[s].y[i] - in->y[i]);
         in->y[i] = end + fs_if_else_zero(fs_lt(fs_splat(FS_NEWTON_TOLERANCE), size), fs_splat(NAN));
     }
+    return moved <= FS_CONTRACTS && substep + 1 < fs_substeps(in) ? lu : NULL;
 }
 
 static void fs_integrate_state(fs_integrator *const *groups, int count, double h) {
     fs_integrator *in = groups[count - 1];
+    const fs_lane *lu = NULL;
     memcpy(in->y, in->v + FS_NU, sizeof in->y);
     for (int substep = 0; substep < fs_all_substeps(in); substep++)
-        fs_collocate(in, substep, h);
+        lu = fs_collocate(in, substep, h, lu);
 #if FS_INTEGRAL
     in->integral = fs_splat(0.0);
     for (int substep = 0; substep < fs_substeps(in); substep++)
@@ -319,9 +353,9 @@ static void fs_integrate_sensitivity(fs_integrator *in, double h, fs_order order
         }
         for (int i = 0; i < FS_NY; i++)
             for (int j = 0; j < FS_NS; j++) {
-                fs_lane end =
-                    i < FS_ND ? in->J[i][j] : in->unknowns[fs_unknown(i, FS_STAGES - 1)][j];
-                for (int s = 0; i < FS_ND && s < FS_STAGES; s++)
+                const int blended = i < FS_ND && !FS_ENDS_ON_STAGE;
+                fs_lane end = blended ? in->J[i][j] : in->unknowns[fs_unknown(i, FS_STAGES - 1)][j];
+                for (int s = 0; blended && s < FS_STAGES; s++)
                     end += fs_end[s] * (in->unknowns[fs_unknown(i, s)][j] - in->J[i][j]);
                 in->J[i][j] = end;
             }
