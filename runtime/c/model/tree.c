@@ -36,7 +36,7 @@ typedef struct {
     fs_node_task task;
     void *context;
     int first, end, size;      /* of a part */
-    int stage, parts, upwards; /* the subtrees begin at this stage */
+    int stage, parts, upwards; /* the subtrees hang from this stage */
 } fs_division;
 
 static void fs_run_nodes(void *context, int part, void *room) {
@@ -64,8 +64,8 @@ static void fs_run_subtrees(void *context, int part, void *room) {
     const fs_tree *tree = d->tree;
     const int roots = fs_tree_width(tree, d->stage);
     const int from = part * roots / d->parts, to = (part + 1) * roots / d->parts;
-    for (int k = d->stage; k <= tree->horizon; k++) {
-        const int stage = d->upwards ? d->stage + tree->horizon - k : k;
+    for (int k = d->stage + 1; k <= tree->horizon; k++) {
+        const int stage = d->upwards ? d->stage + 1 + tree->horizon - k : k;
         const int each = fs_tree_width(tree, stage) / roots, first = tree->first[stage];
         d->task(d->context, first + from * each, first + to * each, part, room);
     }
@@ -74,20 +74,20 @@ static void fs_run_subtrees(void *context, int part, void *room) {
 FS_INTERNAL void fs_over_subtrees(const fs_tree *tree, int first, int upwards, fs_node_task task,
                                   void *context) {
     fs_division d = {tree, task, context, 0, 0, 0, 0, FS_SUBTREE_PARTS, upwards};
-    while (d.stage < tree->horizon &&
-           (tree->first[d.stage] < first ||
-            (d.stage < tree->depth && fs_tree_width(tree, d.stage) < 4 * FS_SUBTREE_PARTS)))
+    while (d.stage + 1 < tree->horizon &&
+           (tree->first[d.stage + 1] < first ||
+            (d.stage < tree->depth && fs_tree_width(tree, d.stage) < 2 * FS_SUBTREE_PARTS)))
         d.stage++;
-    const int trunk = tree->first[d.stage], roots = fs_tree_width(tree, d.stage);
-    if (!tree->crew || tree->nodes <= FS_LARGE_TREE || trunk < first || roots == 1) {
-        task(context, first, tree->nodes, 0, NULL);
+    const int trunk = tree->first[d.stage + 1], roots = fs_tree_width(tree, d.stage);
+    if (tree->nodes <= FS_LARGE_TREE || trunk < first || roots == 1) {
+        task(context, first, tree->nodes, FS_TRUNK, NULL);
         return;
     }
     d.parts = roots < d.parts ? roots : d.parts;
     if (!upwards)
-        task(context, first, trunk, 0, NULL);
+        task(context, first, trunk, FS_TRUNK, NULL);
     fs_share(tree->crew, d.parts, fs_run_subtrees, &d);
     if (upwards)
-        task(context, first, trunk, 0, NULL);
+        task(context, first, trunk, FS_TRUNK, NULL);
 }
 #endif

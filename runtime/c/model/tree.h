@@ -53,6 +53,7 @@ typedef void (*fs_node_task)(void *context, int first, int end, int part, void *
 
 #if FS_THREADED
 #define FS_MOST_PARTS 32
+#define FS_TASK static
 
 /* Runs the task on parts of [first, end), and returns how many. They are the same with any number
  * of threads, so sums over them are too. */
@@ -60,15 +61,24 @@ FS_INTERNAL int fs_over_nodes(const fs_tree *tree, int first, int end, fs_node_t
                               void *context);
 
 /* The same for nodes from `first` on that need their parent done first, or with `upwards` their
- * children. The task must take its own nodes in that order. */
+ * children. The task must take its own nodes in that order. A part comes stage by stage, and has
+ * all children of a node or none. The nodes near the root are FS_TRUNK, which runs alone. */
 FS_INTERNAL void fs_over_subtrees(const fs_tree *tree, int first, int upwards, fs_node_task task,
                                   void *context);
 #else
 #define FS_MOST_PARTS 1
-#define fs_over_nodes(tree, first, end, task, context) (task(context, first, end, 0, NULL), 1)
+#define FS_TASK FS_INLINE
+
+FS_INLINE int fs_one_part(void) {
+    return 1;
+}
+
+#define fs_over_nodes(tree, first, end, task, context)                                             \
+    (task(context, first, end, 0, NULL), fs_one_part())
 #define fs_over_subtrees(tree, first, upwards, task, context)                                      \
-    task(context, first, (tree)->nodes, 0, NULL)
+    task(context, first, (tree)->nodes, FS_TRUNK, NULL)
 #endif
+#define FS_TRUNK (FS_MOST_PARTS - 1)
 
 /* The length of a stage in samples, or under a free duration in equal shares of it. */
 #if FS_GRID
