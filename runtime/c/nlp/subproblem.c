@@ -18,7 +18,18 @@ FS_INLINE double fs_magnifier(const fs_nlp *s, int row) {
     return FS_REGION && row == FS_REGION_ROW ? FS_RESOLUTION / s->qp.resolution[row] : 1.0;
 }
 
-static void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i) {
+/* Those of fs_iterate, over a part of the tree. */
+typedef struct {
+    double cost, violation, worst, defect, error;
+} fs_measures;
+
+typedef struct {
+    const fs_nlp *s;
+    fs_iterate *it;
+    fs_measures of[FS_MOST_PARTS];
+} fs_measuring;
+
+FS_INLINE void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i, fs_measures *sum) {
     const fs_point *point = &it->point[i];
     fs_values *values = &it->values[i];
     const double probability = s->tree.node[i].probability;
@@ -43,28 +54,45 @@ static void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i) {
             cost += fs_price(&s->qp, i, row, outside);
         } else {
             violation += outside;
-            it->worst = fs_max(it->worst, magnifier * outside);
+            sum->worst = fs_max(sum->worst, magnifier * outside);
         }
     }
     for (int j = 0; j < FS_NX; j++) {
         const double gap = i > 0 ? fabs(values->next[j] - point->v[FS_NU + j]) : 0.0;
         residual[FS_NU + j] = i > 0 ? residual[FS_NU + j] - point->lambda[j] : 0.0;
-        it->defect = gap > it->defect ? gap : it->defect;
+        sum->defect = gap > sum->defect ? gap : sum->defect;
         defect += gap;
     }
     const double multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
     error = fs_max(error, fs_norm(FS_NV, residual) / fs_max(1.0, multipliers));
     values->defect = defect;
     values->violation = violation;
-    it->cost += probability * cost;
-    it->violation += probability * violation;
-    it->error = fs_max(it->error, error + 0.0 * (defect + cost)); /* the last term passes NaN on */
+    sum->cost += probability * cost;
+    sum->violation += probability * violation;
+    sum->error =
+        fs_max(sum->error, error + 0.0 * (defect + cost)); /* the last term passes NaN on */
+}
+
+FS_TASK void fs_measure_part(void *context, int first, int end, int part, void *room) {
+    fs_measuring *job = context;
+    fs_measures sum = {0.0, 0.0, 0.0, 0.0, 0.0};
+    (void)room;
+    for (int i = first; i < end; i++)
+        fs_measure_node(job->s, job->it, i, &sum);
+    job->of[part] = sum;
 }
 
 FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it) {
+    fs_measuring job = {.s = s, .it = it};
+    const int parts = fs_over_nodes(&s->tree, 0, s->tree.nodes, fs_measure_part, &job);
     it->cost = it->violation = it->worst = it->defect = it->error = 0.0;
-    for (int i = 0; i < s->tree.nodes; i++)
-        fs_measure_node(s, it, i);
+    for (const fs_measures *part = job.of; part < job.of + parts; part++) {
+        it->cost += part->cost;
+        it->violation += part->violation;
+        it->worst = fs_max(it->worst, part->worst);
+        it->defect = fs_max(it->defect, part->defect);
+        it->error = fs_max(it->error, part->error);
+    }
     it->error = fs_max(it->error, it->defect);
 }
 
@@ -149,8 +177,16 @@ FS_INTERNAL void fs_guess_sides(fs_nlp *s) {
     }
 }
 
-FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first) {
-    for (int i = first; i < s->tree.nodes; i++) {
+typedef struct {
+    fs_nlp *s;
+    const fs_iterate *it;
+} fs_loading;
+
+FS_TASK void fs_load_part_of_qp(void *context, int first, int end, int part, void *room) {
+    fs_nlp *s = ((fs_loading *)context)->s;
+    const fs_iterate *it = ((fs_loading *)context)->it;
+    (void)part, (void)room;
+    for (int i = first; i < end; i++) {
         const fs_point *point = &it->point[i];
         const fs_values *values = &it->values[i];
         fs_qp_node *node = &s->qp.node[i];
@@ -169,6 +205,11 @@ FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first) {
                 fs_add(FS_NV, -point->mu[row], node->C[row - FS_NB], node->q);
         }
     }
+}
+
+FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first) {
+    fs_loading job = {s, it};
+    fs_over_nodes(&s->tree, first, s->tree.nodes, fs_load_part_of_qp, &job);
 }
 
 FS_INTERNAL void fs_load_qp(fs_nlp *s) {
@@ -225,9 +266,16 @@ FS_INTERNAL void fs_load_correction(fs_nlp *s) {
     }
 }
 
-FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
+typedef struct {
+    const fs_nlp *s;
+    fs_forecast of[FS_MOST_PARTS];
+} fs_forecasting;
+
+FS_TASK void fs_forecast_part(void *context, int first, int end, int part, void *room) {
+    const fs_nlp *s = ((fs_forecasting *)context)->s;
     fs_forecast forecast = {0.0, 0.0, 0.0};
-    for (int i = 0; i < s->tree.nodes; i++) {
+    (void)room;
+    for (int i = first; i < end; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_qp_step *step = &s->qp.step[i];
         const double probability = s->tree.node[i].probability;
@@ -249,6 +297,18 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
         }
         forecast.slope += probability * slope;
         forecast.size = fs_max(forecast.size, fs_norm(FS_NV, step->d));
+    }
+    ((fs_forecasting *)context)->of[part] = forecast;
+}
+
+FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
+    fs_forecasting job = {.s = s};
+    const int parts = fs_over_nodes(&s->tree, 0, s->tree.nodes, fs_forecast_part, &job);
+    fs_forecast forecast = job.of[0];
+    for (int part = 1; part < parts; part++) {
+        forecast.size = fs_max(forecast.size, job.of[part].size);
+        forecast.slope += job.of[part].slope;
+        forecast.violation += job.of[part].violation;
     }
     return forecast;
 }
@@ -275,9 +335,22 @@ FS_INLINE void fs_step_node(const fs_nlp *s, const fs_point *restrict from,
         to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
 }
 
+typedef struct {
+    fs_nlp *s;
+    double length;
+} fs_stepping;
+
+FS_TASK void fs_step_part(void *context, int first, int end, int part, void *room) {
+    const fs_stepping job = *(fs_stepping *)context;
+    fs_nlp *s = job.s;
+    (void)part, (void)room;
+    for (int i = first; i < end; i++)
+        fs_step_node(s, &s->now->point[i], &s->qp.step[i], job.length, &s->trial->point[i]);
+}
+
 FS_INTERNAL void fs_take_step(fs_nlp *s, double length) {
-    for (int i = 0; i < s->tree.nodes; i++)
-        fs_step_node(s, &s->now->point[i], &s->qp.step[i], length, &s->trial->point[i]);
+    fs_stepping job = {s, length};
+    fs_over_nodes(&s->tree, 0, s->tree.nodes, fs_step_part, &job);
     memset(s->trial->point[0].lambda, 0, sizeof s->trial->point[0].lambda);
 }
 

@@ -40,11 +40,17 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
     }
 }
 
-FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
-    for (int i = 0; i < qp->tree->nodes; i++)
+FS_TASK void fs_hold_part(void *context, int first, int end, int part, void *room) {
+    (void)part, (void)room;
+    for (int i = first; i < end; i++) {
         FS_UNROLL
-    for (int row = 0; row < FS_NROW; row++)
-        fs_hold_row(qp, i, row);
+        for (int row = 0; row < FS_NROW; row++)
+            fs_hold_row(context, i, row);
+    }
+}
+
+FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
+    fs_over_nodes(qp->tree, 0, qp->tree->nodes, fs_hold_part, qp);
 }
 
 /* The side that a row should try next, given where the last solve put it. */
@@ -95,12 +101,20 @@ static int fs_settle_conflicts(fs_qp *qp) {
     return released;
 }
 
-/* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN, and
- * sets `loose` if a held row is further from its bound than the size of d warrants. */
-static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
+typedef struct {
+    fs_qp *qp;
+    int frozen, changes[FS_MOST_PARTS];
+    double gap[FS_MOST_PARTS], size[FS_MOST_PARTS];
+} fs_exchanging;
+
+FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void *room) {
+    fs_exchanging *job = context;
+    fs_qp *qp = job->qp;
+    const int frozen = job->frozen;
     int changes = 0;
     double gap = 0.0, size = 0.0;
-    for (int i = 0; i < qp->tree->nodes; i++) {
+    (void)room;
+    for (int i = first; i < end; i++) {
         const fs_qp_node *node = &qp->node[i];
         fs_qp_step *step = &qp->step[i];
         size = fs_max(size, fs_norm(FS_NV, step->d));
@@ -126,6 +140,23 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
             }
             fs_hold_row(qp, i, row);
         }
+    }
+    job->changes[part] = changes;
+    job->gap[part] = gap;
+    job->size[part] = size;
+}
+
+/* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN, and
+ * sets `loose` if a held row is further from its bound than the size of d warrants. */
+static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
+    fs_exchanging job = {.qp = qp, .frozen = frozen};
+    const int parts = fs_over_nodes(qp->tree, 0, qp->tree->nodes, fs_exchange_part, &job);
+    int changes = job.changes[0];
+    double gap = job.gap[0], size = job.size[0];
+    for (int part = 1; part < parts; part++) {
+        changes += job.changes[part];
+        gap = fs_max(gap, job.gap[part]);
+        size = fs_max(size, job.size[part]);
     }
     *loose = gap > 1.0 + 10.0 * size;
     return isfinite(size) ? changes : -1;

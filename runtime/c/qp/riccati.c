@@ -13,24 +13,42 @@
 #endif
 #include "updates.h"
 
-FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift) {
-    const fs_tree *tree = qp->tree;
-    if (shift != qp->shift)
-        for (int i = 0; i < tree->nodes; i++)
-            qp->factor[i].stale = 1;
-    qp->shift = shift;
-    fs_update_factors(qp);
-    for (int i = tree->nodes - 1; i >= 0; i--) {
+typedef struct {
+    fs_qp *qp;
+    char failed[FS_MOST_PARTS];
+} fs_factoring;
+
+FS_TASK void fs_factor_part(void *context, int first, int end, int part, void *room) {
+    fs_factoring *job = context;
+    fs_qp *qp = job->qp;
+    (void)room;
+    for (int k = 0; part == FS_TRUNK && k < FS_TRUNK; k++)
+        job->failed[FS_TRUNK] |= job->failed[k];
+    if (job->failed[part])
+        return;
+    for (int i = end - 1; i >= first; i--) {
         if (!qp->factor[i].stale)
             continue;
         if (i > 0)
-            qp->factor[tree->node[i].parent].stale = 1;
-        if (!fs_factor_node(qp, i))
-            return 0;
+            qp->factor[qp->tree->node[i].parent].stale = 1;
+        if (!fs_factor_node(qp, i)) {
+            job->failed[part] = 1;
+            return;
+        }
         qp->factor[i].stale = 0;
         fs_note_held(&qp->factor[i]);
     }
-    return 1;
+}
+
+FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift) {
+    fs_factoring job = {qp, {0}};
+    if (shift != qp->shift)
+        for (int i = 0; i < qp->tree->nodes; i++)
+            qp->factor[i].stale = 1;
+    qp->shift = shift;
+    fs_update_factors(qp);
+    fs_over_subtrees(qp->tree, 0, 1, fs_factor_part, &job);
+    return !job.failed[FS_TRUNK];
 }
 
 FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
@@ -57,15 +75,26 @@ FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, double *u) {
         u[c] = factor->inverse[c] * (u[c] - fs_dot(FS_NU - c - 1, &factor->M[c][c + 1], u + c + 1));
 }
 
+FS_TASK void fs_sweep_part_back(void *context, int first, int end, int part, void *room) {
+    (void)part, (void)room;
+    for (int i = end - 1; i >= first; i--)
+        fs_sweep_node_back(context, i);
+}
+
+FS_TASK void fs_sweep_part_forward(void *context, int first, int end, int part, void *room) {
+    fs_qp *qp = context;
+    (void)part, (void)room;
+    for (int i = first; i < end; i++)
+        fs_sweep_node_forward(qp, i, qp->root, 1);
+}
+
 FS_INTERNAL void fs_riccati_sweep_back(fs_qp *qp, int first) {
-    for (int i = qp->tree->nodes - 1; i >= first; i--)
-        fs_sweep_node_back(qp, i);
+    fs_over_subtrees(qp->tree, first, 1, fs_sweep_part_back, qp);
 }
 
 FS_INTERNAL void fs_riccati_solve(fs_qp *qp) {
     fs_riccati_sweep_back(qp, 0);
-    for (int i = 0; i < qp->tree->nodes; i++)
-        fs_sweep_node_forward(qp, i, qp->root, 1);
+    fs_over_subtrees(qp->tree, 0, 0, fs_sweep_part_forward, qp);
 }
 
 FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root) {

@@ -8,10 +8,15 @@
 /* Adds a child's value Hessian, seen through its dynamics, to M. */
 static void fs_add_child(fs_qp *qp, int child, double M[FS_NV][FS_NV]) {
     const double *J = qp->node[child].J[0], *P = &qp->factor[child].M[FS_NU][FS_NU];
-    memset(qp->product, 0, sizeof qp->product);
+#if FS_THREADED
+    double product[FS_NX][FS_NS];
+#else
+    double (*product)[FS_NS] = qp->product;
+#endif
+    memset(product, 0, sizeof qp->product);
     const fs_operands bent = {P, FS_NV, 1, J, FS_NS, FS_NX};
-    const fs_operands seen = {J, 1, FS_NS, qp->product[0], FS_NS, FS_NX};
-    fs_multiply(FS_NX, FS_NS, qp->tree->node[child].share, bent, qp->product[0], FS_NS, 0);
+    const fs_operands seen = {J, 1, FS_NS, product[0], FS_NS, FS_NX};
+    fs_multiply(FS_NX, FS_NS, qp->tree->node[child].share, bent, product[0], FS_NS, 0);
     fs_multiply(FS_NS, FS_NS, 1.0, seen, M[0], FS_NV, 1);
 }
 
