@@ -25,6 +25,12 @@ class TimedOut(Lost):
     """It ran out of time."""
 
 
+def renew_limit() -> None:
+    """Within a call, which has come a step further: its time starts again."""
+    limit = signal.getitimer(signal.ITIMER_PROF)[1]
+    signal.setitimer(signal.ITIMER_PROF, limit, limit)
+
+
 class Isolated:
     """Calls the methods of `make()` in a forked process. One that was lost is started anew.
 
@@ -35,15 +41,18 @@ class Isolated:
         self._make, self.spent = make, 0.0
         self._process: Any = None
 
-    def call(self, limit: float, method: str, *arguments: Any) -> Any:
-        """The result, if it comes within `limit` seconds of CPU time. CannotPose is passed on."""
+    def call(self, limit: float, method: str, *arguments: Any, whole: float = 0.0) -> Any:
+        """The result, if it comes within `limit` seconds of CPU time. CannotPose is passed on.
+
+        whole: the longest that it should take, if it renews its limit.
+        """
         if self._process is None:
             self._start()
         try:
             self._pipe.send((limit, method, arguments))
-            if not self._pipe.poll(_PATIENCE * limit):
+            if not self._pipe.poll(wait := _PATIENCE * max(limit, whole)):
                 self.close()
-                raise TimedOut(f"it had not answered after {_PATIENCE * limit:.3g} s")
+                raise TimedOut(f"it had not answered after {wait:.3g} s")
             failure, result, seconds = self._pipe.recv()
         except (EOFError, OSError):
             raise self._cause(limit) from None
@@ -72,7 +81,7 @@ class Isolated:
             while True:
                 limit, method, arguments = pipe.recv()
                 began = sum(os.times()[:4])
-                signal.setitimer(signal.ITIMER_PROF, limit)
+                signal.setitimer(signal.ITIMER_PROF, limit, limit)
                 try:
                     served = served or self._make()
                     answer: Any = None, getattr(served, method)(*arguments)
@@ -91,7 +100,7 @@ class Isolated:
         self.close()
         if code == -signal.SIGPROF:
             self.spent += limit
-            return TimedOut(f"it was stopped at the limit of {limit:.3g} s")
+            return TimedOut(f"a solve was stopped at its limit of {limit:.3g} s")
         how = f"crashed ({signal.strsignal(-code)})" if code < 0 else f"exited with code {code}"
         return Lost(f"it {how}" + (f", after: {words}" if words else ""))
 

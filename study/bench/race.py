@@ -28,10 +28,10 @@ from ..plant import Plant, designer_of
 from ..run import Run, percentiles
 from .cases import Case
 from .integrators import candidates
-from .isolation import Lost
+from .isolation import Lost, TimedOut
 from .laps import Lap, lap_of, start_of
 from .rival import Rival
-from .tuning import OTHER_MINIMUM, Options, Tuner, memory_path, recall, remember, stricter
+from .tuning import CLOSER, OTHER_MINIMUM, Options, Tuner, memory_path, recall, remember, stricter
 from .verdicts import judge
 
 PEERS: dict[str, tuple[str, type[Peer]]] = {
@@ -167,6 +167,25 @@ class _Field:
             raise _GivenUp(f"it was given up after {spent}; the limit is {limit:.3g} s")
         return lap
 
+    def _tighten(self, rival: Rival, options: Options, lap: Lap) -> tuple[Options, Lap]:
+        """Tuning may have seen only the start of the loop. Go on while the error falls."""
+        reference, best = self._reference(self._plant.steps), (options, lap)
+        until = rival.spent + self._rules.tuning
+        for name in ("tolerance", "integrator", "tolerance"):
+            for value in stricter(name, options, rival.kind, self._integrators):
+                if rival.spent > until:
+                    return best
+                try:
+                    again = self._lap(rival, options | {name: value})
+                except (Lost, CannotPose):
+                    break
+                if again.agrees(reference):
+                    return options | {name: value}, again
+                if again.failures or again.error(reference) > CLOSER * lap.error(reference):
+                    break
+                options, lap = options | {name: value}, again
+        return best
+
     def enter(self, name: str, rival: Rival) -> Entrant:
         """Tuned, and with a first loop run."""
         kind, reference = rival.kind, self._reference(self._plant.steps)
@@ -180,19 +199,12 @@ class _Field:
             raise Lost(f"when it was tuned, {known['lost']}")
         try:
             lap = self._lap(rival, options)
-        except _GivenUp as reason:
+        except (_GivenUp, TimedOut) as reason:
             remember(path, options=options, lost=str(reason), limit=self._rules.limit)
             raise
         near = not lap.failures and lap.error(reference) < OTHER_MINIMUM
         if near and not (kind.RTI or lap.agrees(reference) or known.get("hopeless")):
-            spent = 0.0
-            for other in stricter(options, kind, self._integrators):
-                with contextlib.suppress(Lost, CannotPose):
-                    if (again := self._lap(rival, other)).agrees(reference):
-                        options, lap = other, again
-                    spent += again.busy_seconds.sum()
-                if lap.agrees(reference) or spent > 2 * self._rules.tuning:
-                    break
+            options, lap = self._tighten(rival, options, lap)
             remember(path, options=options, hopeless=not lap.agrees(reference))
         if lap.agrees(reference):
             self._agreed[kind] = options

@@ -13,8 +13,9 @@ from .isolation import Isolated
 from .laps import Driver, Lap
 
 _BUILD_SECONDS = 600.0
-_SPARE_SECONDS = 1.0  # for a loop's last sample, which begins within its limit
-_PLANT_SECONDS = 0.01  # a sample, for simulating it and passing the numbers
+_SPARE_SECONDS = 0.5
+_SAMPLE_SECONDS = 8.0  # one sample may take this, or a tenth of a longer loop's limit
+_PLANT_SECONDS = 0.05  # a sample, for simulating it and passing the numbers
 
 
 class Rival:
@@ -43,8 +44,9 @@ class Rival:
             self._process.call(_BUILD_SECONDS, "build", options)
             self.build_seconds += time.perf_counter() - started
             self._first_build = self._first_build or self._process.spent
-        limit = 1.5 * seconds + _SPARE_SECONDS + _PLANT_SECONDS * steps
-        lap: Lap = self._process.call(limit, "lap", steps, seconds, failures)
+        limit = min(1.5 * seconds + _SPARE_SECONDS, max(_SAMPLE_SECONDS, seconds / 10))
+        whole = seconds + limit + _PLANT_SECONDS * steps
+        lap: Lap = self._process.call(limit, "lap", steps, seconds, failures, whole=whole)
         self._built = dict(options)
         return lap
 

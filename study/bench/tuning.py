@@ -27,13 +27,14 @@ _RTI_AGREEMENT = 1e-2  # within this, a real-time iteration is tuned for speed a
 OTHER_MINIMUM = 1e-2  # no accuracy would close a gap in the cost this wide
 _TRIALS = 12  # a loop is shortened until the time allows this many
 _GAIN = 0.97  # a smaller gain is taken for noise
-_CLOSER = 0.7  # an error that shrinks to this share is worth any time
+CLOSER = 0.7  # an error that shrinks to this share is worth any time
 _ACCURACIES = ("tolerance", "integrator")
 _SAME_GAP = 0.05  # if one of these changes the error by less, it has another cause
 _OVERTAKEN = 1.6  # a trial ends at this multiple of the best time
 _JITTER_SECONDS = 2e-3
 _QUICK_SECONDS = 0.05  # a promising loop this short is run twice
 _RECIPES_SHARE = 0.25  # of the time, once one of them has ended the loop
+_LAST_RESORT_SHARE = 3  # while all of them fail
 _PASSES = 3
 
 
@@ -76,9 +77,9 @@ class _Score:
     def beats(self, other: "_Score") -> bool:
         if self.solved != other.solved:
             return self.solved > other.solved
-        if min(self.error, other.error) < _CLOSER * max(self.error, other.error):
+        if min(self.error, other.error) < CLOSER * max(self.error, other.error):
             return self.error < other.error
-        return self.effort < _GAIN * other.effort
+        return self.solved > 0 and self.effort < _GAIN * other.effort
 
 
 _NOTHING = _Score(-1, math.inf, math.inf, math.inf, True)
@@ -106,20 +107,19 @@ class Tuner:
         self._best, self._tried = _NOTHING, list[Options]()
 
     def tune(self, start: Mapping[str, Any] | None = None) -> Options:
+        """start: a recipe to try before the peer's own."""
         defaults = self.options
         recipes = [*filter(None, [start]), *(self._rival.kind.RECIPES or [{}])]
         self.options = defaults | dict(recipes[0])
         for recipe in recipes:
-            if (
-                self._rival.spent < self._seconds * _RECIPES_SHARE
-                or not self._best.error < math.inf
-            ):
-                self._try(defaults | dict(recipe))
+            share = _RECIPES_SHARE if self._best.error < math.inf else 1
+            share = _LAST_RESORT_SHARE if self._best.failed else share
+            self._try(defaults | dict(recipe), share)
         self._shorten()
         for _ in range(_PASSES):
             before = self.options
             for name, value in self._changes():
-                self._try(self.options | {name: value})
+                self._try(self.options | {name: value}, 1)
             if self.options is before:
                 break
         return self.options
@@ -133,7 +133,8 @@ class Tuner:
         first = (
             _ACCURACIES if self._best.error < OTHER_MINIMUM else ("start", "first", *_ACCURACIES)
         )
-        for name in (*(each for each in first if each in self._choices), *self._choices):
+        names = [*(each for each in first if each in self._choices), *self._choices]
+        for name in names:
             for value in self._choices[name]:
                 if self._worth_trying(name, value):
                     yield name, value
@@ -157,8 +158,8 @@ class Tuner:
             return False
         return self._rival.kind.matters(name, self.options)
 
-    def _try(self, options: Options) -> None:
-        if options in self._tried or (self._rival.spent > self._seconds and self._tried):
+    def _try(self, options: Options, share: float = math.inf) -> None:
+        if options in self._tried or (self._rival.spent > share * self._seconds and self._tried):
             return
         self._tried.append(options)
         try:
@@ -170,7 +171,7 @@ class Tuner:
         changed = {name for name, value in options.items() if value != self.options[name]}
         if abs(score.error - self._best.error) < _SAME_GAP * self._best.error < math.inf:
             self._futile |= changed & {*_ACCURACIES} if len(changed) == 1 else set()
-        elif score.error < _CLOSER * self._best.error:
+        elif score.error < CLOSER * self._best.error:
             self._futile = set()
         if score.beats(self._best):
             self._best, self.options = score, options
@@ -206,13 +207,15 @@ class Tuner:
             self._try(self.options)
 
 
-def stricter(options: Options, kind: type[Peer], integrators: Sequence[str]) -> Iterator[Options]:
-    """What to try if the whole loop disagrees, since tuning may have seen only its start."""
-    tighter = [each for each in kind.OPTIONS.get("tolerance", ()) if each < options["tolerance"]]
-    used = options.get("integrator")
-    finer = [
-        n for n in integrators if used and work(named_integrator(n)) > work(named_integrator(used))
-    ]
-    yield from (options | {"integrator": name} for name in finer)
-    options = options | {"integrator": finer[-1]} if finer else options
-    yield from (options | {"tolerance": tolerance} for tolerance in tighter)
+def stricter(
+    name: str, options: Options, kind: type[Peer], integrators: Sequence[str]
+) -> list[Any]:
+    """The values of "tolerance" or "integrator" that are more accurate than the chosen one."""
+    if name not in options:
+        return []
+    if name == "tolerance":
+        return [each for each in kind.OPTIONS[name] if each < options[name]]
+    used = named_integrator(options[name])
+    methods = zip(integrators, map(named_integrator, integrators), strict=True)
+    alike = [each for each, m in methods if type(m) is type(used) and work(m) > work(used)]
+    return alike or [each for each in integrators[-1:] if each != options[name]]

@@ -211,6 +211,7 @@ class AcadosSolver:
             "exact_hess_dyn": chosen["hessian"] == "exact",
             "exact_hess_constr": chosen["hessian"] != "gauss-newton",
             "levenberg_marquardt": float(chosen["damping"]),
+            "step_length": chosen.get("step_length", 1.0),
             "qp_warm_start": warm,
             "warm_start_first_qp": warm > 0,
             "qp_iter_max": _MOST_ITERATIONS if qp == "qpoases" else 50,

@@ -142,7 +142,7 @@ class Fatrop(Ipopt):
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "shift": (False, True),
         "tolerance": TOLERANCES,
-        "mu_init": (1e-6, 1e-7, 1e-4, 1e-2),
+        "mu_init": (1e-7, 1e-6, 1e-4, 1e-2),
         "bound_push": (1e-7, 1e-4, 1e-2),
         "refine": (True, False),
         "start": STARTS[::-1],

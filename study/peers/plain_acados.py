@@ -21,6 +21,7 @@ _FIRST: Mapping[str, Mapping[str, Any]] = {
     "gauss-newton": _PLAIN,
     "gauss-newton, line search": _PLAIN | {"line_search": "merit"},
     "damped": _PLAIN | {"line_search": "merit", "damping": 1e-2},
+    "short steps": _PLAIN | {"step_length": 0.1},
     "projected": _SAFE | {"hessian": "exact", "regularisation": "project", "line_search": "merit"},
 }
 
@@ -30,11 +31,11 @@ class Acados(Peer):
 
     OPTIONS: ClassVar[Mapping[str, Sequence[Any]]] = {
         "tolerance": TOLERANCES,
-        # With blocks of so many stages; "hot" keeps qpOASES's factors, which suits linear plants.
-        "qp": (*(f"partial {n}" for n in (1, 5, 10, 3)), "full", "qpoases", "qpoases hot"),
-        "unrolled": (False, True),  # the whole sample as one CasADi expression
-        "shift": (1, 0),
         "hessian": ("gauss-newton", "exact", "of limits"),
+        "unrolled": (False, True),  # the whole sample as one CasADi expression
+        # With blocks of so many stages; "hot" keeps qpOASES's factors, which suits linear plants.
+        "qp": (*(f"partial {n}" for n in (5, 10, 3, 1)), "full", "qpoases", "qpoases hot"),
+        "shift": (1, 0),
         "mode": ("SPEED", "BALANCE"),
         "warm_qp": (0, 2),
         "barrier": (1.0, 1e-2, 1e2),
@@ -51,12 +52,14 @@ class Acados(Peer):
     RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = (
         {},
         {"hessian": "exact", "start": "target"},
+        {"hessian": "exact", "regularisation": "project"},
         {"hessian": "exact", "first": "gauss-newton, line search"},
-        {"qp": "qpoases", "damping": 1e-6},
+        {"damping": 1e-2},
         {"hessian": "exact", "regularisation": "reduced", "first": "damped"},
         {"hessian": "exact", "regularisation": "convexify", "first": "projected"},
         {"line_search": "merit"},
         {"hessian": "exact", "regularisation": "mirror", "line_search": "merit"},
+        {"qp": "qpoases", "damping": 1e-6},
     )
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
