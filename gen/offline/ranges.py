@@ -87,7 +87,7 @@ def choose_scaling(
     seen, movement = simulate(inputs, np.ones(nu))
     chosen = scaling(inputs, movement)
     chosen = exact_at_jumps(model, chosen)
-    return replace(chosen, rows=_row_scales(model, chosen.scale, target, theta, seen)), seen
+    return replace(chosen, rows=_row_scales(model, chosen.scale, anchors, theta, seen)), seen
 
 
 def cost_scale(
@@ -277,28 +277,44 @@ def _felt(model: Model, jacobian: Array, scale: Array) -> Array:
         return _finite(1 / effect.max(axis=0, initial=0.0))
 
 
-def _row_scales(model: Model, scale: Array, target: Array, theta: Array, seen: Excursions) -> Array:
-    """A row's steepest scaled slope at the target, kept near its usual one over the excursions.
+def _row_scales(
+    model: Model, scale: Array, anchors: list[Array], theta: Array, seen: Excursions
+) -> Array:
+    """The rows' scales at the target, or at the start for one that is far flatter there and nearer
+    its limit. A steady state that nothing pins may lie a long way from an obstacle."""
+    values = model.function(ca.vertcat(*(row.expression for row in model.rows)))
+    lower, upper = np.array([(row.lower, row.upper) for row in model.rows], dtype=float).T
+    scales = [_row_scales_at(model, scale, v, theta, seen) for v in anchors]
+    at = [_finite(values(v, theta)).ravel() for v in anchors]
+    rooms = [np.minimum(each - lower, upper - each) for each in at]
+    flatter = (scales[-1] < scales[0] / 10) & (np.abs(rooms[-1]) < np.abs(rooms[0]))
+    return np.where(flatter & (scales[-1] > 0), scales[-1], _first_known(scales[0], 1))
+
+
+def _row_scales_at(
+    model: Model, scale: Array, centre: Array, theta: Array, seen: Excursions
+) -> Array:
+    """A row's steepest scaled slope at a point, kept near its usual one over the excursions.
 
     A norm is flat at its centre, and a row may be switched off by a parameter.
     """
     rows = ca.vertcat(*(row.expression for row in model.rows))
     function = model.function(ca.jacobian(rows, model.v))
-    points = _thinned(np.clip(seen.points, target - scale, target + scale))
+    points = _thinned(np.clip(seen.points, centre - scale, centre + scale))
 
     def slopes(v: Array, theta: Array) -> Array:
         return np.abs(_finite(function(v, theta)) * scale).max(axis=1)
 
     def usual(theta: Array) -> Array:
-        return np.median([slopes(v, theta) for v in [target, *points]], axis=0)
+        return np.median([slopes(v, theta) for v in [centre, *points]], axis=0)
 
     around = _first_known(usual(theta), usual(_switched_on(theta)))
-    here = slopes(target, theta)
+    here = slopes(centre, theta)
     chosen = np.where((here > around / 10) & (here < 10 * around), here, around)
     for i, row in enumerate(model.rows):
         if row.variable is not None:
             chosen[i] = scale[row.variable]
-    return _first_known(chosen, here, 1)
+    return _first_known(chosen, here)
 
 
 def _switched_on(theta: Array) -> Array:
