@@ -28,7 +28,7 @@ FS_INLINE double fs_objective_size(const fs_interior_state *ip) {
 /* Whether the complementary products have come down to the barrier, or to rounding. */
 FS_INLINE int fs_is_central(const fs_interior_state *ip) {
     return ip->most_product <=
-           fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier, 1e-15 * fs_max(1.0, ip->heaviest));
+           fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier, 1e-15 * fs_max(1.0, ip->strongest));
 }
 
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */

@@ -211,7 +211,7 @@ static void fs_survey_sides(const fs_nlp *s, fs_interior_state *ip) {
 FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
     ip->standing = fs_standing_of(s, s->now, ip->barrier, 0.0);
     fs_survey_sides(s, ip);
-    ip->heaviest = 0.0;
+    ip->heaviest = ip->strongest = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_point *point = &s->now->point[i];
@@ -219,6 +219,7 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
         for (int row = FS_NU; row < FS_NROW; row++)
             if (s->soft[row] == 0.0 && fabs(point->mu[row]) > ip->heaviest)
                 ip->heaviest = fabs(point->mu[row]);
+        ip->strongest = fs_max(ip->strongest, fs_norm(FS_NROW - FS_NU, point->mu + FS_NU));
         memcpy(gradient, node->q, sizeof gradient);
         fs_qp_add_rows(node, 1.0, point->mu, gradient);
         const double multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
