@@ -12,6 +12,7 @@
 #define FS_CRAWL 0.1 /* a step length */
 #define FS_CRAWLS 5  /* in a row */
 #define FS_INTERIOR_TOLERANCE 1e-11
+#define FS_ROUGH_TOLERANCE 1e-7
 #define FS_INTERIOR_COMPLIANCE 1e-11
 #define FS_WARM_PRODUCT 0.03 /* the first complementary products, over a typical multiplier */
 #define FS_TELLING 0.5 /* a predictor that leaves more of the products says little of the sides */
@@ -245,22 +246,26 @@ static int fs_cross_over(fs_qp *qp, fs_newton *n) {
 /* A warm run is given up when it crawls: its start was then too near the bounds. */
 static int fs_interior_run(fs_qp *qp, int warm, int cross) {
     fs_newton n;
-    int afresh = 1, crawls = 0, tried = 0; /* the active set has, from these sides */
+    int afresh = 1, crawls = 0, failures = 0, tried = 0; /* the active set has, from these sides */
     for (int iteration = 1; !fs_late(&qp->timer) && fs_predict(qp, afresh, &n); iteration++) {
-        const int ended = n.error <= FS_INTERIOR_TOLERANCE || iteration >= FS_COLD_ITERATIONS;
+        /* Where the sides will not settle, the QP has many solutions, and rounding soon picks among
+         * them at random. One near enough will do for a step; the next QP starts among them. */
+        const double enough = failures > 0 ? FS_ROUGH_TOLERANCE : FS_INTERIOR_TOLERANCE;
+        const int ended = n.error <= enough || iteration >= FS_COLD_ITERATIONS;
         const int steady = iteration > 1 && n.changes == 0 && fs_left_over(&n) < FS_TELLING;
         tried &= n.changes == 0 || afresh;
         afresh = cross && !tried && (ended || steady);
         tried |= afresh;
         if (afresh && fs_cross_over(qp, &n))
             return FS_EXACT;
+        failures += afresh;
         if (afresh)
             continue;
         if (!ended && !fs_correct(qp, &n))
             break;
         if (ended || (!cross && n.error <= FS_INTERIOR_TOLERANCE)) {
             fs_take_multipliers(qp, &n);
-            return n.error <= 1e4 * FS_INTERIOR_TOLERANCE ? FS_INSIDE_ONLY : 0;
+            return n.error <= FS_ROUGH_TOLERANCE ? FS_INSIDE_ONLY : 0;
         }
         n.length = fs_min(1.0, 0.99 * n.longest);
         crawls = n.length < FS_CRAWL ? crawls + 1 : 0;
