@@ -16,8 +16,9 @@ def describe_footprint(data: dict[str, Any]) -> str:
     ran = data["stack_used_bytes"] is not None
     parts = [f"{data['name']} on {data['target']}", _sizes(data, ran)]
     parts += [*_instructions(data), _verdict(data)] if ran else []
+    parts += data["notes"]
     parts += [_shares("RAM", data["ram"]), _shares("flash", data["flash"]), _remedies(data)]
-    return "\n\n".join(parts + data["notes"])
+    return "\n\n".join(parts)
 
 
 def write_footprint(data: dict[str, Any], path: PathLike) -> None:
@@ -85,8 +86,8 @@ def _verdict(data: dict[str, Any]) -> str:
         words = (
             f"The board and the host differ at samples {listed}: in the status, the horizon, or by "
             f"over {TOLERANCE:g} in an input (at most {off}). They round differently, which shows "
-            "where the cost is flat, has several minima, or a solve stops early. Try a smaller "
-            "--tolerance."
+            "where a solve fails or stops early, or the cost is flat or has several minima. The "
+            "counts are those of the board's own solves."
         )
     if data["failures"]:
         words += f"\n{data['failures']} solves or estimates failed; `forestep simulate` says why."
