@@ -80,7 +80,7 @@ class Firmware:
         graph = stack.read_call_graph(path.read_text(errors="replace") for path in paths)
         whole = self._binary / "whole"
         code = self._tools.run("objdump", "-d", "--no-show-raw-insn", whole)
-        return stack.deepest(graph, stack.MachineCode(code, self._tools.run("nm", whole)).depth)
+        return stack.deepest(graph, stack.MachineCode(code, self._tools.run("nm", whole)))
 
     def flash_parts(self) -> dict[str, int]:
         """They add up to the flash."""

@@ -4,7 +4,7 @@ import bisect
 import functools
 import graphlib
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 from forestep.runtime.errors import BuildError
@@ -54,18 +54,6 @@ def read_call_graph(texts: Iterable[str]) -> dict[str, Function]:
     return graph
 
 
-def deepest(graph: dict[str, Function], library: Callable[[str], int]) -> int:
-    """The bytes along the deepest chain of calls. `library` gives them for what is not listed."""
-
-    @functools.cache
-    def depth(name: str) -> int:
-        if name not in graph:
-            return library(name)
-        return graph[name].frame + max(map(depth, graph[name].calls), default=0)
-
-    return max(map(depth, graph))
-
-
 class MachineCode:
     """The stack of a linked program's routines, which come without a call graph.
 
@@ -83,6 +71,14 @@ class MachineCode:
         """Nothing for a name that the link did not need, since the call was optimised away."""
         return self._depth(self._at(self._addresses[name]), ()) if name in self._addresses else 0
 
+    def spilled(self, name: str) -> int:
+        """gcc's frame leaves out the room that a function on a Cortex-M makes, before it saves any
+        register, for a struct that is passed partly in registers."""
+        text = self._texts[self._at(self._addresses[name])] if name in self._addresses else ""
+        moves = [i for i in _INSTRUCTION.findall(text) if _PUSH.match(i) or _RESERVE.match(i)]
+        early = len(moves) > 1 and _RESERVE.match(moves[0]) and _PUSH.match(moves[1])
+        return _taken(moves[0]) if early else 0
+
     def _at(self, address: int) -> int:
         return bisect.bisect(self._starts, address) - 1
 
@@ -93,6 +89,19 @@ class MachineCode:
             reached.add(routine + 1)
         below = (self._depth(each, chain) for each in reached.difference(chain))
         return sum(map(_taken, lines)) + max(below, default=0)
+
+
+def deepest(graph: dict[str, Function], code: MachineCode) -> int:
+    """The bytes along the deepest chain of calls."""
+
+    @functools.cache
+    def depth(name: str) -> int:
+        if name not in graph:
+            return code.depth(name)
+        own = graph[name].frame + code.spilled(name.rpartition(":")[2])
+        return own + max(map(depth, graph[name].calls), default=0)
+
+    return max(map(depth, graph))
 
 
 def _taken(instruction: str) -> int:

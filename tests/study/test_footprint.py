@@ -231,12 +231,15 @@ def test_machine_code_gives_the_stack_that_the_compiler_states(target, flags, tm
     #define APART __attribute__((noipa))
     APART double leaf(double x) { volatile double a[40]; a[1] = x; return a[1]; }
     APART double keeps(double x, double y, int *n) { return leaf(x) * leaf(y) + x * y + *n; }
-    APART double top(double x) { int n[100] = {1}; return keeps(x, x, n) + leaf(x); }
+    typedef struct { int n[6]; } split;
+    APART double takes(int k, split s) { return keeps(k, 1, s.n) + k; }
+    APART double top(double x) { int n[100] = {1}; return takes(1, (split){0}) + keeps(x, x, n); }
     APART void *memset(void *to, int value, __SIZE_TYPE__ bytes) { return to; }
     """
     tools = boards.BOARDS[target].tools
     graph = graph_of(source, tmp_path, f"{tools.prefix}gcc", flags)
     tools.run("gcc", "-nostdlib", "-static", "-e", "top", tmp_path / "a.o", "-o", tmp_path / "a")
     code = tools.run("objdump", "-d", "--no-show-raw-insn", tmp_path / "a")
-    found = stack.MachineCode(code, tools.run("nm", tmp_path / "a")).depth("top")
-    assert found == stack.deepest(graph, lambda name: 0) > 720
+    machine = stack.MachineCode(code, tools.run("nm", tmp_path / "a"))
+    assert machine.depth("top") == stack.deepest(graph, machine) > 720
+    assert (machine.spilled("takes") > 0) == (target != "aarch64")
