@@ -78,7 +78,7 @@ class Reference(Ipopt):
         """speed: "expand", or more so "jit", makes it slower to set up and faster to solve."""
         self.speed = {speed: True} if speed else {}
         if speed == "jit":
-            compiler = {"compiler": QUICKEST_CC, "linker": QUICKEST_CC, "flags": ["-O1"]}
+            compiler = {"compiler": QUICKEST_CC, "linker": QUICKEST_CC, "flags": ["-O0"]}
             self.speed |= {"compiler": "shell", "jit_options": compiler}
         choices = designer_of(controller).design().choices
         depth = choices.depths[0] if depth is None else depth
