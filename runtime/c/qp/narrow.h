@@ -49,7 +49,7 @@ FS_INLINE void fs_store_row(double *to, const fs_row *row) {
         fs_store(to + w * FS_LANES, row->part[w]);
     }
     FS_EACH(l, FS_NV % FS_LANES) {
-        to[FS_NV - FS_NV % FS_LANES + l] = FS_LANE(row->part[FS_NV / FS_LANES], l);
+        to[FS_NV - FS_NV % FS_LANES + l] = FS_LANE(row->part[FS_PARTS(FS_NV) - 1], l);
     }
 }
 
