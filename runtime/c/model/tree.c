@@ -1,7 +1,7 @@
 #include "tree.h"
 
 FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const double *probability, int nominal) {
-    const fs_node root = {-1, 0, 0, 0, nominal, 1.0, 1.0};
+    const fs_node root = {-1, 0, 0, 0, (short)nominal, 1.0, 1.0};
     int count = 1;
     tree->depth = FS_NR > 1 ? depth : 0;
     tree->node[0] = root;
@@ -17,8 +17,8 @@ FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const double *probabili
                 fs_node *child = &tree->node[count++];
                 child->parent = i;
                 child->first_child = child->children = 0;
-                child->stage = stage + 1;
-                child->realisation = branches ? k : parent->realisation;
+                child->stage = (short)(stage + 1);
+                child->realisation = (short)(branches ? k : parent->realisation);
                 child->share = branches ? probability[k] : 1.0;
                 child->probability = parent->probability * child->share;
             }

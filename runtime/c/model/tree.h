@@ -15,10 +15,11 @@ typedef struct {
 } fs_entry;
 
 typedef struct {
-    int parent, first_child, children, stage;
-    int realisation;    /* of the edge that leads here */
-    double share;       /* probability given the parent */
-    double probability; /* of reaching this node */
+    int parent, first_child;
+    short children, stage; /* the limits on the sizes keep these three small */
+    short realisation;     /* of the edge that leads here */
+    double share;          /* probability given the parent */
+    double probability;    /* of reaching this node */
 } fs_node;
 
 typedef struct {
