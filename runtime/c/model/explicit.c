@@ -3,6 +3,13 @@
 
 #define FS_STABLE_DECAY 2.0 /* a decay rate times a substep; RK4 diverges from 2.78 */
 
+/* Where unrolling gains less than its flash is worth on a microcontroller. */
+#if FS_LANES > 1
+#define FS_UNROLL_VECTORS FS_UNROLL
+#else
+#define FS_UNROLL_VECTORS
+#endif
+
 #if FS_STAGES == 4
 static const double fs_reach[] = {0.5, 0.5, 1.0,
                                   0.0}; /* of the next stage, along this one's rate */
@@ -157,19 +164,19 @@ static FS_APART void fs_advance_sensitivity(const fs_lane *slope, double length,
 
 /* J = the substep's end without its last rate. The other three rates are in the stages already. */
 FS_INLINE void fs_blend_stages(fs_integrator *in) {
-    FS_UNROLL
-    for (int i = FS_NU; i < FS_NW; i++) {
-        FS_UNROLL
-        for (int j = 0; j < FS_NS; j++)
-            if (!FS_SMALL || fs_varies(fs_depends, i, j))
 #if FS_STAGES == 4
+    FS_UNROLL_VECTORS
+    for (int i = FS_NU; i < FS_NW; i++) {
+        FS_UNROLL_VECTORS
+        for (int j = 0; j < FS_NS; j++)
+            if (!FS_SMALL || FS_LANES == 1 || fs_varies(fs_depends, i, j))
                 in->J[i - FS_NU][j] =
                     ((in->Z[1][i][j] - in->Z[0][i][j]) + (2.0 * in->Z[2][i][j] + in->Z[3][i][j])) *
                     (1.0 / 3.0);
-#else
-                in->J[i - FS_NU][j] = in->Z[0][i][j];
-#endif
     }
+#else
+    (void)in; /* Euler's one step starts from the identity, which J still is */
+#endif
 }
 
 /* The second difference of a substep's rates, which stands out from a method of lower order. A
@@ -178,11 +185,14 @@ FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, dou
     const fs_stage *stage = in->stage[substep];
     const fs_lane *end = substep + 1 < fs_substeps(in) ? in->stage[substep + 1][0].y : in->y;
     fs_lane bend = fs_splat(0.0), fastest = fs_splat(0.0);
-    FS_UNROLL
+    FS_UNROLL_VECTORS
     for (int i = 0; i < FS_NY; i++) {
         const fs_lane beyond = stage[FS_STAGES - 1].y[i] - stage[0].y[i];
         const fs_lane gap = end[i] - stage[FS_STAGES / 2].y[i] - 0.5 * beyond;
         bend += gap * gap;
+    }
+    FS_UNROLL
+    for (int i = 0; i < FS_NY; i++) {
         FS_UNROLL
         for (int k = fs_slope_start[i]; k < fs_slope_start[i + 1]; k++)
             if (fs_slope_column[k] == FS_NU + i)
