@@ -59,7 +59,7 @@ def summary(plants: Plants) -> dict[str, Any]:
     ratios = {name: each for name, each in nearest.items() if not rows[name]["remark"]}
     if not ratios:
         return {"cases": len(rows), "counted": 0}
-    mean, worst = statistics.geometric_mean(ratios.values()), min(ratios, key=ratios.__getitem__)
+    mean, worst = statistics.geometric_mean(ratios.values()), min(nearest, key=nearest.__getitem__)
     return {
         "cases": len(rows),
         "counted": len(ratios),
@@ -67,7 +67,7 @@ def summary(plants: Plants) -> dict[str, Any]:
         "met": mean >= GEOMETRIC_TARGET,
         "with_nearest": statistics.geometric_mean(nearest.values()),
         "worst_plant": worst,
-        "worst_ratio": ratios[worst],
+        "worst_ratio": nearest[worst],
     }
 
 
@@ -120,7 +120,7 @@ def describe(plants: Plants) -> str:
             f"Over the {total['counted']} of {total['cases']} cases with an agreeing peer, "
             f"the geometric mean of the ratios is {total['geometric_mean']:.3g}; the target of "
             f"{GEOMETRIC_TARGET:g} is {'met' if total['met'] else 'missed'}. With the nearest "
-            f"peers of the others it is {total['with_nearest']:.3g}. The least ratio is "
+            f"peers of the others it is {total['with_nearest']:.3g}. The least of all is "
             f"{total['worst_ratio']:.3g}, on {total['worst_plant']}."
         )
     return "\n\n".join(parts)
@@ -164,6 +164,7 @@ def plot_profile(plants: Plants, path: Path) -> None:
                 axis.step(np.r_[1, steps, end], shares, where="post", label=name, lw=width, **style)
             axis.set(xscale="log", xlim=(1, end), ylim=(0, 102), title=f"{words}, {count} loops")
             axis.set(xlabel="factor", ylabel="% of the loops")
+            axis.set_xticks([tick for k in range(7) for tick in (10**k, 3 * 10**k) if tick < end])
             axis.xaxis.set_major_formatter("{x:g}")
             axis.xaxis.set_minor_formatter("")
         axes[0].figure.legend(

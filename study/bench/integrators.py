@@ -1,5 +1,7 @@
 """The integrators that a peer may try, if they give the same closed loop as ours."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from forestep.gen import RK4, Collocation
@@ -26,7 +28,10 @@ def work(method: Integrator) -> int:
 
 
 def candidates(design: Design, plant: Plant, run: Run) -> list[str]:
-    """Cheapest first and ours last. One that the problem declares in full is part of it."""
+    """Cheapest first, up to ours and then as far as our runtime may refine it.
+
+    One that the problem declares in full is part of it.
+    """
     model, ours, given = design.model, design.integrator, design.model.integrator
     if ours is None:
         return []
@@ -53,4 +58,6 @@ def candidates(design: Design, plant: Plant, run: Run) -> list[str]:
         for most in _ERRORS
     }
     ordered = sorted(found - {ours}, key=lambda method: (work(method), integrator_name(method)))
-    return [integrator_name(method) for method in (*ordered, ours)]
+    counts = [(ours.substeps or 1) * factor for factor in (1, 2, 4)]
+    ordered += [replace(ours, substeps=n) for n in counts if n <= design.most_substeps]
+    return [integrator_name(method) for method in ordered]

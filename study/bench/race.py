@@ -31,7 +31,7 @@ from .integrators import candidates
 from .isolation import Lost, TimedOut
 from .laps import Lap, lap_of, start_of
 from .rival import Rival
-from .tuning import CLOSER, OTHER_MINIMUM, Options, Tuner, memory_path, recall, remember, stricter
+from .tuning import CLOSER, Options, Tuner, memory_path, recall, remember, stricter
 from .verdicts import judge
 
 PEERS: dict[str, tuple[str, type[Peer]]] = {
@@ -149,7 +149,7 @@ class _Field:
         known = [each["integrator"] for each in self._agreed.values() if "integrator" in each]
         integrators = list(dict.fromkeys([*known[-1:], *self._integrators]))
         if not rival.kind.OPTIONS:
-            return {"integrator": integrators[0]} if known else {}
+            return {"integrator": known[-1]} if known else {}
         if start is None and (like := self._agreed.get(_ALIKE.get(rival.kind, Peer))):
             start = {k: v for k, v in like.items() if v in rival.kind.OPTIONS.get(k, ())}
         if rival.kind is DoMpc and Ipopt in self._agreed:  # each would compile for minutes
@@ -168,7 +168,7 @@ class _Field:
         return lap
 
     def _tighten(self, rival: Rival, options: Options, lap: Lap) -> tuple[Options, Lap]:
-        """Tuning may have seen only the start of the loop. Go on while the error falls."""
+        """Tuning may have seen only the start of the loop. Go on for as long as the error falls."""
         reference, best = self._reference(self._plant.steps), (options, lap)
         until = rival.spent + self._rules.tuning
         for name in ("tolerance", "integrator", "tolerance"):
@@ -181,7 +181,9 @@ class _Field:
                     break
                 if again.agrees(reference):
                     return options | {name: value}, again
-                if again.failures or again.error(reference) > CLOSER * lap.error(reference):
+                if again.failures > lap.failures or again.error(reference) > CLOSER * lap.error(
+                    reference
+                ):
                     break
                 options, lap = options | {name: value}, again
         return best
@@ -202,8 +204,7 @@ class _Field:
         except (_GivenUp, TimedOut) as reason:
             remember(path, options=options, lost=str(reason), limit=self._rules.limit)
             raise
-        near = not lap.failures and lap.error(reference) < OTHER_MINIMUM
-        if near and not (kind.RTI or lap.agrees(reference) or known.get("hopeless")):
+        if not (kind.RTI or lap.agrees(reference) or known.get("hopeless")):
             options, lap = self._tighten(rival, options, lap)
             remember(path, options=options, hopeless=not lap.agrees(reference))
         if lap.agrees(reference):

@@ -23,8 +23,8 @@ from .rival import Rival
 
 Options = dict[str, Any]
 
+_START_AGREEMENT = 1e-3  # a part of a loop is not at a minimum of its cost, so it differs more
 _RTI_AGREEMENT = 1e-2  # within this, a real-time iteration is tuned for speed alone
-OTHER_MINIMUM = 1e-2  # no accuracy would close a gap in the cost this wide
 _TRIALS = 12  # a loop is shortened until the time allows this many
 _GAIN = 0.97  # a smaller gain is taken for noise
 CLOSER = 0.7  # an error that shrinks to this share is worth any time
@@ -129,10 +129,9 @@ class Tuner:
         return self._best.solved == self._steps and not self._best.error
 
     def _changes(self) -> Iterator[tuple[str, Any]]:
-        """While the loop is far from ours, what decides between minima comes first."""
-        first = (
-            _ACCURACIES if self._best.error < OTHER_MINIMUM else ("start", "first", *_ACCURACIES)
-        )
+        """What may make the loop ours comes before what makes it fast."""
+        first = ("start", "first") * (self._best.error == math.inf) + _ACCURACIES
+        first += ("start", "first") * (not self._settled)
         names = [*(each for each in first if each in self._choices), *self._choices]
         for name in names:
             for value in self._choices[name]:
@@ -185,7 +184,8 @@ class Tuner:
         error = math.inf
         if solved == self._steps:
             error = lap.error(self._reference(self._steps))
-        error = 0.0 if error <= (_RTI_AGREEMENT if self._rti else COST_AGREEMENT) else error
+        agreement = COST_AGREEMENT if self._steps == self._whole else _START_AGREEMENT
+        error = 0.0 if error <= (_RTI_AGREEMENT if self._rti else agreement) else error
         score = _Score(solved, error, self._effort(lap), total, bool(lap.failures))
         if solved == self._steps and total < _QUICK_SECONDS and score.beats(self._best):
             again = self._effort(self._rival.lap(options, self._steps, 1.0, 0))
@@ -218,4 +218,4 @@ def stricter(
     used = named_integrator(options[name])
     methods = zip(integrators, map(named_integrator, integrators), strict=True)
     alike = [each for each, m in methods if type(m) is type(used) and work(m) > work(used)]
-    return alike or [each for each in integrators[-1:] if each != options[name]]
+    return alike or [each for each in integrators if work(named_integrator(each)) > work(used)]

@@ -51,9 +51,9 @@ class Acados(Peer):
     }
     RECIPES: ClassVar[Sequence[Mapping[str, Any]]] = (
         {},
-        {"hessian": "exact", "start": "target"},
+        {"hessian": "exact", "start": "target", "qp": "partial 1", "mode": "BALANCE", "shift": 0},
         {"hessian": "exact", "regularisation": "project"},
-        {"hessian": "exact", "first": "gauss-newton, line search"},
+        {"hessian": "exact", "mode": "BALANCE", "first": "gauss-newton, line search"},
         {"damping": 1e-2},
         {"hessian": "exact", "regularisation": "reduced", "first": "damped"},
         {"hessian": "exact", "regularisation": "convexify", "first": "projected"},
