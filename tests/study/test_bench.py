@@ -19,7 +19,7 @@ from forestep.study.bench import race
 from forestep.study.bench.cases import BESIDE_FASTEST, Case
 from forestep.study.bench.isolation import Isolated, Lost
 from forestep.study.bench.laps import Lap
-from forestep.study.bench.tuning import Tuner
+from forestep.study.bench.tuning import Tuner, stricter
 from forestep.study.peers.base import CannotPose, Peer
 from forestep.study.peers.nlp import Ipopt
 
@@ -91,11 +91,16 @@ class Scripted:
         return Lap(cost, 0, times, times, times, 1, 1, np.ones(len(times)))
 
 
-@pytest.mark.parametrize("steps", [10, 10_000])
-def test_tuning_finds_the_fastest_options_that_give_our_loop(steps):
+@pytest.mark.parametrize(("steps", "tolerance"), [(10, 1e-7), (10_000, 1e-6)])
+def test_tuning_finds_the_fastest_options_that_give_our_loop(steps, tolerance):
+    """The start of a long loop need agree only roughly; the race then tries stricter options."""
     ours, integrators = Lap(1.0, 0, *np.ones((3, 1)), 1, 1), ["rk4 x1", "rk4 x2", "rk4 x4"]
     chosen = Tuner(Scripted(), steps, lambda steps: ours, integrators, 30).tune()
-    assert chosen == {"integrator": "rk4 x2", "tolerance": 1e-7, "way": "fast"}
+    assert chosen == {"integrator": "rk4 x2", "tolerance": tolerance, "way": "fast"}
+    assert stricter("tolerance", chosen, Scripted.kind, integrators)[0] == pytest.approx(
+        tolerance / 10
+    )
+    assert stricter("integrator", chosen, Scripted.kind, integrators) == ["rk4 x4"]
 
 
 class Interpreted(Ipopt):
