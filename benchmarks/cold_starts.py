@@ -37,7 +37,7 @@ def parse() -> argparse.Namespace:
     add("--backend", choices=BACKENDS, default="hpipm")
     add("--peers", default=",".join(PEERS), help="default: %(default)s; '' for none")
     records.add_arguments(parser, "the scores and every trial")
-    add("--limit", type=float, default=3.0, help="seconds for one start; default: %(default)s")
+    add("--limit", type=float, default=10.0, help="seconds for one start; default: %(default)s")
     add("--build-only", action="store_true", help="fill ./build, and time nothing")
     options = parser.parse_args()
     options.peers = list(dict.fromkeys(filter(None, options.peers.split(","))))
