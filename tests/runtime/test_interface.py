@@ -45,7 +45,7 @@ def test_the_layouts_and_choices_are_the_compilers(controller, tmp_path):
             expected[f"PENDULUM_{constant}"] = index
     lines = printed(controller, [f'printf("%d\\n", (int)({e}));' for e in expected], tmp_path)
     assert dict(zip(expected, map(int, lines), strict=True)) == expected
-    assert set(manifest.records["settings"].names) == set(vars(Settings()))
+    assert set(manifest.records["settings"].names) == set(vars(Settings())) - {"threads"}
 
 
 def test_c_has_the_advice_for_each_status(controller, tmp_path):

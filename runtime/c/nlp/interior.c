@@ -258,9 +258,10 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
     for (int i = 1; i < s->tree.nodes; i++)
         ip->cost_size = fs_max(ip->cost_size, fs_norm(FS_NV, s->qp.node[i].q));
 
-    /* A rival to a known solution is given up when it takes far longer than that one did. */
+    /* A rival to a known solution is given up when it takes far longer than that one did, and
+     * sooner in a running loop, which will look again. */
     const int before = s->result.iterations, rival = s->best.kind == FS_SOLUTION;
-    const int patience = FS_LEAST_PATIENCE + s->lookout.effort;
+    const int patience = (1 + s->cold) * (FS_LEAST_PATIENCE + s->lookout.effort);
     fs_status status =
         fs_follow_barrier(s, ip, rival ? patience : fs_iteration_limit(s, FS_INTERIOR_LIMIT));
     s->interior = 0;

@@ -1,7 +1,7 @@
 /* Backtracking on an exact penalty function, with one second-order correction.
  *
  * A heavy penalty on a curved limit refuses Newton steps that lead straight to the solution. So a
- * solver that has another behind it may take a few of those regardless. */
+ * warm solve that has the interior point behind it may take a few of those regardless. */
 #include "nlp.h"
 
 #define FS_ARMIJO 1e-4

@@ -202,7 +202,7 @@ FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
                             .most_drift = most_drift,
                             .best_error = INFINITY,
                             .last_size = INFINITY,
-                            .liberties = mode <= FS_BRISK ? FS_LIBERTIES : 0,
+                            .liberties = mode == FS_BRISK ? FS_LIBERTIES : 0,
                             .confident = 1};
     int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
                : mode <= FS_BRISK   ? FS_BRISK_ITERATIONS
