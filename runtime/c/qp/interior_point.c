@@ -14,7 +14,8 @@
 #define FS_INTERIOR_TOLERANCE 1e-11
 #define FS_ROUGH_TOLERANCE 1e-7
 #define FS_INTERIOR_COMPLIANCE 1e-11
-#define FS_WARM_PRODUCT 0.03 /* the first complementary products, over a typical multiplier */
+/* The first complementary products of a warm run, over a typical multiplier. */
+#define FS_WARM_PRODUCT 0.06
 #define FS_TELLING 0.5 /* a predictor that leaves more of the products says little of the sides */
 #define FS_CROSSING_EXCHANGES 2
 
