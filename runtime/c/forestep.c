@@ -32,6 +32,7 @@
 #include "qp/qp.c"
 
 #include "nlp/evaluate.c"
+#include "nlp/measure.c"
 #include "nlp/subproblem.c"
 #include "nlp/stopping.c"
 #include "nlp/fault.c"
@@ -42,6 +43,7 @@
 #include "nlp/rollout.c"
 #include "nlp/feasible.c"
 #include "nlp/slacks.c"
+#include "nlp/standing.c"
 #include "nlp/filter.c"
 #include "nlp/restoration.c"
 #include "nlp/interior.c"

@@ -21,18 +21,20 @@ FS_INLINE int fs_restoring(const fs_interior_state *ip) {
  * multipliers. Needs the values of `now`. */
 FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance);
 
-/* Sets the standing and the residuals from the loaded QP. */
-FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip);
-
 /* Solves for the Newton step of the loaded QP, with the least shift from this one on that gives it
  * the right inertia. Returns 0 if none does. */
 FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift);
 
+/* Makes `trial`, at this much of the step, the iterate. */
+FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length);
+
+/* ---- standing.c ---- */
+
+/* Sets the standing and the residuals from the loaded QP. */
+FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip);
+
 /* Evaluates `trial` at this much of the step. */
 FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, double length);
-
-/* Makes that trial the iterate. */
-FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length);
 
 /* ---- filter.c ---- */
 

@@ -206,6 +206,10 @@ FS_INLINE double fs_row_value(const fs_iterate *it, int i, int row) {
                                      : it->values[i].row[row - FS_NB];
 }
 
+FS_INLINE double fs_outside(double value, double lower, double upper) {
+    return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
+}
+
 FS_INLINE void fs_swap_iterates(fs_nlp *s) {
     fs_iterate *now = s->trial;
     s->trial = s->now;
@@ -237,9 +241,11 @@ FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share);
 /* dx'shape dx: at most 1 inside the region. */
 FS_INTERNAL double fs_region_form(const fs_target *target, const double *x);
 
-/* ---- subproblem.c: between the NLP and its QP ---- */
+/* ---- measure.c ---- */
 
 FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it);
+
+/* ---- subproblem.c: between the NLP and its QP ---- */
 
 /* Sets the weight of the hard rows, and with it the stiffness of held ones. */
 FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight);

@@ -1,4 +1,4 @@
-/* The residuals of the NLP at an iterate, and the QP that they pose.
+/* The QP that an iterate of the NLP poses, and the step that its solution gives.
  *
  * The QP's gradient is that of the Lagrangian, so its lambda is a change of the multipliers. Its
  * vectors are always exact. Its matrices may be from a point nearby, which slows convergence a
@@ -8,93 +8,6 @@
 #define FS_LEAST_ELASTIC 1e2
 #define FS_LIGHT 1e-4       /* a variable that weighs less gets a unit of its own */
 #define FS_WEIGHTLESS 1e-18 /* and below this it has no cost at all */
-
-FS_INLINE double fs_outside(double value, double lower, double upper) {
-    return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
-}
-
-/* A tiny region needs its row measured more finely than the others. */
-FS_INLINE double fs_magnifier(const fs_nlp *s, int row) {
-    return FS_REGION && row == FS_REGION_ROW ? FS_RESOLUTION / s->qp.resolution[row] : 1.0;
-}
-
-/* Those of fs_iterate, over a part of the tree. */
-typedef struct {
-    double cost, violation, worst, defect, error;
-} fs_measures;
-
-typedef struct {
-    const fs_nlp *s;
-    fs_iterate *it;
-    fs_measures of[FS_MOST_PARTS];
-} fs_measuring;
-
-FS_INLINE void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i, fs_measures *sum) {
-    const fs_point *point = &it->point[i];
-    fs_values *values = &it->values[i];
-    const double probability = s->tree.node[i].probability;
-    double residual[FS_NV], cost = values->cost, violation = 0.0, defect = 0.0, error = 0.0;
-    memcpy(residual, values->gradient, sizeof residual);
-    FS_UNROLL
-    for (int row = 0; row < FS_NROW; row++) {
-        const double value = fs_row_value(it, i, row), mu = point->mu[row];
-        const double lower = s->lower[row], upper = s->upper[row];
-        if ((mu == 0.0 && value >= lower && value <= upper) || !fs_row_applies(s, i, row))
-            continue;
-        const double outside = fs_outside(value, lower, upper), magnifier = fs_magnifier(s, row);
-        double weight = fs_weight(&s->qp, i, row);
-        if (FS_QUADRATIC)
-            weight += FS_BEND(&s->qp, i, row) * outside;
-        const double balanced = fs_clamp(mu + magnifier * (value - upper), 0.0, weight) +
-                                fs_clamp(mu + magnifier * (value - lower), -weight, 0.0);
-        error = fs_max(error, fabs(mu - balanced));
-        if (row < FS_NB)
-            residual[fs_bounded[row]] += mu;
-        if (s->soft[row] > 0.0) {
-            cost += fs_price(&s->qp, i, row, outside);
-        } else {
-            violation += outside;
-            sum->worst = fs_max(sum->worst, magnifier * outside);
-        }
-    }
-    for (int j = 0; j < FS_NX; j++) {
-        const double gap = i > 0 ? fabs(values->next[j] - point->v[FS_NU + j]) : 0.0;
-        residual[FS_NU + j] = i > 0 ? residual[FS_NU + j] - point->lambda[j] : 0.0;
-        sum->defect = gap > sum->defect ? gap : sum->defect;
-        defect += gap;
-    }
-    const double multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
-    error = fs_max(error, fs_norm(FS_NV, residual) / fs_max(1.0, multipliers));
-    values->defect = defect;
-    values->violation = violation;
-    sum->cost += probability * cost;
-    sum->violation += probability * violation;
-    sum->error =
-        fs_max(sum->error, error + 0.0 * (defect + cost)); /* the last term passes NaN on */
-}
-
-FS_TASK void fs_measure_part(void *context, int first, int end, int part, void *room) {
-    fs_measuring *job = context;
-    fs_measures sum = {0.0, 0.0, 0.0, 0.0, 0.0};
-    (void)room;
-    for (int i = first; i < end; i++)
-        fs_measure_node(job->s, job->it, i, &sum);
-    job->of[part] = sum;
-}
-
-FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it) {
-    fs_measuring job = {.s = s, .it = it};
-    const int parts = fs_over_nodes(&s->tree, 0, s->tree.nodes, fs_measure_part, &job);
-    it->cost = it->violation = it->worst = it->defect = it->error = 0.0;
-    for (const fs_measures *part = job.of; part < job.of + parts; part++) {
-        it->cost += part->cost;
-        it->violation += part->violation;
-        it->worst = fs_max(it->worst, part->worst);
-        it->defect = fs_max(it->defect, part->defect);
-        it->error = fs_max(it->error, part->error);
-    }
-    it->error = fs_max(it->error, it->defect);
-}
 
 FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight) {
     double heaviest = s->qp.elastic = weight;

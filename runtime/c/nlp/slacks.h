@@ -1,0 +1,75 @@
+/* One side of a row in the nonlinear interior point, at a group of nodes.
+ *
+ * Only the iterate's slacks are stored. Their steps are cheap to work out from the QP's d. */
+#ifndef FS_SLACKS_H
+#define FS_SLACKS_H
+
+#include "../qp/barrier.h"
+#include "interior.h"
+
+#define FS_SIDE_COMPLIANCE 1e-11
+#define FS_PULL 1e-4 /* times the barrier parameter: keeps a one-sided row from running away */
+
+/* Every bound but an input's gives this much, so that there is an inside. */
+FS_INLINE double fs_relaxation(const fs_nlp *s) {
+    return fs_min(FS_STRICT * s->settings.tolerance, 1e-9);
+}
+
+/* Such a row has no slacks. It holds wherever the loaded QP has a bound for it. */
+FS_INLINE int fs_is_equality(const fs_nlp *s, int row) {
+    return s->upper[row] - s->lower[row] <= fs_relaxation(s) && isinf(s->qp.weight[row]);
+}
+
+#define FS_EACH_EQUALITY(s)                                                                        \
+    for (int row = 0; row < FS_NROW; row++)                                                        \
+        for (int i = fs_is_equality(s, row) ? 0 : (s)->tree.nodes; i < (s)->tree.nodes; i++)       \
+            if ((s)->qp.node[i].upper[row] < INFINITY)
+
+/* How far these values are beyond a side's bounds; negative inside. */
+FS_INLINE fs_lane fs_beyond(const fs_nlp *s, int row, int upper, fs_lane value, fs_lane bound) {
+    return (upper ? value - bound : bound - value) - (row < FS_NU ? 0.0 : fs_relaxation(s));
+}
+
+FS_INLINE fs_lane fs_beyond_limit(const fs_nlp *s, int row, int upper, fs_lane value) {
+    return fs_beyond(s, row, upper, value, fs_splat(upper ? s->upper[row] : s->lower[row]));
+}
+
+FS_INLINE fs_lane fs_pull(const fs_nlp *s, int first, int row) {
+    return fs_only(fs_side_used(&s->qp.barrier[row][0], first), fs_splat(FS_PULL)) -
+           fs_only(fs_side_used(&s->qp.barrier[row][1], first), fs_splat(FS_PULL));
+}
+
+/* One side of a group's row, and its Newton step. */
+typedef struct {
+    fs_mask used;
+    fs_barrier now, step;
+    fs_lane stiffness;
+} fs_side;
+
+/* Returns 0 if the side takes no part. `move` is the row's, in the step. */
+FS_INLINE int fs_step_side(const fs_nlp *s, int first, int row, int upper, const fs_terms *terms,
+                           double barrier, fs_lane move, fs_side *side) {
+    const fs_stored_side *stored = &s->qp.barrier[row][upper];
+    side->used = fs_side_used(stored, first);
+    if (!fs_any(side->used))
+        return 0;
+    FS_GATHER(&s->tree, bound, (upper ? s->qp.node[i].upper : s->qp.node[i].lower)[row])
+    side->now = fs_barrier_read(stored, first, terms);
+    side->stiffness =
+        fs_barrier_step(&side->now, terms, side->used, fs_beyond(s, row, upper, move, bound),
+                        fs_splat(barrier), fs_splat(barrier), FS_SIDE_COMPLIANCE, &side->step);
+    return 1;
+}
+
+/* Moves a side's slack and excess this far. A slack that falls short of the row's true room is
+ * widened, which lowers both the infeasibility and the objective. */
+FS_INLINE void fs_move_side(int row, fs_lane over, double length, fs_side *side) {
+    if (length > 0.0) { /* otherwise there may be no step */
+        side->now.slack += length * side->step.slack;
+        side->now.excess += length * side->step.excess;
+    }
+    if (row >= FS_NB)
+        side->now.slack = fs_larger(side->now.slack, side->now.excess - over);
+}
+
+#endif

@@ -1,0 +1,120 @@
+/* How good an iterate of the nonlinear interior point is: for the filter, and by its residuals. */
+#include "slacks.h"
+
+/* A group's part of the standing. One logarithm serves many slacks. */
+typedef struct {
+    fs_lane infeasibility, cost, logs, product;
+} fs_group_standing;
+
+FS_INLINE void fs_add_log(fs_group_standing *group, fs_mask used, fs_lane value) {
+    group->product *= fs_select(used, value, fs_splat(1.0));
+    if (fs_any((group->product < 1e-150) | (group->product > 1e150))) {
+        group->logs -= fs_log(group->product);
+        group->product = fs_splat(1.0);
+    }
+}
+
+FS_INLINE void fs_add_row_standing(const fs_nlp *s, const fs_iterate *it, int first, int row,
+                                   double barrier, double length, fs_group_standing *group) {
+    const fs_terms terms = fs_terms_of(&s->qp, first, row);
+    FS_GATHER(&s->tree, value, fs_row_value(it, i, row))
+    FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
+    for (int upper = 0; upper < 2; upper++) {
+        fs_side side;
+        if (!fs_step_side(s, first, row, upper, &terms, barrier, move, &side))
+            continue;
+        const fs_lane over = fs_beyond_limit(s, row, upper, value);
+        fs_move_side(row, over, length, &side);
+        const fs_lane slack = side.now.slack, excess = side.now.excess;
+        group->infeasibility += fs_only(side.used, fs_fabs(over - excess + slack));
+        fs_add_log(group, side.used, slack);
+        if (terms.elastic) {
+            group->cost += (terms.weight + terms.bend * excess / 2.0) * excess;
+            fs_add_log(group, side.used, excess);
+        }
+    }
+    group->logs += fs_pull(s, first, row) * value;
+}
+
+/* The standing of an iterate whose slacks lie this far along the step. */
+static FS_APART fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double barrier,
+                                           double length) {
+    const fs_lane zero = fs_splat(0.0);
+    fs_group_standing sum = {zero, zero, zero, zero};
+    FS_EACH_GROUP(&s->tree) {
+        fs_group_standing group = {zero, zero, zero, fs_splat(1.0)};
+        for (int row = 0; row < FS_NROW; row++)
+            if (fs_row_used(&s->qp, first, row))
+                fs_add_row_standing(s, it, first, row, barrier, length, &group);
+        FS_GATHER(&s->tree, probability, s->tree.node[i].probability)
+        sum.infeasibility += probability * group.infeasibility;
+        sum.cost += probability * group.cost;
+        sum.logs += probability * (group.logs - fs_log(group.product));
+    }
+    fs_standing total = {fs_lane_sum(sum.infeasibility), fs_lane_sum(sum.cost),
+                         fs_lane_sum(sum.logs)};
+    for (int i = 0; i < s->tree.nodes; i++) {
+        double defect = 0.0;
+        for (int j = 0; i > 0 && j < FS_NX; j++)
+            defect += fabs(it->values[i].next[j] - it->point[i].v[FS_NU + j]);
+        total.infeasibility += s->tree.node[i].probability * defect;
+        total.cost += s->tree.node[i].probability * it->values[i].cost;
+    }
+    FS_EACH_EQUALITY(s)
+    total.infeasibility +=
+        s->tree.node[i].probability * fabs(fs_row_value(it, i, row) - s->upper[row]);
+    return total;
+}
+
+static void fs_survey_sides(const fs_nlp *s, fs_interior_state *ip) {
+    fs_lane error = fs_splat(0.0), product = error, pairs = error;
+    FS_EACH_GROUP(&s->tree) {
+        FS_GATHER(&s->tree, probability, s->tree.node[i].probability)
+        for (int side = 0; side < 2 * FS_NROW; side++) {
+            const int row = side / 2, upper = side % 2;
+            const fs_mask used = fs_side_used(&s->qp.barrier[row][upper], first);
+            if (!fs_any(used))
+                continue;
+            const fs_terms terms = fs_terms_of(&s->qp, first, row);
+            const fs_barrier b = fs_barrier_read(&s->qp.barrier[row][upper], first, &terms);
+            FS_GATHER(&s->tree, value, fs_row_value(s->now, i, row))
+            const fs_lane gap = fs_beyond_limit(s, row, upper, value) - b.excess + b.slack;
+            error = fs_larger(error, fs_only(used, fs_fabs(gap)));
+            product =
+                fs_larger(product, fs_only(used, fs_larger(b.slack * b.push, b.excess * b.rest)));
+            pairs += fs_only(used, (1.0 + terms.elastic) * probability);
+        }
+    }
+    ip->residual = fs_lane_most(error);
+    ip->most_product = fs_lane_most(product);
+    ip->pairs = fs_lane_sum(pairs);
+}
+
+FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
+    ip->standing = fs_standing_of(s, s->now, ip->barrier, 0.0);
+    fs_survey_sides(s, ip);
+    ip->heaviest = ip->strongest = 0.0;
+    for (int i = 0; i < s->tree.nodes; i++) {
+        const fs_qp_node *node = &s->qp.node[i];
+        const fs_point *point = &s->now->point[i];
+        double gradient[FS_NV];
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (s->soft[row] == 0.0 && fabs(point->mu[row]) > ip->heaviest)
+                ip->heaviest = fabs(point->mu[row]);
+        ip->strongest = fs_max(ip->strongest, fs_norm(FS_NROW - FS_NU, point->mu + FS_NU));
+        memcpy(gradient, node->q, sizeof gradient);
+        fs_qp_add_rows(node, 1.0, point->mu, gradient);
+        const double multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
+        const double dual = i > 0 ? fs_norm(FS_NV, gradient) : fs_norm(FS_NU, gradient);
+        const double error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
+        ip->residual = fs_max(ip->residual, fs_max(error, dual / fs_max(1.0, multipliers)));
+    }
+    FS_EACH_EQUALITY(s)
+    ip->residual = fs_max(ip->residual, fabs(s->qp.node[i].upper[row]));
+}
+
+FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, double length) {
+    fs_take_step(s, length);
+    fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_VALUE);
+    return fs_standing_of(s, s->trial, ip->barrier, length);
+}
