@@ -46,6 +46,13 @@
 
 #include "lanes.h"
 
+/* For what takes a small share of the time, and so is compiled for size on a small processor. */
+#if defined(__GNUC__) && FS_LANES == 1
+#define FS_COMPACT __attribute__((noinline, cold))
+#else
+#define FS_COMPACT FS_APART
+#endif
+
 /* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */
 FS_INLINE double fs_max(double a, double b) {
     return a > b || a != a ? a : b;

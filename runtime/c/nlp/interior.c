@@ -134,7 +134,8 @@ static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
 }
 
 /* Whether it is clear already that the run ends at the best solution known, or at a dearer one. */
-static int fs_compare_with_best(const fs_nlp *s, const fs_interior_state *ip, double length) {
+static FS_COMPACT int fs_compare_with_best(const fs_nlp *s, const fs_interior_state *ip,
+                                           double length) {
     double apart = 0.0;
     if (s->best.kind != FS_SOLUTION || s->qp.shift > fs_max(ip->damping, FS_SINGULAR))
         return FS_UNDECIDED;
@@ -201,7 +202,7 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, in
 }
 
 /* Drops the traces of multipliers that the barrier leaves on rows that are not active. */
-static void fs_leave_interior(fs_nlp *s) {
+static FS_COMPACT void fs_leave_interior(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
             double *mu = &s->now->point[i].mu[row];
@@ -226,7 +227,7 @@ static void fs_press_input(fs_nlp *s, int i, int row, int input) {
 }
 
 /* Offers the simulation of a failed run, as it is and with its inputs on their limits. */
-static void fs_keep_last_attempt(fs_nlp *s) {
+static FS_COMPACT void fs_keep_last_attempt(fs_nlp *s) {
     if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
         fs_keep_plan(s, s->trial);
     for (int i = 0; i < s->tree.inner; i++) {

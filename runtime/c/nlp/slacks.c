@@ -28,7 +28,7 @@ static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, double bar
     return b;
 }
 
-FS_INTERNAL FS_APART void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
+FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
     FS_EACH_GROUP(&s->tree)
     for (int row = 0; row < FS_NROW; row++) {
         const fs_terms terms = fs_terms_of(&s->qp, first, row);

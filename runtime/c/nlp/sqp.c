@@ -25,15 +25,18 @@
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
 #define FS_CREDIBLE_DEFECT 0.3
+#define FS_DEAR_STAGES 16
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
 
-/* From cold, a hard QP is worth solving only where the linearisation may be believed. */
+/* From cold, a hard QP is worth solving where the linearisation may be believed, or where that took
+ * longer to compute than the QP will: a stage of the integrator costs about one factorisation. */
 static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
+    const int worth = s->now->defect <= FS_CREDIBLE_DEFECT ||
+                      FS_STAGES * fs_substeps(&s->work.integrator) >= FS_DEAR_STAGES;
     if (mode > FS_HASTY)
         return mode == FS_BRISK ? FS_FROM_GUESS : FS_WHATEVER_IT_TAKES;
-    return mode == FS_HASTY && s->now->defect <= FS_CREDIBLE_DEFECT ? FS_IF_CONVEX
-                                                                    : FS_ACTIVE_SET_ONLY;
+    return mode == FS_HASTY && worth ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
 }
 
 /* What the iterations have learnt about the problem. */

@@ -3,7 +3,7 @@
  *
  * Each Newton system is solved for d itself, not for a change in it, so the iterate consists of
  * the rows' slacks and multipliers alone. Long before it converges, the predictor shows which of
- * each pair is bound for zero (El-Bakry, Tapia and Zhang 1994). Once that stays the same, the
+ * each pair is bound for zero. Once that stays the same, the
  * active set finishes the solve. */
 #include "barrier.h"
 
@@ -78,7 +78,7 @@ static fs_barrier fs_barrier_start(const fs_terms *terms, fs_lane room, fs_lane 
 }
 
 /* A multiplier is as large as the guessed ones, or as the slopes and gaps that it must balance. */
-static double fs_typical_multiplier(const fs_qp *qp) {
+static FS_COMPACT double fs_typical_multiplier(const fs_qp *qp) {
     double sum = 0.0, push = fs_norm(FS_NX, qp->root);
     int count = 0;
     for (int i = 0; i < qp->tree->nodes; i++) { /* the root's state is given */
@@ -92,7 +92,7 @@ static double fs_typical_multiplier(const fs_qp *qp) {
     return fs_max(fs_max(count ? sum / count : 0.0, 0.1 * push), FS_INTERIOR_TOLERANCE);
 }
 
-static FS_APART void fs_start_inside(fs_qp *qp, double typical, double product) {
+static FS_COMPACT void fs_start_inside(fs_qp *qp, double typical, double product) {
     FS_EACH_GROUP(qp->tree)
     for (int side = 0; side < 2 * FS_NROW; side++) {
         const int row = side / 2, upper = side % 2;

@@ -22,7 +22,7 @@ static int fs_solve_inside(fs_qp *qp) {
     return fs_interior_solve(qp, qp->shift, 0);
 }
 
-static void fs_read_sides(fs_qp *qp) {
+static FS_COMPACT void fs_read_sides(fs_qp *qp) {
     for (int i = 0; i < qp->tree->nodes; i++) {
         const fs_qp_node *node = &qp->node[i];
         fs_qp_step *step = &qp->step[i];

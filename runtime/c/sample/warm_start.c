@@ -6,9 +6,10 @@
  * When the state has only jittered, the plan stays where it is and so do its factors. */
 #include "sample.h"
 
-#define FS_JITTER 2e-4 /* a plan that fits this well is not worth new matrices */
-#define FS_SAME_LOSS 1e-6 /* of two cuts that fit alike, the earlier keeps more factors */
-#define FS_LULL 0.1    /* of the move in an average stage */
+#define FS_JITTER 2e-4      /* a plan that fits this well is not worth new matrices */
+#define FS_INDIFFERENT 2e-3 /* a variable that moves less hardly votes */
+#define FS_LEAST_VOTE 0.05  /* of two cuts that fit alike, the earlier keeps more factors */
+#define FS_LULL 0.1         /* of the move in an average stage */
 
 /* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
  * far from the end. */
@@ -50,22 +51,28 @@ static fs_splice fs_best_cut(const fs_nlp *s, int horizon, fs_splice splice) {
     return best;
 }
 
+/* Each variable of each stage votes on whether it has moved with time. Distances alone would let a
+ * position that grows for ever outweigh the inputs. */
 FS_INTERNAL void fs_learn_cut(fs_solver *solver) {
     fs_nlp *s = &solver->nlp;
-    double loss = 0.0, least = INFINITY; /* against leaving all stages where they were */
+    double votes = 0.0, most = 0.0;
     s->last_cut = 0;
     if (s->tree.depth > 0 || solver->plan_age > 0 || solver->plan_horizon != s->tree.horizon)
         return;
     for (int i = 0; i + 1 < s->tree.horizon; i++) {
-        const double *v = s->trial->point[i].v;
-        loss += fs_distance(FS_NV, v, solver->plan[i + 1]) - fs_distance(FS_NV, v, solver->plan[i]);
-        if (loss < least - FS_SAME_LOSS) {
-            least = loss;
+        double moved = 0.0;
+        for (int j = 0; j < FS_NV; j++) {
+            const double v = s->trial->point[i].v[j];
+            const double stay = fabs(v - solver->plan[i][j]),
+                         move = fabs(v - solver->plan[i + 1][j]);
+            moved += (stay - move) / (stay + move + FS_INDIFFERENT);
+        }
+        votes += moved;
+        if (votes > most + FS_LEAST_VOTE) {
+            most = votes;
             s->last_cut = i + 1;
         }
     }
-    if (!(least < -FS_JITTER)) /* that sample did not move the plan */
-        s->last_cut = 0;
 }
 
 static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *root) {

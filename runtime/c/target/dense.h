@@ -4,13 +4,6 @@
 
 #include "../base/base.h"
 
-/* This layer takes a small share of the time, so on a small processor it is compiled for size. */
-#if defined(__GNUC__) && FS_LANES == 1
-#define FS_COMPACT __attribute__((noinline, cold))
-#else
-#define FS_COMPACT FS_APART
-#endif
-
 typedef double fs_matrix[FS_NV][FS_NV];
 
 /* An orthonormal basis in the rows of Q, whose first `count` span the vectors added so far.
