@@ -24,19 +24,27 @@
 #define FS_SLOW 0.05           /* a step that shrinks by less than this asks for fresh matrices */
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
-#define FS_CREDIBLE_DEFECT 0.3
+#define FS_MILDLY_NONLINEAR 2.0 /* a difference of scaled slopes, summed over the horizon */
 #define FS_DEAR_STAGES 16
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
 
-/* From cold, a hard QP is worth solving where the linearisation may be believed, or where that took
- * longer to compute than the QP will: a stage of the integrator costs about one factorisation. */
+/* From cold, a hard QP is worth solving if the dynamics are much the same at both ends of the plan,
+ * or if they took longer to linearise than the QP will: a stage of the integrator costs about one
+ * factorisation. */
 static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
-    const int worth = s->now->defect <= FS_CREDIBLE_DEFECT ||
-                      FS_STAGES * fs_substeps(&s->work.integrator) >= FS_DEAR_STAGES;
-    if (mode > FS_HASTY)
-        return mode == FS_BRISK ? FS_FROM_GUESS : FS_WHATEVER_IT_TAKES;
-    return mode == FS_HASTY && worth ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
+    if (mode != FS_HASTY)
+        return mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY
+               : mode == FS_BRISK   ? FS_FROM_GUESS
+                                    : FS_WHATEVER_IT_TAKES;
+    const fs_qp_node *first = &s->qp.node[1], *last = &s->qp.node[s->tree.inner];
+    double apart = 0.0;
+    for (int j = 0; j < FS_NX; j++)
+        apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
+    return apart * s->tree.horizon <= FS_MILDLY_NONLINEAR ||
+                   FS_STAGES * fs_substeps(&s->work.integrator) >= FS_DEAR_STAGES
+               ? FS_IF_CONVEX
+               : FS_ACTIVE_SET_ONLY;
 }
 
 /* What the iterations have learnt about the problem. */
