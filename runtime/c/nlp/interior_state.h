@@ -26,7 +26,7 @@ typedef struct {
      * complementary product. */
     double residual, most_product;
     double pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
-    double strongest; /* of all rows' multipliers */
+    double strongest;       /* of all rows' multipliers */
     double closure;         /* the share of the defects that a full step is to close */
     /* Of the Newton step. */
     double size, longest, longest_dual, slope;
