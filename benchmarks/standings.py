@@ -84,7 +84,7 @@ def _peers(case: Mapping[str, Any]) -> dict[str, Any]:
 
 def _feedback(case: Mapping[str, Any]) -> dict[str, Any]:
     """Our advanced step beside the real-time iteration; neither solves the problem to the end."""
-    shown = {}
+    shown: dict[str, Any] = {}
     for row in case["rows"]:
         if row["solver"] in (f"{_ours(case)['solver']} advanced step", "acados RTI"):
             who = "ours" if row["ours"] else "RTI"
