@@ -25,13 +25,14 @@
 #define FS_MOST_DAMPING 1e6
 #define FS_CONFIDENT_STEP 0.5
 #define FS_MILDLY_NONLINEAR 2.0 /* a difference of scaled slopes, summed over the horizon */
+#define FS_CREDIBLE_DEFECT 0.3
 #define FS_DEAR_STAGES 16
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
 
-/* From cold, a hard QP is worth solving if the dynamics are much the same at both ends of the plan,
- * or if they took longer to linearise than the QP will: a stage of the integrator costs about one
- * factorisation. */
+/* From cold, a hard QP is worth solving if the start is near, if the dynamics are much the same at
+ * both ends of the plan, or if they took longer to linearise than the QP will: a stage of the
+ * integrator costs about one factorisation. */
 static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
     if (mode != FS_HASTY)
         return mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY
@@ -41,10 +42,10 @@ static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
     double apart = 0.0;
     for (int j = 0; j < FS_NX; j++)
         apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
-    return apart * s->tree.horizon <= FS_MILDLY_NONLINEAR ||
-                   FS_STAGES * fs_substeps(&s->work.integrator) >= FS_DEAR_STAGES
-               ? FS_IF_CONVEX
-               : FS_ACTIVE_SET_ONLY;
+    const int credible =
+        s->now->defect <= FS_CREDIBLE_DEFECT || apart * s->tree.horizon <= FS_MILDLY_NONLINEAR;
+    const int dear = FS_STAGES * fs_substeps(&s->work.integrator) >= FS_DEAR_STAGES;
+    return credible || dear ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
 }
 
 /* What the iterations have learnt about the problem. */
