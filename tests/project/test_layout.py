@@ -11,12 +11,12 @@ from support import ROOT
 PYTHON = [
     "runtime",
     *("gen.describe", "gen.offline", "gen.codegen", "gen.compile", "gen"),
-    *("study", "plants", "cli"),
+    *("study", "plants", "bridges", "cli"),
 ]
 C = ["base", "model", "qp", "estimate", "nlp", "target", "sample", "api"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
-    for package in ("runtime", "gen", "study", "plants", "cli")
+    for package in ("runtime", "gen", "study", "plants", "bridges", "cli")
     for path in (ROOT / package).rglob("*.py")
 }
 
