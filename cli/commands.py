@@ -51,6 +51,7 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
         "scenarios": (problem.scenarios or gen.Critical()) if args.scenarios else None,
         "estimator": _estimator(args, problem),
         "backend": args.backend,
+        "precision": args.precision,
         "settings": replace(problem.settings or Settings(), **chosen),
     }
     return problem, replace(scenario, **changes), options

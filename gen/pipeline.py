@@ -29,14 +29,15 @@ def design(
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
     estimator: Estimator | None = None,
+    precision: str = "double",
 ) -> Design:
     """Run the offline design that `generate` would, without building anything."""
     request = describe(
-        problem, horizon, scenarios, robust_horizon, terminal, "hpipm", None, estimator
+        problem, horizon, scenarios, robust_horizon, terminal, None, None, estimator, precision
     )
     with Progress(request.model):
         made = Designer(request).design()
-    subjects = ("period", "estimator")
+    subjects = ("period", "estimator", "precision")
     warn_of_failures(made.model.name, [each for each in made.checks if each.subject in subjects])
     return made
 
@@ -49,7 +50,8 @@ def generate(
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
     estimator: Estimator | None = None,
-    backend: str = "hpipm",
+    backend: str | None = None,
+    precision: str = "double",
     settings: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Controller:
@@ -61,13 +63,22 @@ def generate(
     scenarios: Critical() keeps only the realisations that threaten a limit in the tree.
     terminal: a Terminal, or only its mode.
     estimator: Kalman() or MovingHorizon(samples). By default Kalman(), if anything is measured.
-    backend: "hpipm", "standalone" or "acados".
+    backend: "hpipm", "standalone" or "acados". By default the first that serves.
+    precision: "double", or "single" for a processor that has nothing else. That takes standalone.
     out: the solver's folder; by default one under ./build, named by its content.
 
     What is not given is taken from the problem's attribute of the same name.
     """
     request = describe(
-        problem, horizon, scenarios, robust_horizon, terminal, backend, settings, estimator
+        problem,
+        horizon,
+        scenarios,
+        robust_horizon,
+        terminal,
+        backend,
+        settings,
+        estimator,
+        precision,
     )
     name, key, designer = request.model.name, build_key(request), Designer(request)
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
@@ -93,7 +104,8 @@ def export(
     scenarios: Critical | None = None,
     terminal: Terminal | str | None = None,
     estimator: Estimator | None = None,
-    backend: str = "hpipm",
+    backend: str | None = None,
+    precision: str = "double",
     settings: Settings | None = None,
     start: Any = None,
 ) -> Path:
@@ -104,7 +116,15 @@ def export(
     A file in `out` that forestep did not write, or that was edited since, is never overwritten.
     """
     request = describe(
-        problem, horizon, scenarios, robust_horizon, terminal, backend, settings, estimator
+        problem,
+        horizon,
+        scenarios,
+        robust_horizon,
+        terminal,
+        backend,
+        settings,
+        estimator,
+        precision,
     )
     key, folder = build_key(request), Path(out)
     check_destination(folder)

@@ -12,6 +12,7 @@ from .derivatives import Derivatives, derivatives_by
 from .errors import InputError, unknown
 from .estimate import Estimate, observe, require_estimator, set_estimate, set_named_estimates
 from .manifest import Manifest, names
+from .precision import limits_in
 from .session import Session
 from .settings import Settings
 from .step import Plan, Step
@@ -200,7 +201,8 @@ class Controller:
                     )
             for each, (lower, upper) in zip(chosen, sides.tolist(), strict=True):
                 row = names(session.manifest.limits).index(each)
-                session.instance.call("set_limit", row, lower, upper)
+                kept = limits_in(session.manifest.precision, lower, upper)
+                session.instance.call("set_limit", row, *map(float, kept))
                 session.limits[each] = (lower, upper)
 
     def set_horizon(self, horizon: int | None) -> None:

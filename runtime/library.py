@@ -13,8 +13,9 @@ from .crew import Crew
 from .errors import BuildError, InputError
 from .manifest import Manifest
 from .memory import Memory
+from .precision import to_real
 
-_POINTER, _INT = ct.c_void_p, ct.c_int
+_POINTER, _INT, _REAL = ct.c_void_p, ct.c_int, "the solver's own type"
 # The arguments after the solver.
 _SIGNATURES: dict[str, list[Any]] = {
     "release": [],
@@ -27,7 +28,7 @@ _SIGNATURES: dict[str, list[Any]] = {
     "set_clock": [_POINTER] * 2,
     "set_parameters": [_POINTER, _INT],
     "select_point": [_INT],
-    "set_limit": [_INT, ct.c_double, ct.c_double],
+    "set_limit": [_INT, _REAL, _REAL],
     "set_previous_input": [_POINTER],
     "set_horizon": [_INT],
     "select_tree": [_INT],
@@ -40,11 +41,12 @@ _LATER: dict[str, list[Any]] = {
     "set_guess": [*[_POINTER] * 3, _INT],
     "state_derivatives": [_INT, *[_POINTER] * 2],
     "parameter_derivatives": [_INT, *[_POINTER] * 2],
-    "host_derivatives": [_INT, ct.c_double, *[_POINTER] * 3],
+    "host_derivatives": [_INT, _REAL, *[_POINTER] * 3],
     "host_use_crew": [_POINTER],  # only on a large tree
     "keep_targets": [],
     "get_target": [_INT, _POINTER],
 }
+_WRITE_ARRAYS = ("sensitivity", "state_derivatives", "parameter_derivatives", "host_derivatives")
 _RETURN_NO_ERROR = ("keep_targets", "get_target", "release", "reset", "skip", "prepare", "observe")
 
 
@@ -63,8 +65,10 @@ class Instance:
         nu, nd = len(manifest.inputs), len(manifest.states)
         known = _SIGNATURES | {k: v for k, v in _LATER.items() if hasattr(library, f"{prefix}_{k}")}
         self._functions = {name: library[f"{prefix}_{name}"] for name in known}
+        self._real, real = manifest.real, np.ctypeslib.as_ctypes_type(manifest.real)
         for name, arguments in known.items():
-            self._functions[name].argtypes = [_POINTER, *arguments]
+            types = [real if each is _REAL else each for each in arguments]
+            self._functions[name].argtypes = [_POINTER, *types]
         self._moved = getattr(library, f"{prefix}_host_moved_algebraics", None)
         self._error_text, status_text = (library[f"{prefix}_{n}_text"] for n in ("error", "status"))
         self._error_text.restype = status_text.restype = ct.c_char_p
@@ -87,10 +91,11 @@ class Instance:
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
         per_node = nd + nu + len(manifest.algebraics)
-        size = 2 + nd + self._records["result"].itemsize // 8 + manifest.max_nodes * per_node
-        block = np.zeros(size)
-        block[:1].view(np.uintp)[0] = self._solver.value or 0
-        self.state, self._answer = block[1 : 1 + nd], block[1 + nd :].data.cast("B")
+        head = ct.sizeof(_POINTER) // self._real.itemsize
+        result = self._records["result"].itemsize // self._real.itemsize
+        block = np.zeros(head + nd + result + manifest.max_nodes * per_node + 1, self._real)
+        block[:head].view(np.uintp)[0] = self._solver.value or 0
+        self.state, self._answer = block[head : head + nd], block[head + nd :].data.cast("B")
         self._step = functools.partial(self._functions["host_step"], _POINTER(block.ctypes.data))
 
     def step(self, mode: int) -> bytes:
@@ -113,7 +118,7 @@ class Instance:
 
     def moved_algebraics(self, room: int) -> Any:
         """Those of the last sensitivity, and a free duration; none from an early solver."""
-        values = np.empty(room + 1)
+        values = np.empty(room + 1, self._real)
         return values[
             : self._moved(self._solver, _POINTER(values.ctypes.data)) if self._moved else 0
         ]
@@ -128,8 +133,15 @@ class Instance:
                 "This solver was built by an earlier forestep, which had no guesses and no "
                 "derivatives. Generate it again."
             )
-        passed = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in arguments]
+        own = [
+            to_real(a, self._real) if getattr(a, "dtype", None) == np.float64 and a.ndim else a
+            for a in arguments
+        ]
+        passed = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in own]
         error = self._functions[name](self._solver, *passed)
+        for given, copy in zip(arguments, own, strict=True):
+            if name in _WRITE_ARRAYS and copy is not given:
+                given[...] = copy
         if error and name not in _RETURN_NO_ERROR:
             raise InputError(
                 f"{name.removeprefix('host_')} was refused: {self._error_text(error).decode()}."

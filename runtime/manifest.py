@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from .precision import REALS
+
 
 @dataclass(frozen=True)
 class Quantity:
@@ -54,6 +56,7 @@ class Manifest:
     name: str
     key: str
     backend: str
+    precision: str = "double"
     library: str
     checksums: dict[str, str]  # of the shared libraries, by their path in the folder
     machine: str
@@ -109,9 +112,14 @@ class Manifest:
         return cls(**_known(cls, values))
 
     @cached_property
+    def real(self) -> np.dtype[Any]:
+        """The NumPy type of the solver's numbers."""
+        return REALS[self.precision]
+
+    @cached_property
     def records(self) -> dict[str, np.dtype[Any]]:
         """The NumPy type of each struct."""
-        codes = {"double": "f8", "int": "i4"}
+        codes = {"double": "f8", "float": "f4", "int": "i4"}
         return {
             name: np.dtype(
                 [(m.name, codes[m.type], () if m.length is None else (m.length,)) for m in members],

@@ -74,6 +74,7 @@ class Session:
         self._designer = designer
 
     def set_settings(self, settings: Settings) -> None:
+        settings = settings.in_precision(self.manifest.precision)
         numbers = numbers_for(self.manifest, settings)
         self.instance.use_threads(settings.threads)
         self.instance.call("set_settings", self.instance.struct("settings", numbers))
@@ -91,14 +92,15 @@ class Session:
         self.read_tree()
 
     def read_tree(self) -> None:
-        nodes = np.zeros(self.manifest.max_nodes, [("parent", "i4"), ("r", "i4"), ("p", "f8")])
+        record = [("parent", "i4"), ("r", "i4"), ("p", self.manifest.real)]
+        nodes = np.zeros(self.manifest.max_nodes, record)
         nodes = nodes[: self.instance.list_nodes(nodes)]
         parent = nodes["parent"].astype(int)
         stage, start, end = np.zeros(len(nodes), dtype=int), 0, 1
         while end < len(nodes):
             start, end = end, int(np.searchsorted(parent, end))
             stage[start:end] = stage[start - 1] + 1
-        columns = [parent, stage, nodes["r"].astype(int), nodes["p"].copy()]
+        columns = [parent, stage, nodes["r"].astype(int), nodes["p"].astype(float)]
         self.layout = Layout(self.manifest, self.instance.statuses, *columns)
 
     def set_parameters(self, table: Array, retarget: bool) -> None:

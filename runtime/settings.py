@@ -1,10 +1,11 @@
 """How a built solver runs. Every field can change between samples without a rebuild."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from numbers import Real
 
 from .errors import InputError, check_choice
 from .manifest import Manifest
+from .precision import LEAST_SINGLE_TOLERANCE, SINGLE_TOLERANCE
 from .values import check_count, check_positive, make_plain
 
 # The settings that are enumerations, with their values in the order of the C header.
@@ -17,6 +18,13 @@ CHOICES = {
 MAX_DELAY = 8
 
 
+class _Usual(float):
+    """A tolerance that the user has left as it was, so that single precision may take its own."""
+
+
+_USUAL_TOLERANCE = _Usual(1e-7)
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
     """Run-time settings; docs/python.md explains each.
@@ -24,7 +32,7 @@ class Settings:
     solver: "sqp", with an interior point behind it; "interior", which starts with that; or
         "feasible", whose every iterate is a simulation of the model.
     hessian: "exact" or "gauss-newton" (the cost's curvature alone).
-    tolerance: on the scaled KKT residual.
+    tolerance: on the scaled KKT residual. In single precision, the default is 1e-4.
     traditional: stop by the traditional rule of Wan et al. (eq. 16) at this tolerance.
     rps: stop by reduced precision (their eq. 11-13) at this threshold, between 0 and 1.
     max_iterations, deadline: the budget of one sample, in iterations and in seconds.
@@ -36,7 +44,7 @@ class Settings:
 
     solver: str = "sqp"
     hessian: str = "exact"
-    tolerance: float = 1e-7
+    tolerance: float = _USUAL_TOLERANCE
     traditional: float | None = None
     rps: float | None = None
     max_iterations: int | None = None
@@ -48,7 +56,10 @@ class Settings:
     threads: int = 1
 
     def __post_init__(self) -> None:
+        usual = isinstance(self.tolerance, _Usual)
         make_plain(self)
+        if usual:
+            object.__setattr__(self, "tolerance", _USUAL_TOLERANCE)
         for name, values in CHOICES.items():
             check_choice(name, getattr(self, name), values)
         check_count(self.path_steps, "path_steps", size="path steps")
@@ -63,6 +74,17 @@ class Settings:
             raise InputError(f"rps is a threshold between 0 and 1, such as 0.5; got {self.rps}.")
         if not isinstance(self.delay, Real) or not 0 <= self.delay <= MAX_DELAY:
             raise InputError(f"delay must be from 0 to {MAX_DELAY} samples; got {self.delay!r}.")
+
+    def in_precision(self, precision: str) -> "Settings":
+        """With a tolerance that this precision can reach."""
+        if precision == "double" or self.tolerance >= LEAST_SINGLE_TOLERANCE:
+            return self
+        if isinstance(self.tolerance, _Usual):
+            return replace(self, tolerance=SINGLE_TOLERANCE)
+        raise InputError(
+            f"Single precision cannot reach a tolerance of {self.tolerance:g}. Leave it out, which "
+            f"gives {SINGLE_TOLERANCE:g}, or give at least {LEAST_SINGLE_TOLERANCE:g}."
+        )
 
     def check_for_acados(self) -> None:
         """Refuse what acados's SQP cannot do."""

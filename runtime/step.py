@@ -127,7 +127,9 @@ class Step:
     @property
     def u(self) -> Array:
         """The input to apply: finite and within its limits, whatever the status."""
-        return np.frombuffer(self._answer, float, self._layout.input_count).copy()
+        return np.frombuffer(
+            self._answer, self._layout.manifest.real, self._layout.input_count
+        ).astype(float)
 
     @property
     def status(self) -> str:
@@ -178,7 +180,8 @@ class Step:
     @cached_property
     def plan(self) -> Plan | None:
         """None if the solve failed, and after `prepare`."""
-        values = np.frombuffer(self._answer[self._layout.result_type.itemsize :]).copy()
+        rest = self._answer[self._layout.result_type.itemsize :]
+        values = np.frombuffer(rest, self._layout.manifest.real).astype(float)
         return self._tree.plan(self.horizon, values) if values.size else None
 
     @property

@@ -6,6 +6,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from forestep.runtime.precision import limits_in
 from forestep.runtime.values import Array
 
 from ..describe.build_options import node_count
@@ -154,6 +155,8 @@ def _add_rows(code: Code, design: Design) -> None:
     code.sizes |= {"NB": len(bounded), "NG": len(rows) - len(bounded)}
     code.sizes["FINAL_ROWS"] = int(any(row.final for row in rows))
     code.sizes["QUADRATIC"] = int(any(row.quadratic for row in rows))
+    limits = np.array([(row.lower, row.upper) for row in rows], dtype=float)
+    lower, upper = limits_in(design.choices.precision, *limits.T)
     # One more element, for the region row.
     code.tables |= {
         "bounded": np.array(bounded),
@@ -163,8 +166,8 @@ def _add_rows(code: Code, design: Design) -> None:
             [-1 if r.realisation is None else r.realisation for r in rows] + [-1]
         ),
         "row_scale": np.r_[design.scaling.rows, 1.0],
-        "row_lower": np.array([row.lower for row in rows], dtype=float),
-        "row_upper": np.array([row.upper for row in rows], dtype=float),
+        "row_lower": lower,
+        "row_upper": upper,
         "row_final": np.array([row.final for row in rows] + [True]),
         "row_soft": np.array([row.soft or 0.0 for row in rows] + [0.0]),
         "row_quadratic": np.array([row.quadratic for row in rows] + [0.0]),
@@ -184,6 +187,7 @@ def add_transition(code: Code, design: Design, model: Model, scaling: Scaling, v
     if model.accrues:
         rate = ca.vertcat(rate, scaling.scaled(model, model.accrual / scaling.cost))
     add_rate(code, model, rate)
+    code.sizes["SINGLE"] = int(design.choices.single)
     code.sizes |= {"IMPLICIT": 0, "STAGES": 4 if method else 1}
     code.sizes["SUBSTEPS"] = (method and method.substeps) or 1
     code.sizes["REFINEMENTS"] = int(math.log2(design.most_substeps / code.sizes["SUBSTEPS"]))

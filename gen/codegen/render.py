@@ -19,6 +19,7 @@ from ..offline.design import Design
 from . import emit
 from .estimator_data import estimator_code
 from .plant_data import bank, build_code, target_fields
+from .precision import with_single_constants
 
 RUNTIME = Path(runtime.__file__).parent / "c"
 TEMPLATES = Path(__file__).parent / "templates"
@@ -93,6 +94,8 @@ class Renderer:
             "prefix": model.name,
             "model": model,
             "backend": choices.backend,
+            "single": choices.single,
+            "real": "float" if choices.single else "double",
             "libraries": LIBRARIES[choices.backend],
             "horizons": choices.horizons,
             "bank": bank(design),
@@ -139,7 +142,14 @@ class Renderer:
         return _ENVIRONMENT.get_template(f"{template}.j2").render(self.context | more)
 
     def header(self) -> dict[str, str]:
-        return {f"include/{self.context['name']}_solver.h": self.render("solver.h")}
+        return self.in_precision(
+            {f"include/{self.context['name']}_solver.h": self.render("solver.h")}
+        )
+
+    def in_precision(self, files: dict[str, str]) -> dict[str, str]:
+        if not self.context["single"]:
+            return files
+        return {path: with_single_constants(text) for path, text in files.items()}
 
     def sources(self) -> dict[str, str]:
         """Path -> text, for a CMake project that builds the solver."""
@@ -163,4 +173,5 @@ class Renderer:
             files["src/estimator_sizes.h"] = self.render("sizes.h", **vars(code))
             files["src/estimator_model.h"] = self.render("estimator_model.h", **vars(code))
         files |= {f"src/{name}": self.render(name) for name in ("sizes.h", "tables.h", "model.h")}
-        return files | self.header() | {"CMakeLists.txt": self.render("CMakeLists.txt")}
+        project = {"CMakeLists.txt": self.render("CMakeLists.txt")}
+        return self.in_precision(files) | self.header() | project

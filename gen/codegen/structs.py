@@ -11,7 +11,7 @@ _COMMENT = re.compile(r"/\*.*?\*/", re.DOTALL)
 def read_structs(header: str, prefix: str) -> dict[str, tuple[Member, ...]]:
     """The members of each struct, by its name without the prefix.
 
-    A member is a double or an int, or an array whose length is a sum of products of constants.
+    A member is a real or an int, or an array whose length is a sum of products of constants.
     """
     text = _COMMENT.sub("", header)
     constants = dict(re.findall(r"(\w+) = (\d+)", text))

@@ -22,6 +22,7 @@ from . import bundled
 from .publish import Content, write_files
 from .solver_folder import build_solver
 
+AGREEMENT = {"double": 1e-6, "single": 5e-3}  # relative, of the inputs on two machines
 _SAMPLES = 40
 _DISTURBANCE = 1e-3  # of each state's scale, in the second half of the recording
 _INCLUDED_SOURCE = re.compile(r'(?m)^#include "(.*)\.c"$')
@@ -44,9 +45,14 @@ def project_files(
 
     files = library_files(renderer, built)
     files |= bundled.files(renderer.context["libraries"], headers=True)
-    for name in _templates("example/*", "test/*", "README.*"):
-        files[name] = renderer.render(f"export/{name}", recording=recording, design=design)
-    return files
+    given = {
+        "recording": recording,
+        "design": design,
+        "tolerance": AGREEMENT[design.choices.precision],
+    }
+    programs = _templates("example/*", "test/*")
+    files |= renderer.in_precision({n: renderer.render(f"export/{n}", **given) for n in programs})
+    return files | {"README.md": renderer.render("export/README.md", **given)}
 
 
 def library_files(renderer: Renderer, sources: Mapping[str, Content]) -> dict[str, Content]:

@@ -82,6 +82,7 @@ def _manifest(
         name=model.name,
         key=key,
         backend=choices.backend,
+        precision=choices.precision,
         library=library,
         checksums=checksums,
         machine=platform.machine(),

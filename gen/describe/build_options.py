@@ -7,6 +7,7 @@ import numpy as np
 
 from forestep.runtime import Settings
 from forestep.runtime.errors import InputError, check_choice
+from forestep.runtime.precision import REALS
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
@@ -29,6 +30,11 @@ class Choices:
     backend: str
     settings: Settings
     estimator: Estimator | None
+    precision: str = "double"
+
+    @property
+    def single(self) -> bool:
+        return self.precision == "single"
 
     @property
     def horizons(self) -> list[int]:
@@ -73,12 +79,14 @@ def choose(
     model: Model,
     robust_horizon: RobustHorizon | None = None,
     terminal: Terminal | str | None = None,
-    backend: str = "hpipm",
+    backend: str | None = None,
     settings: Settings | None = None,
     estimator: Estimator | None = None,
+    precision: str | None = None,
 ) -> Choices:
     """Merge and check the options. Nothing costly has happened yet when this refuses them."""
-    check_choice("backend", backend, BACKENDS)
+    precision = "double" if precision is None else precision
+    backend = _backend(backend, precision)
     merged = Terminal()
     for given in (problem.terminal, terminal):
         if given is not None:
@@ -88,6 +96,7 @@ def choose(
         raise InputError(f"settings must be a forestep.runtime.Settings; got {settings!r}.")
     if backend == "acados":
         settings.check_for_acados()
+    settings = settings.in_precision(precision)
 
     if model.critical:
         check_combinable({r.name: r.expression for r in model.rows}, model.target, merged.region)
@@ -96,9 +105,22 @@ def choose(
     horizon, merged = _for_a_fixed_end(model, merged)
     estimator = _estimator(model, problem.estimator if estimator is None else estimator)
     trees = _robust_horizons(model, robust)
-    choices = Choices(horizon, trees, merged, backend, settings, estimator)
+    choices = Choices(horizon, trees, merged, backend, settings, estimator, precision)
     _check_sizes(model, choices)
     return choices
+
+
+def _backend(given: str | None, precision: str) -> str:
+    check_choice("precision", precision, REALS)
+    if given is None:
+        return "standalone" if precision == "single" else "hpipm"
+    check_choice("backend", given, BACKENDS)
+    if precision == "single" and given != "standalone":
+        raise InputError(
+            f"The {given} back end computes in double precision only. For single precision, leave "
+            "the back end out, or give standalone."
+        )
+    return given
 
 
 def _estimator(model: Model, given: Estimator | None) -> Estimator | None:

@@ -47,19 +47,20 @@ class _Recorder:
         if name != "set_settings":  # a loop without delay only restores them
             numbers = [each for each in arguments if isinstance(each, int)]
             arrays = [each for each in arguments if getattr(each, "dtype", None) == np.float64]
-            self._pending += _packed(name, sum(numbers), *arrays)
+            self._pending += self.packed(name, sum(numbers), *arrays)
         self._instance.call(name, *arguments)
 
     def step(self, mode: int) -> bytes:
         state: Any = [] if self._estimates else self._instance.state
-        self.samples.append(self._pending + _packed("step", 0, state))
+        self.samples.append(self._pending + self.packed("step", 0, state))
         self._pending = b""
         return self._instance.step(mode)
 
-
-def _packed(function: str, number: int, *arrays: Any) -> bytes:
-    values = np.concatenate([[], *map(np.ravel, arrays)]).astype("<f8")
-    return struct.pack("<3i", _FUNCTIONS.index(function), number, values.size) + values.tobytes()
+    def packed(self, function: str, number: int, *arrays: Any) -> bytes:
+        values = np.concatenate([[], *map(np.ravel, arrays)]).astype(self._instance.state.dtype)
+        return (
+            struct.pack("<3i", _FUNCTIONS.index(function), number, values.size) + values.tobytes()
+        )
 
 
 def record(controller: Controller, scenario: Scenario, noise: bool) -> tuple[Run, bytes]:
@@ -77,7 +78,7 @@ def record(controller: Controller, scenario: Scenario, noise: bool) -> tuple[Run
     finally:
         session.instance = instance
     pairs = zip(recorder.samples, run.u, strict=True)
-    return run, b"".join(calls + _packed("set_previous_input", 0, u) for calls, u in pairs)
+    return run, b"".join(calls + recorder.packed("set_previous_input", 0, u) for calls, u in pairs)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,8 +94,11 @@ class Counts:
     stack: int  # bytes
 
 
-def replay(board: Board, program: Path, calls: bytes, inputs: int, stack: int) -> Counts:
-    """Run the program under QEMU, and watch this many bytes of its stack."""
+def replay(board: Board, program: Path, calls: bytes, inputs: Any, stack: int) -> Counts:
+    """Run the program under QEMU, and watch this many bytes of its stack.
+
+    inputs: the NumPy type of one sample's.
+    """
     (program.parent / "calls").write_bytes(struct.pack("<2I", _SPINS, stack) + calls)
     command = [board.tools.emulator, *board.machine, "-icount", f"shift={_SHIFT},sleep=off"]
     for device in ("-nic", "-display", "-monitor", "-serial"):
@@ -121,7 +125,7 @@ def replay(board: Board, program: Path, calls: bytes, inputs: int, stack: int) -
             f"{2 * _SPINS}, so its counts cannot be used. QEMU 7.2 is known to count them."
         )
     fields = [("time", "<i8"), ("iteration", "<i8"), ("status", "<i4"), ("horizon", "<i4")]
-    rows = np.frombuffer(written[:-24], [*fields, ("u", "<f8", (inputs,))])
+    rows = np.frombuffer(written[:-24], np.dtype([*fields, ("u", inputs)], align=True))
     return Counts(
         rows["time"] >> _SHIFT,
         rows["iteration"] >> _SHIFT,

@@ -9,7 +9,7 @@ import numpy as np
 
 from forestep.gen import Problem, generate
 from forestep.gen.codegen.render import Renderer
-from forestep.gen.compile.export_project import library_files
+from forestep.gen.compile.export_project import AGREEMENT, library_files
 from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.offline.design import Design
 from forestep.gen.progress import Progress
@@ -29,7 +29,6 @@ from .firmware import Firmware
 from .remedies import remedies
 
 KINDS = ("mean", "worst", "cold", "iteration")
-TOLERANCE = 1e-6  # relative, on the inputs, as in an export's self-test
 _LEAST_SIZE = 0.1  # of an input's scale; a smaller input is compared as if it were this large
 _SPARE_STACK = 1 << 14  # bytes that are watched beyond the bound, so that a wrong one would show
 _WORTH_SAYING = 0.01  # of the RAM
@@ -71,7 +70,8 @@ def measure_footprint(
             notes.append(f"Nothing was run: {obstacle}. The sizes hold all the same.")
         else:
             progress.stage("running it under QEMU")
-            counts = replay(board, firmware.program, calls, model.ni, watched)
+            inputs = np.dtype((session_of(controller).manifest.real, (model.ni,)))
+            counts = replay(board, firmware.program, calls, inputs, watched)
             data |= _compare(controller, design, run, counts)
     if not noise and (scenario.noise is not None or model.measurements):
         notes.append("A loop that has settled takes few iterations, so try --noise too.")
@@ -84,7 +84,12 @@ def measure_footprint(
         for kind, count in data["instructions"].items()
     }
     return (
-        {"name": model.name, "target": target, "samples": len(run.u)}
+        {
+            "name": model.name,
+            "target": target,
+            "precision": design.choices.precision,
+            "samples": len(run.u),
+        }
         | data
         | {"mhz": mhz, "period_seconds": period, "share_of_period": share}
         | {"failures": run.failures + run.estimate_failures, "diverged": run.diverged}
@@ -145,7 +150,8 @@ def _compare(controller: Controller, design: Design, run: Run, counts: Counts) -
     host, statuses = np.array(run.u), session_of(controller).instance.statuses
     size = np.maximum(np.abs(host), _LEAST_SIZE * design.scaling.scale[: host.shape[1]])
     off = (np.abs(counts.u - host) / size).max(axis=1)
-    same = (off <= TOLERANCE) & (counts.horizon == run.horizon)
+    same = off <= AGREEMENT[design.choices.precision]
+    same &= design.choices.single | (counts.horizon == run.horizon)  # which rounding can tip
     same &= counts.status == [statuses.index(each) for each in run.status]
     each = counts.instructions
     figures = (round(each.mean()), each.max(), each[0], counts.iteration.max())

@@ -11,6 +11,7 @@ from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.describe.request import describe
 from forestep.gen.offline.design import Design
 from forestep.runtime.errors import InputError
+from forestep.runtime.precision import SINGLE_TOLERANCE
 
 _DEPTHS = (2, 1, 0)  # the robust horizons that are common in practice
 _FEWEST_CRITICAL = 8  # the branches that Critical() keeps at least
@@ -23,6 +24,7 @@ _OPTIONS = (
     "backend",
     "settings",
     "estimator",
+    "precision",
 )
 
 
@@ -50,6 +52,10 @@ def remedies(problem: Problem, options: dict[str, Any], made: Design) -> list[Re
 def _candidates(made: Design) -> Iterator[tuple[str, str, dict[str, Any]]]:
     choices, branches = made.choices, len(made.model.probabilities)
     horizon, deepest = choices.horizon, max(choices.depths) if branches > 1 else 0
+    if not choices.single:
+        settings = replace(choices.settings, tolerance=SINGLE_TOLERANCE)
+        single = {"precision": "single", "settings": settings}
+        yield "Single precision", "--precision single", single
     if isinstance(horizon, Adaptive) and (half := horizon.max // 2) > horizon.min:
         kept = f", spacing={horizon.spacing}" * (horizon.spacing != 1)
         kept += f", tail={horizon.tail}" * (horizon.tail is not None)

@@ -3,10 +3,11 @@
 import json
 from typing import Any
 
+from forestep.gen.compile.export_project import AGREEMENT
+
 from ..result_files import PathLike, write_result
 from ..run import FORMAT
 from ..tables import table
-from .measure import TOLERANCE
 
 _LISTED = 8  # samples
 
@@ -14,7 +15,10 @@ _LISTED = 8  # samples
 def describe_footprint(data: dict[str, Any]) -> str:
     """For what `measure_footprint` returns."""
     ran = data["stack_used_bytes"] is not None
-    parts = [f"{data['name']} on {data['target']}", _sizes(data, ran)]
+    parts = [
+        f"{data['name']} on {data['target']}, in {data['precision']} precision",
+        _sizes(data, ran),
+    ]
     parts += [*_instructions(data), _verdict(data)] if ran else []
     parts += data["notes"]
     parts += [_shares("RAM", data["ram"]), _shares("flash", data["flash"]), _remedies(data)]
@@ -80,12 +84,15 @@ def _percent(share: float) -> str:
 
 def _verdict(data: dict[str, Any]) -> str:
     off, others = f"{data['input_difference']:.1e}", data["differing_samples"]
-    words = f"The board gave the host's statuses and horizons, and its inputs to {off}."
+    tolerance, horizons = AGREEMENT[data["precision"]], data["precision"] == "double"
+    words = (
+        f"The board gave the host's statuses{' and horizons' * horizons}, and its inputs to {off}."
+    )
     if others:
         listed = ", ".join(map(str, others[:_LISTED])) + ", ..." * (len(others) > _LISTED)
         words = (
             f"The board and the host differ at samples {listed}: in the status, the horizon, or by "
-            f"over {TOLERANCE:g} in an input (at most {off}). They round differently, which shows "
+            f"over {tolerance:g} in an input (at most {off}). They round differently, which shows "
             "where a solve fails or stops early, or the cost is flat or has several minima. The "
             "counts are those of the board's own solves."
         )

@@ -12,9 +12,8 @@ enum { SINGLE_NU = 1, SINGLE_NP = 0 };
 #define FS_NU 0
 #define FS_NA 0
 #define FS_LANES 1
-#define double float
+#define FS_SINGLE 1
 #include "estimate/belief.c"
-#undef double
 
 int main(void) {
     static fs_sample sample = {.C = {{1e3f, 1e3f, 0.0f}, {1e3f, 1.001e3f, 0.0f}},

@@ -11,16 +11,16 @@
 /* What the slopes are by. A parameter may come with the targets for it at + step, then - step. */
 typedef struct {
     int state, parameter; /* one is -1 */
-    double step;
+    fs_real step;
     const FS_PUBLIC(target) * targets;
 } fs_cause;
 
 /* A parameter too can move the root: through its algebraic variables, or the predicted delay. */
-static void fs_move_root(fs_solver *s, const fs_cause *cause, double move, double *to) {
-    double x[FS_NM], before[FS_NX], after[FS_NX];
-    double *moved = cause->state >= 0 ? &x[cause->state] : &s->nlp.parameters[0][cause->parameter];
+static void fs_move_root(fs_solver *s, const fs_cause *cause, fs_real move, fs_real *to) {
+    fs_real x[FS_NM], before[FS_NX], after[FS_NX];
+    fs_real *moved = cause->state >= 0 ? &x[cause->state] : &s->nlp.parameters[0][cause->parameter];
     memcpy(x, s->measured, sizeof x);
-    const double kept = *moved;
+    const fs_real kept = *moved;
     fs_root_state(s, x, s->nlp.settings.delay, 1, before);
     *moved += move;
     fs_root_state(s, x, s->nlp.settings.delay, 1, after);
@@ -38,8 +38,8 @@ static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
     memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
     fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
     for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
-        double *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
-        const double kept = *value;
+        fs_real *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
+        const fs_real kept = *value;
         *value += cause->parameter < 0 ? 0.0 : sign * cause->step;
         fs_evaluate(nlp, nlp->trial, nlp->tree.first[stage], nlp->tree.first[stage + 1],
                     FS_GRADIENT);
@@ -48,13 +48,13 @@ static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
 }
 
 /* Adds the residuals of `trial` to the QP's vectors, and returns its Lagrangian. */
-static double fs_add_residuals(fs_nlp *s, double factor) {
-    double lagrangian = 0.0;
+static fs_real fs_add_residuals(fs_nlp *s, fs_real factor) {
+    fs_real lagrangian = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_values *values = &s->trial->values[i];
         const fs_point *point = &s->trial->point[i];
         fs_qp_node *node = &s->qp.node[i];
-        double own = values->cost;
+        fs_real own = values->cost;
         fs_add(FS_NV, factor, values->gradient, node->q);
         if (i > 0) {
             fs_add(FS_NX, factor, values->next, node->b);
@@ -72,8 +72,8 @@ static double fs_add_residuals(fs_nlp *s, double factor) {
 }
 
 /* The largest difference between the residuals of `trial` and of `now`. */
-static double fs_residual_change(const fs_nlp *s) {
-    double change = 0.0;
+static fs_real fs_residual_change(const fs_nlp *s) {
+    fs_real change = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_values *a = &s->trial->values[i], *b = &s->now->values[i];
         change = fs_max(change, fs_distance(FS_NV, a->gradient, b->gradient));
@@ -86,18 +86,18 @@ static double fs_residual_change(const fs_nlp *s) {
 
 /* A parameter has no scale, so its step grows until its effect stands clear of rounding. */
 static void fs_choose_step(fs_solver *s, fs_cause *cause) {
-    double size = 0.0;
+    fs_real size = 0.0;
     for (int stage = 0; stage <= s->nlp.tree.horizon; stage++)
         size = fs_max(size, fabs(s->nlp.parameters[stage][cause->parameter]));
     cause->step = size > 0.0 ? 1e-5 * size : 1e-14;
     for (int k = 0; k < FS_STEP_TRIES; k++) {
-        const double tried = cause->step;
+        const fs_real tried = cause->step;
         fs_evaluate_moved(s, cause, 1);
-        const double change = fs_residual_change(&s->nlp);
+        const fs_real change = fs_residual_change(&s->nlp);
         if (change > 1e2 * FS_AIMED_CHANGE)
             cause->step = fs_max(tried * FS_AIMED_CHANGE / change, 1e-9 * size);
         else if (change < FS_LEAST_CHANGE) /* a weak effect is no reason to leave its own size */
-            cause->step = fs_min(tried * fs_min(FS_AIMED_CHANGE / (change + 1e-300), 1e4),
+            cause->step = fs_min(tried * fs_min(FS_AIMED_CHANGE / (change + FS_TINY), 1e4),
                                  change > 1e-12 && size > 0.0 ? fs_max(tried, 1e-3 * size)
                                                               : 1e-3 * fs_max(size, 1.0));
         if (cause->step == tried)
@@ -105,7 +105,7 @@ static void fs_choose_step(fs_solver *s, fs_cause *cause) {
     }
 }
 
-static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double *objective) {
+static fs_error fs_differentiate(fs_solver *s, fs_cause cause, fs_real *u, fs_real *objective) {
     fs_nlp *nlp = &s->nlp;
     if (!fs_holds_solution(s) || s->plan_age > 0)
         return FS_NAMED(NO_SOLUTION);
@@ -121,7 +121,7 @@ static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double
         fs_choose_step(s, &cause);
 
     /* The differences are magnified to the order of 1, where the QP is most exact. */
-    double rise = 0.0;
+    fs_real rise = 0.0;
     fs_load_predictor(nlp);
     for (int sign = 1; sign >= -1; sign -= 2) {
         fs_evaluate_moved(s, &cause, sign);
@@ -138,15 +138,15 @@ static fs_error fs_differentiate(fs_solver *s, fs_cause cause, double *u, double
     return FS_NAMED(OK);
 }
 
-fs_error FS_PUBLIC(state_derivatives)(fs_solver *s, int state, double *u, double *objective) {
+fs_error FS_PUBLIC(state_derivatives)(fs_solver *s, int state, fs_real *u, fs_real *objective) {
     if (state < 0 || state >= FS_NM)
         return FS_NAMED(BAD_ARGUMENT);
     const fs_cause cause = {state, -1, FS_AIMED_CHANGE * fs_scale[FS_NU + state], NULL};
     return fs_differentiate(s, cause, u, objective);
 }
 
-fs_error FS_PUBLIC(parameter_derivatives)(fs_solver *s, int parameter, double *u,
-                                          double *objective) {
+fs_error FS_PUBLIC(parameter_derivatives)(fs_solver *s, int parameter, fs_real *u,
+                                          fs_real *objective) {
     const fs_cause cause = {-1, parameter, 0.0, NULL};
     if (parameter < 0 || parameter >= FS_NP)
         return FS_NAMED(BAD_ARGUMENT);

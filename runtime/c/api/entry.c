@@ -15,15 +15,15 @@
     defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || defined(_M_FP_FAST)
 #error "Fast or finite maths removes the solver's guards. Add -fno-fast-math after the other flags."
 #endif
-typedef char fs_constants_must_be_double_precision[sizeof 0.1 == sizeof(double) ? 1 : -1];
+typedef char fs_constants_must_have_this_precision[sizeof 0.1 == sizeof(fs_real) ? 1 : -1];
 
 /* For the flags that define no macro, such as clang's -fno-honor-nans. */
 static int fs_maths_is_strict(void) {
-    static const volatile double given[] = {NAN, INFINITY, 1e20, 49.0};
-    const double nan = given[0], infinity = given[1], large = given[2], divided = given[3];
+    static const volatile fs_real given[] = {NAN, INFINITY, 1e20, FS_EITHER(49.0, 41.0)};
+    const fs_real nan = given[0], infinity = given[1], large = given[2], divided = given[3];
     return nan != nan && isnan(nan) && isinf(infinity) && !isfinite(infinity) &&
            !fs_all_finite(1, &nan) && !fs_all_finite(1, &infinity) &&
-           (divided + large) - large == 0.0 && divided / 49.0 == 1.0;
+           (divided + large) - large == 0.0 && divided / FS_EITHER(49.0, 41.0) == 1.0;
 }
 
 static fs_error fs_init_if_strict(fs_solver **solver, void *memory, size_t bytes) {

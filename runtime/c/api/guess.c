@@ -3,7 +3,7 @@
 #include "../sample/sample.h"
 
 /* Scales one stage's part of v, which begins at `first`. Returns 0 if a value is infinite. */
-static int fs_read_guess(const double *given, int row, int first, int count, double *v) {
+static int fs_read_guess(const fs_real *given, int row, int first, int count, fs_real *v) {
     int finite = 1;
     for (int j = 0; given && j < count; j++) {
         v[first + j] = (given[row * count + j] - fs_offset[first + j]) / fs_scale[first + j];
@@ -12,7 +12,7 @@ static int fs_read_guess(const double *given, int row, int first, int count, dou
     return finite;
 }
 
-fs_error FS_PUBLIC(set_guess)(fs_solver *s, const double *x, const double *u, const double *z,
+fs_error FS_PUBLIC(set_guess)(fs_solver *s, const fs_real *x, const fs_real *u, const fs_real *z,
                               int stages) {
     const fs_tree *tree = &s->nlp.tree;
     if (stages < 1 || stages > FS_MAX_HORIZON + 1)

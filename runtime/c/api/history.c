@@ -4,8 +4,8 @@
 
 #if FS_NH
 /* Moves the unmeasured states in v on by a sample. One that the model cannot give stays. */
-static void fs_pass_sample(fs_solver *s, double *v) {
-    double after[FS_NV];
+static void fs_pass_sample(fs_solver *s, fs_real *v) {
+    fs_real after[FS_NV];
     memcpy(after, v, sizeof after);
     fs_advance(&s->nlp, after, 1.0);
     for (int j = FS_NU + FS_NM; j < FS_NS; j++)
@@ -13,7 +13,7 @@ static void fs_pass_sample(fs_solver *s, double *v) {
 }
 
 static void fs_foresee_history(fs_solver *s) {
-    double v[FS_NV];
+    fs_real v[FS_NV];
     fs_scale_input(s->applied[0], v);
     memcpy(v + FS_NU, s->root, sizeof s->root);
     fs_pass_sample(s, v);
@@ -22,11 +22,11 @@ static void fs_foresee_history(fs_solver *s) {
 }
 
 /* Before the first sample, the past is the last input and these scaled measured states, held. */
-static void fs_start_history(fs_solver *s, const double *x) {
-    double v[FS_NV];
+static void fs_start_history(fs_solver *s, const fs_real *x) {
+    fs_real v[FS_NV];
     if (s->has_root)
         return;
-    memcpy(v + FS_NU, x, FS_NM * sizeof(double));
+    memcpy(v + FS_NU, x, FS_NM * sizeof(fs_real));
     fs_scale_input(s->applied[0], v);
     for (int j = FS_NU + FS_NM; j < FS_NV; j++)
         v[j] = (fs_start[j] - fs_offset[j]) / fs_scale[j];
@@ -38,7 +38,7 @@ static void fs_start_history(fs_solver *s, const double *x) {
 }
 
 /* Puts into v those that go with applied[age]; with an age of -1, with the coming input. */
-static void fs_recall_history(fs_solver *s, int age, double *v) {
+static void fs_recall_history(fs_solver *s, int age, fs_real *v) {
     if (s->has_root && fs_distance(FS_NU, s->history.input, s->applied[0]) > 0.0)
         fs_foresee_history(s);
     memcpy(v + FS_NU + FS_NM, age < 0 ? s->history.next : s->history.past[age],

@@ -5,23 +5,24 @@
 
 #define FS_HOST __attribute__((visibility("default")))
 
-FS_HOST double FS_PUBLIC(host_clock)(void *context) {
+FS_HOST fs_instant FS_PUBLIC(host_clock)(void *context) {
     struct timespec now;
     (void)context;
     clock_gettime(CLOCK_MONOTONIC, &now);
-    return (double)now.tv_sec + 1e-9 * (double)now.tv_nsec;
+    return (fs_instant)now.tv_sec * FS_EITHER(1, 1000000) +
+           (fs_instant)now.tv_nsec / FS_EITHER(1e9, 1000);
 }
 
 typedef struct {
     fs_solver *solver;
-    double x[FS_NM];
+    fs_real x[FS_NM];
     FS_PUBLIC(result) result;
-    double
+    fs_real
         plan[]; /* the inputs of the inner nodes, the states of all, their z, and a free duration */
 } fs_call;
 
 /* The algebraic variables and a free duration. Returns how many numbers. */
-static int fs_write_rest(const fs_solver *s, int moved, double *to) {
+static int fs_write_rest(const fs_solver *s, int moved, fs_real *to) {
     const int count = FS_NA > 0 ? FS_NA * fs_write_algebraics(s, moved, to) : 0;
     if (FS_DURATION)
         to[count] =
@@ -35,26 +36,26 @@ enum { FS_BY_FEEDBACK = 1, FS_FROM_ESTIMATE = 2 }; /* the bits of a mode */
 /* Returns the bytes of the result and the plan that follows it. */
 FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int mode) {
     fs_solver *s = call->solver;
-    const double *state = mode & FS_FROM_ESTIMATE ? NULL : call->x;
+    const fs_real *state = mode & FS_FROM_ESTIMATE ? NULL : call->x;
     if (!fs_has_plan((mode & FS_BY_FEEDBACK ? FS_PUBLIC(feedback)
                                             : FS_PUBLIC(step))(s, state, &call->result)))
         return sizeof call->result;
-    double *x = call->plan + s->nlp.tree.inner * FS_NI, *z = x + s->nlp.tree.nodes * FS_NM;
+    fs_real *x = call->plan + s->nlp.tree.inner * FS_NI, *z = x + s->nlp.tree.nodes * FS_NM;
     FS_PUBLIC(plan)(s, x, call->plan);
     z += fs_write_rest(s, 0, z);
-    return (int)(sizeof call->result + sizeof(double) * (size_t)(z - call->plan));
+    return (int)(sizeof call->result + sizeof(fs_real) * (size_t)(z - call->plan));
 }
 
 /* The same for the sensitivity just computed. */
-FS_HOST int FS_PUBLIC(host_moved_algebraics)(const fs_solver *s, double *z) {
+FS_HOST int FS_PUBLIC(host_moved_algebraics)(const fs_solver *s, fs_real *z) {
     return fs_write_rest(s, 1, z);
 }
 
 #if FS_RETARGET
 /* The slopes by a parameter that the terminal ingredients follow, from those this step to either
  * side. `room` is twice as large as the solver's memory. */
-FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, double step, void *room,
-                                             double *u, double *objective) {
+FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, fs_real step, void *room,
+                                             fs_real *u, fs_real *objective) {
     FS_PUBLIC(target) *targets = (void *)((fs_target *)room + FS_NR);
     const fs_cause cause = {-1, parameter, step, targets};
     if (!fs_targets_beside(s, parameter, step, targets) ||
@@ -69,7 +70,7 @@ FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, double
 
 typedef struct {
     int parent, realisation;
-    double probability;
+    fs_real probability;
 } fs_listed_node;
 
 /* Lists the nodes of the longest horizon, and returns how many. */

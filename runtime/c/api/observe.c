@@ -1,13 +1,13 @@
 /* The public functions of the estimator. */
 #include "../sample/sample.h"
 
-#define FS_LARGEST_ESTIMATE 1e100 /* its square must be finite in any units */
+#define FS_LARGEST_ESTIMATE FS_EITHER(1e100, 1e15) /* its square must be finite in any units */
 
 FS_PUBLIC(estimate_status)
-FS_PUBLIC(observe)(fs_solver *s, const double *y, FS_PUBLIC(estimate) * estimate) {
+FS_PUBLIC(observe)(fs_solver *s, const fs_real *y, FS_PUBLIC(estimate) * estimate) {
     FS_PUBLIC(estimate) *report = estimate ? estimate : &s->estimate.unwanted;
     fs_timer *timer = &s->nlp.qp.timer;
-    timer->started = fs_time(timer);
+    fs_start_timer(timer);
     if (s->estimate.observed)
         FS_PUBLIC(skip)(s);
     fs_estimate_now(s);
@@ -19,11 +19,11 @@ FS_PUBLIC(observe)(fs_solver *s, const double *y, FS_PUBLIC(estimate) * estimate
 #if FS_DRIFTING
     memcpy(report->parameters, s->estimate.value + FS_NM, sizeof report->parameters);
 #endif
-    report->seconds = fs_time(timer) - timer->started;
+    report->seconds = fs_time(timer);
     return (FS_PUBLIC(estimate_status))report->status;
 }
 
-fs_error FS_PUBLIC(set_estimate)(fs_solver *s, const double *values, const double *spread) {
+fs_error FS_PUBLIC(set_estimate)(fs_solver *s, const fs_real *values, const fs_real *spread) {
     for (int j = 0; j < FS_NAMED(NE); j++)
         if ((values && fabs(values[j]) > FS_LARGEST_ESTIMATE) ||
             (spread && (spread[j] < 0.0 || spread[j] > FS_LARGEST_ESTIMATE)))

@@ -3,12 +3,13 @@
 
 /* The plan, plus the QP's d if `moved`, in the user's units. Its angles go on from those of
  * the state `from`. */
-static void fs_write_plan(const fs_solver *s, int moved, const double *from, double *x, double *u) {
-    double first[FS_NM];
+static void fs_write_plan(const fs_solver *s, int moved, const fs_real *from, fs_real *x,
+                          fs_real *u) {
+    fs_real first[FS_NM];
     for (int j = 0; FS_ANGLES && j < FS_NM; j++)
         first[j] = (from[j] - fs_offset[FS_NU + j]) / fs_scale[FS_NU + j];
     for (int i = 0; i < s->nlp.tree.first[s->plan_horizon + 1]; i++) {
-        double v[FS_NS];
+        fs_real v[FS_NS];
         for (int j = 0; j < FS_NS; j++)
             v[j] = s->plan[i][j] + (moved ? s->nlp.qp.step[i].d[j] : 0.0);
         fs_turn_with_root(s->plan[0] + FS_NU, first, v + FS_NU);
@@ -17,13 +18,13 @@ static void fs_write_plan(const fs_solver *s, int moved, const double *from, dou
         for (int j = 0; !moved && j < FS_NU; j++)
             v[j] = fs_clamp(v[j], s->limit[j][0], s->limit[j][1]);
         if (x)
-            memcpy(x + (size_t)i * FS_NM, v + FS_NU, FS_NM * sizeof(double));
+            memcpy(x + (size_t)i * FS_NM, v + FS_NU, FS_NM * sizeof(fs_real));
         if (u && i < s->nlp.tree.first[s->plan_horizon])
-            memcpy(u + (size_t)i * FS_NI, v, FS_NI * sizeof(double));
+            memcpy(u + (size_t)i * FS_NI, v, FS_NI * sizeof(fs_real));
     }
 }
 
-int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
+int FS_PUBLIC(plan)(const fs_solver *s, fs_real *x, fs_real *u) {
     if (s->plan_horizon == 0)
         return 0;
     fs_write_plan(s, 0, s->measured, x, u);
@@ -31,7 +32,7 @@ int FS_PUBLIC(plan)(const fs_solver *s, double *x, double *u) {
 }
 
 /* As fs_write_plan. Returns the number of nodes. */
-static int fs_write_algebraics(const fs_solver *s, int moved, double *z) {
+static int fs_write_algebraics(const fs_solver *s, int moved, fs_real *z) {
     const int nodes = s->plan_horizon ? s->nlp.tree.first[s->plan_horizon + 1] : 0;
     for (int i = 0; z && i < nodes; i++)
         for (int j = FS_NS; j < FS_NS + FS_NA; j++)
@@ -40,13 +41,13 @@ static int fs_write_algebraics(const fs_solver *s, int moved, double *z) {
     return nodes;
 }
 
-int FS_PUBLIC(plan_algebraics)(const fs_solver *s, double *z) {
+int FS_PUBLIC(plan_algebraics)(const fs_solver *s, fs_real *z) {
     return fs_write_algebraics(s, 0, z);
 }
 
-int FS_PUBLIC(plan_times)(const fs_solver *s, double *times) {
+int FS_PUBLIC(plan_times)(const fs_solver *s, fs_real *times) {
     const int *first = s->nlp.tree.first;
-    double samples = 0.0;
+    fs_real samples = 0.0;
     if (s->plan_horizon == 0)
         return 0;
     for (int stage = 0; times && stage <= s->plan_horizon; stage++) {
@@ -64,8 +65,8 @@ static int fs_holds_solution(const fs_solver *s) {
            fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) <= 1e-12;
 }
 
-fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const double *state, double *x, double *u) {
-    double root[FS_NX];
+fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const fs_real *state, fs_real *x, fs_real *u) {
+    fs_real root[FS_NX];
     if (!state || !fs_all_finite(FS_NM, state))
         return FS_NAMED(BAD_ARGUMENT);
     if (!fs_holds_solution(s))

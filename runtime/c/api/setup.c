@@ -1,7 +1,5 @@
 /* The public functions that set a solver up and change its data. Each checks all its arguments
  * before it changes anything. */
-#include <stdint.h>
-
 #include "../sample/sample.h"
 
 #define FS_ALIGNMENT 64
@@ -10,8 +8,8 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     if (!given)
         return FS_NAMED(BAD_ARGUMENT);
     const int choices[] = {given->solver, given->hessian, given->path, given->horizon_update};
-    const double amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
-                              given->delay};
+    const fs_real amounts[] = {given->tolerance, given->traditional, given->rps, given->deadline,
+                               given->delay};
     for (int k = 0; k < 5; k++)
         if ((k < 4 && (choices[k] < 0 || choices[k] > (k == 0 ? FS_NAMED(SOLVER_INTERIOR) : 1))) ||
             !isfinite(amounts[k]) || amounts[k] < 0.0)
@@ -45,7 +43,7 @@ fs_error FS_PUBLIC(set_clock)(fs_solver *s, FS_PUBLIC(clock) clock, void *contex
     return FS_NAMED(OK);
 }
 
-fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stages) {
+fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const fs_real *values, int stages) {
     if (stages < 1 || stages > FS_MAX_HORIZON + 1 ||
         (FS_NP > 0 && (!values || !fs_all_finite(stages * FS_NP, values))))
         return FS_NAMED(BAD_ARGUMENT);
@@ -58,13 +56,13 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const double *values, int stage
     return FS_NAMED(OK);
 }
 
-fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper) {
+fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, fs_real lower, fs_real upper) {
     if (row < 0 || row >= FS_NB + FS_NG || !(lower <= upper) || lower == INFINITY ||
         upper == -INFINITY)
         return FS_NAMED(BAD_ARGUMENT);
     /* A constraint with an uncertain parameter goes on for one row per realisation. */
     do {
-        const double offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
+        const fs_real offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
         s->limit[row][0] = lower;
         s->limit[row][1] = upper;
         s->nlp.lower[row] = (lower - offset) / fs_row_scale[row];
@@ -78,11 +76,11 @@ fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, double lower, double upper)
     return FS_NAMED(OK);
 }
 
-fs_error FS_PUBLIC(set_previous_input)(fs_solver *s, const double *u) {
+fs_error FS_PUBLIC(set_previous_input)(fs_solver *s, const fs_real *u) {
     if (!u || !fs_all_finite(FS_NI, u))
         return FS_NAMED(BAD_ARGUMENT);
     for (int age = 0; age <= (s->has_root ? 0 : FS_MAX_DELAY); age++)
-        memcpy(s->applied[age], u, FS_NI * sizeof(double));
+        memcpy(s->applied[age], u, FS_NI * sizeof(fs_real));
     return FS_NAMED(OK);
 }
 
@@ -107,7 +105,7 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
 }
 
 fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisation,
-                         double *probability) {
+                         fs_real *probability) {
     if (node < 0 || node >= s->nlp.tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
         !probability)
         return FS_NAMED(BAD_ARGUMENT);

@@ -2,7 +2,7 @@
 #include "../sample/sample.h"
 
 /* Advances v under the parameters of this row of the delay. */
-static void fs_advance_early(fs_solver *s, double *v, int row, double share) {
+static void fs_advance_early(fs_solver *s, fs_real *v, int row, fs_real share) {
     memcpy(s->aside, s->nlp.parameters[0], sizeof s->aside);
     fs_early_parameters(s, row, s->nlp.parameters[0]);
     fs_advance(&s->nlp, v, share);
@@ -11,10 +11,10 @@ static void fs_advance_early(fs_solver *s, double *v, int row, double share) {
 
 /* The root state for a measurement: scaled, predicted over the delay, with consistent algebraic
  * variables and the previous input. `back` is 1 for a sample whose input is already settled. */
-static void fs_root_state(fs_solver *s, const double *x, double delay, int back, double *root) {
+static void fs_root_state(fs_solver *s, const fs_real *x, fs_real delay, int back, fs_real *root) {
     const int whole = (int)delay;
-    const double part = delay - whole;
-    double v[FS_NV];
+    const fs_real part = delay - whole;
+    fs_real v[FS_NV];
     for (int j = FS_NU; j < FS_NV; j++)
         v[j] = j < FS_NU + FS_NM ? (x[j - FS_NU] - fs_offset[j]) / fs_scale[j]
                : s->warm         ? s->nlp.now->point[0].v[j]
@@ -28,12 +28,12 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, int back,
     fs_scale_input(s->applied[back], v);
     fs_recall_history(s, back - 1, v);
     if (FS_NA > 0) {
-        double settled[FS_NV];
+        fs_real settled[FS_NV];
         memcpy(settled, v, sizeof v);
         fs_recall_history(s, back, settled); /* z belongs to the sample before */
         fs_advance(&s->nlp, settled, 0.0);
         if (fs_all_finite(FS_NV, settled))
-            memcpy(v + FS_NS, settled + FS_NS, FS_NA * sizeof(double));
+            memcpy(v + FS_NS, settled + FS_NS, FS_NA * sizeof(fs_real));
     }
     for (int j = 0; j < FS_NPREV; j++)
         v[FS_NU + FS_NY + j] = v[fs_remembered[j]];
@@ -41,7 +41,7 @@ static void fs_root_state(fs_solver *s, const double *x, double delay, int back,
 }
 
 /* Puts into v the root that the model gives from the last one. */
-static void fs_predict_root(fs_solver *s, double *v) {
+static void fs_predict_root(fs_solver *s, fs_real *v) {
     fs_scale_input(s->applied[0], v);
     memcpy(v + FS_NU, s->root, sizeof s->root);
     fs_advance(&s->nlp, v, 1.0);
@@ -49,7 +49,7 @@ static void fs_predict_root(fs_solver *s, double *v) {
 }
 
 static void fs_begin(fs_solver *s) {
-    s->nlp.qp.timer.started = fs_now(&s->nlp);
+    fs_start_timer(&s->nlp.qp.timer);
     fs_scale_input(s->applied[0], s->nlp.last_input);
     memset(&s->nlp.result, 0, sizeof s->nlp.result);
     s->nlp.result.objective = s->nlp.result.residual = NAN;
@@ -58,14 +58,14 @@ static void fs_begin(fs_solver *s) {
 static fs_status fs_report(fs_solver *s, fs_status status, FS_PUBLIC(result) * result) {
     s->nlp.result.status = status;
     s->nlp.result.next_horizon = s->next_horizon;
-    s->nlp.result.seconds = fs_now(&s->nlp) - s->nlp.qp.timer.started;
+    s->nlp.result.seconds = fs_now(&s->nlp);
     if (result)
         *result = s->nlp.result;
     return status;
 }
 
 /* A refused state changes nothing that a later call could see, so its input is the last one. */
-static int fs_refuse(fs_solver *s, const double *x) {
+static int fs_refuse(fs_solver *s, const fs_real *x) {
     int bad = 0;
     while (x && bad < FS_NM && isfinite(x[bad]))
         bad++;
@@ -86,17 +86,17 @@ static void fs_describe_plan(fs_solver *s) {
 }
 
 /* A sample has passed under this input. After its last sample, a batch stays one long. */
-static void fs_pass_input(fs_solver *s, const double *u) {
+static void fs_pass_input(fs_solver *s, const fs_real *u) {
     fs_estimate_falls_behind(s);
     if (FS_SHRINKING && s->fixed_horizon > 1)
         s->next_horizon = --s->fixed_horizon;
     fs_age_tail(s);
     memmove(s->applied[1], s->applied[0], FS_MAX_DELAY * sizeof s->applied[0]);
-    memmove(s->applied[0], u, FS_NI * sizeof(double));
+    memmove(s->applied[0], u, FS_NI * sizeof(fs_real));
 }
 
 /* Settles the input of this sample. The horizon update is left pending if there is a good plan. */
-static void fs_conclude(fs_solver *s, fs_status status, const double *x, const double *root) {
+static void fs_conclude(fs_solver *s, fs_status status, const fs_real *x, const fs_real *root) {
     const int good = fs_has_plan(status);
     s->nlp.result.horizon = s->nlp.tree.horizon;
     s->nlp.result.reason = s->fixed_horizon ? 0 : s->reason;
@@ -130,8 +130,8 @@ static void fs_settle_horizon(fs_solver *s) {
     s->next_horizon = fs_next_horizon(s);
 }
 
-fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {
-    double root[FS_NX];
+fs_status FS_PUBLIC(step)(fs_solver *s, const fs_real *x, FS_PUBLIC(result) * result) {
+    fs_real root[FS_NX];
     fs_begin(s);
     x = x ? x : fs_estimate_now(s);
     if (fs_refuse(s, x))
@@ -145,8 +145,8 @@ fs_status FS_PUBLIC(step)(fs_solver *s, const double *x, FS_PUBLIC(result) * res
     return fs_report(s, status, result);
 }
 
-fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {
-    double v[FS_NV];
+fs_status FS_PUBLIC(prepare)(fs_solver *s, const fs_real *x, FS_PUBLIC(result) * result) {
+    fs_real v[FS_NV];
     fs_begin(s);
     x = x || s->has_root ? x : fs_estimate_now(s);
     if ((x || !s->has_root) && fs_refuse(s, x))
@@ -175,8 +175,8 @@ fs_status FS_PUBLIC(prepare)(fs_solver *s, const double *x, FS_PUBLIC(result) * 
     return fs_report(s, status, result);
 }
 
-fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) * result) {
-    double root[FS_NX];
+fs_status FS_PUBLIC(feedback)(fs_solver *s, const fs_real *x, FS_PUBLIC(result) * result) {
+    fs_real root[FS_NX];
     fs_status status = FS_NAMED(PATH_FOLLOWED);
     fs_begin(s);
     x = x ? x : fs_estimate_now(s);
@@ -198,7 +198,7 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const double *x, FS_PUBLIC(result) *
 }
 
 void FS_PUBLIC(skip)(fs_solver *s) {
-    double v[FS_NV];
+    fs_real v[FS_NV];
     if (FS_ESTIMATING(s)) {
         fs_root_state(s, fs_estimate_now(s), s->nlp.settings.delay, 0, v + FS_NU);
         s->has_root = 1;

@@ -9,7 +9,7 @@
 
 /* The region row is scaled so that its gradient is of order one, like a bound's. */
 static void fs_scale_region_row(fs_solver *s) {
-    double steepest = 1.0;
+    fs_real steepest = 1.0;
     for (int r = 0; r < FS_NR; r++)
         for (int j = 0; j < FS_NX; j++)
             steepest = fs_max(steepest, s->nlp.target[r].shape[j][j]);
@@ -36,7 +36,7 @@ static int fs_target_is_finite(const FS_PUBLIC(target) * t) {
 }
 
 static void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
-    const double *scale = fs_scale + FS_NU;
+    const fs_real *scale = fs_scale + FS_NU;
     target->exists = given->exists;
     target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;
     target->has_region = fs_norm(FS_NX * FS_NX, given->region) > 0.0;
@@ -51,12 +51,12 @@ static void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
             target->K[k][j] = given->K[k * FS_NX + j] * scale[j] / fs_scale[k];
         for (int k = 0; k < FS_NX; k++) {
             const int at = j * FS_NX + k, mirror = k * FS_NX + j;
-            const double half = scale[j] * scale[k] / 2.0;
+            const fs_real half = scale[j] * scale[k] / 2.0;
             target->P[j][k] = (given->P[at] + given->P[mirror]) * half / FS_COST_SCALE;
             target->shape[j][k] = (given->region[at] + given->region[mirror]) * half;
         }
     }
-    double *theta = target->theta + FS_NP + 1 + FS_NUNCERTAIN;
+    fs_real *theta = target->theta + FS_NP + 1 + FS_NUNCERTAIN;
     for (int j = 0; j < FS_NTARGET; j++)
         *theta++ = target->v[j];
     for (int j = 0; j < FS_NWEIGHTS; j++)
@@ -64,7 +64,7 @@ static void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
 }
 
 static void fs_store_target(const fs_target *target, FS_PUBLIC(target) * to) {
-    const double *scale = fs_scale + FS_NU;
+    const fs_real *scale = fs_scale + FS_NU;
     memset(to, 0, sizeof *to);
     to->exists = target->exists;
     for (int k = 0; k < FS_NU; k++)
@@ -89,7 +89,7 @@ static void fs_store_target(const fs_target *target, FS_PUBLIC(target) * to) {
 /* The targets now belong to the last stage's parameters. */
 static void fs_settle_targets(fs_solver *s) {
 #if FS_RETARGET
-    memcpy(s->targeting.parameters, s->nlp.parameters[FS_MAX_HORIZON], FS_NP * sizeof(double));
+    memcpy(s->targeting.parameters, s->nlp.parameters[FS_MAX_HORIZON], FS_NP * sizeof(fs_real));
 #endif
     FS_PUBLIC(keep_targets)(s);
 }
@@ -104,7 +104,7 @@ void FS_PUBLIC(keep_targets)(fs_solver *s) {
 
 static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(target) * given) {
     fs_target *target = &s->nlp.target[realisation];
-    double before[FS_NV];
+    fs_real before[FS_NV];
     memcpy(before, target->v, sizeof before);
     fs_load_target(target, given);
     for (int j = 0; j < FS_NUNCERTAIN; j++)
@@ -150,19 +150,19 @@ static void fs_take_stored_targets(fs_solver *s, int point) {
 }
 
 /* Whether the last stage's parameters are these. */
-FS_INLINE int fs_ends_on(const fs_solver *s, const double *parameters) {
+FS_INLINE int fs_ends_on(const fs_solver *s, const fs_real *parameters) {
     return fs_distance(FS_NP, s->nlp.parameters[FS_MAX_HORIZON], parameters) == 0.0;
 }
 
 fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
     if (point < 0 || point >= FS_POINTS)
         return FS_NAMED(BAD_ARGUMENT);
-    const double *values = fs_point_parameters + point * FS_NP;
+    const fs_real *values = fs_point_parameters + point * FS_NP;
     const fs_error error = FS_PUBLIC(set_parameters)(s, values, 1);
     fs_take_stored_targets(s, point);
 #if FS_RETARGET
     if (!fs_ends_on(s, values)) { /* some are estimated, so the stored targets are only a start */
-        memcpy(s->targeting.parameters, values, FS_NP * sizeof(double));
+        memcpy(s->targeting.parameters, values, FS_NP * sizeof(fs_real));
         s->targeting.due = FS_CHANGED;
         s->targeting.given = 0;
         return error;
@@ -174,9 +174,9 @@ fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
 
 #if FS_RETARGET
 /* Puts the candidates in force. Returns how far the targets have moved. */
-static FS_COMPACT double fs_take_candidates(fs_solver *s) {
+static FS_COMPACT fs_real fs_take_candidates(fs_solver *s) {
     fs_targeting *t = &s->targeting;
-    double moved = 0.0;
+    fs_real moved = 0.0;
     for (int r = 0; r < FS_NR; r++)
         moved = fs_max(moved, fs_distance(FS_NV, s->nlp.target[r].v, t->next[r].v));
     memcpy(s->nlp.target, t->next, sizeof t->next);
@@ -189,7 +189,7 @@ static FS_COMPACT double fs_take_candidates(fs_solver *s) {
 static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     const fs_targeting *t = &s->targeting;
     fs_nlp *nlp = &s->nlp;
-    const double moved = fs_take_candidates(s);
+    const fs_real moved = fs_take_candidates(s);
     if (t->due == FS_DRIFTED)
         nlp->outdated = 1;
     else
@@ -233,9 +233,9 @@ static FS_COMPACT void fs_retarget(fs_solver *s) {
 }
 
 /* The targets for one parameter moved by this step, which leaves those in force as they are. */
-FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, double step,
+FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, fs_real step,
                                   FS_PUBLIC(target) * targets) {
-    double moved[FS_SOME(FS_NP)];
+    fs_real moved[FS_SOME(FS_NP)];
     memcpy(moved, s->targeting.parameters, sizeof moved);
     moved[parameter] += step;
     const int found = fs_design_targets(&s->nlp, &s->targeting, moved, FS_CHANGED, 0);
@@ -259,7 +259,7 @@ static FS_COMPACT void fs_follow_plan(fs_solver *s) {
             fs_region_form(&s->nlp.target[r], s->plan[leaf] + FS_NU) <= FS_DEEP_INSIDE)
             continue;
         memcpy(t->ends[r], s->plan[leaf], sizeof t->ends[r]);
-        memcpy(t->ends[r], s->plan[tree->node[leaf].parent], FS_NU * sizeof(double));
+        memcpy(t->ends[r], s->plan[tree->node[leaf].parent], FS_NU * sizeof(fs_real));
         away = 1;
     }
     if (!away || t->due != FS_SETTLED || t->failed || !fs_ends_on(s, t->parameters) ||

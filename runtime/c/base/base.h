@@ -6,9 +6,10 @@
 #ifndef FS_BASE_H
 #define FS_BASE_H
 
-#include <math.h>
 #include <stddef.h>
 #include <string.h>
+
+#include "real.h"
 
 #if defined(__GNUC__)
 #define FS_INTERNAL static __attribute__((unused))
@@ -54,20 +55,20 @@
 #endif
 
 /* The larger of the two; unlike fmax, a NaN is kept, so it cannot pass for a small residual. */
-FS_INLINE double fs_max(double a, double b) {
+FS_INLINE fs_real fs_max(fs_real a, fs_real b) {
     return a > b || a != a ? a : b;
 }
 
-FS_INLINE double fs_min(double a, double b) {
+FS_INLINE fs_real fs_min(fs_real a, fs_real b) {
     return a < b ? a : b;
 }
 
-FS_INLINE double fs_clamp(double value, double lower, double upper) {
+FS_INLINE fs_real fs_clamp(fs_real value, fs_real lower, fs_real upper) {
     return value < lower ? lower : value > upper ? upper : value;
 }
 
-FS_INLINE double fs_norm(int n, const double *a) {
-    double largest = 0.0, sum = 0.0;
+FS_INLINE fs_real fs_norm(int n, const fs_real *a) {
+    fs_real largest = 0.0, sum = 0.0;
     for (int i = 0; i < n; i++) {
         largest = fabs(a[i]) > largest ? fabs(a[i]) : largest;
         sum += a[i];
@@ -75,25 +76,25 @@ FS_INLINE double fs_norm(int n, const double *a) {
     return sum != sum ? sum : largest;
 }
 
-FS_INLINE double fs_distance(int n, const double *a, const double *b) {
-    double largest = 0.0, sum = 0.0;
+FS_INLINE fs_real fs_distance(int n, const fs_real *a, const fs_real *b) {
+    fs_real largest = 0.0, sum = 0.0;
     for (int i = 0; i < n; i++) {
-        const double gap = fabs(a[i] - b[i]);
+        const fs_real gap = fabs(a[i] - b[i]);
         largest = gap > largest ? gap : largest;
         sum += gap;
     }
     return sum != sum ? sum : largest;
 }
 
-FS_INLINE int fs_all_finite(int n, const double *a) {
-    double zero = 0.0;
+FS_INLINE int fs_all_finite(int n, const fs_real *a) {
+    fs_real zero = 0.0;
     for (int i = 0; i < n; i++)
         zero += 0.0 * a[i];
     return zero == 0.0;
 }
 
-FS_INLINE double fs_dot(int n, const double *a, const double *b) {
-    double sum = 0.0;
+FS_INLINE fs_real fs_dot(int n, const fs_real *a, const fs_real *b) {
+    fs_real sum = 0.0;
     int i = 0;
     if (n >= 16) { /* the compiler may not reorder a sum by itself */
         fs_lane part = fs_splat(0.0);
@@ -108,19 +109,19 @@ FS_INLINE double fs_dot(int n, const double *a, const double *b) {
 }
 
 /* The next of a fixed, irregular sequence of numbers between -1 and 1. */
-FS_INLINE double fs_scatter_next(unsigned *pattern) {
+FS_INLINE fs_real fs_scatter_next(unsigned *pattern) {
     *pattern = (*pattern * 75u + 74u) % 65537u;
     return *pattern / 32768.5 - 1.0;
 }
 
 /* Sets an element of a symmetric matrix and its mirror image, which on the diagonal are one. */
-FS_INLINE void fs_set_pair(double *element, double *mirror, double value) {
+FS_INLINE void fs_set_pair(fs_real *element, fs_real *mirror, fs_real value) {
     *element = value;
     *mirror = value;
 }
 
 /* y += factor * x */
-FS_INLINE void fs_add(int n, double factor, const double *restrict x, double *restrict y) {
+FS_INLINE void fs_add(int n, fs_real factor, const fs_real *restrict x, fs_real *restrict y) {
     for (int i = 0; i < n; i++)
         y[i] += factor * x[i];
 }

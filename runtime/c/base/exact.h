@@ -16,13 +16,13 @@ FS_INLINE fs_lane fs_rounded(fs_lane product) {
 }
 
 /* A function of the C library in each lane. Its vector form may differ in the last digits. */
-FS_INLINE fs_lane fs_each(double (*function)(double), fs_lane x) {
+FS_INLINE fs_lane fs_each(fs_real (*function)(fs_real), fs_lane x) {
     for (int l = 0; l < FS_LANES; l++)
         FS_LANE(x, l) = function(FS_LANE(x, l));
     return x;
 }
 
-FS_INLINE fs_lane fs_each_pair(double (*function)(double, double), fs_lane x, fs_lane y) {
+FS_INLINE fs_lane fs_each_pair(fs_real (*function)(fs_real, fs_real), fs_lane x, fs_lane y) {
     for (int l = 0; l < FS_LANES; l++)
         FS_LANE(x, l) = function(FS_LANE(x, l), FS_LANE(y, l));
     return x;

@@ -5,7 +5,7 @@
 #include "base.h"
 
 /* The interval of the grid that holds x, or else the nearest; for NaN, the last. */
-FS_INTERNAL fs_lane fs_search_grid(const double *grid, int intervals, fs_lane x) {
+FS_INTERNAL fs_lane fs_search_grid(const fs_real *grid, int intervals, fs_lane x) {
     for (int l = 0; l < FS_LANES; l++) {
         int first = 0;
         for (int left = intervals; left > 1; left -= left / 2)
@@ -15,7 +15,7 @@ FS_INTERNAL fs_lane fs_search_grid(const double *grid, int intervals, fs_lane x)
     return x;
 }
 
-FS_INLINE fs_lane fs_read_at(const double *values, fs_lane index) {
+FS_INLINE fs_lane fs_read_at(const fs_real *values, fs_lane index) {
     for (int l = 0; l < FS_LANES; l++)
         FS_LANE(index, l) = values[(int)FS_LANE(index, l)];
     return index;

@@ -22,7 +22,9 @@ FS_INLINE fs_lane fs_select(fs_mask mask, fs_lane yes, fs_lane no) {
 }
 
 FS_INLINE int fs_any(fs_mask mask) {
-#ifdef __AVX__
+#if defined(__AVX__) && FS_SINGLE
+    return __builtin_ia32_movmskps((fs_lane)mask) != 0;
+#elif defined(__AVX__)
     return __builtin_ia32_movmskpd256((fs_lane)mask) != 0;
 #else
     return (mask[0] | mask[1] | mask[2] | mask[3]) != 0;
@@ -43,15 +45,15 @@ FS_INLINE fs_lane fs_positive_part(fs_lane x) {
     return fs_only(x > 0.0, x);
 }
 
-FS_INLINE double fs_lane_sum(fs_lane x) {
-    double sum = FS_LANE(x, 0);
+FS_INLINE fs_real fs_lane_sum(fs_lane x) {
+    fs_real sum = FS_LANE(x, 0);
     for (int l = 1; l < FS_LANES; l++)
         sum += FS_LANE(x, l);
     return sum;
 }
 
-FS_INLINE double fs_lane_most(fs_lane x) {
-    double most = FS_LANE(x, 0);
+FS_INLINE fs_real fs_lane_most(fs_lane x) {
+    fs_real most = FS_LANE(x, 0);
     for (int l = 1; l < FS_LANES; l++)
         most = fs_max(most, FS_LANE(x, l));
     return most;

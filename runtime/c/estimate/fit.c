@@ -15,7 +15,7 @@
 #define FS_BOUND_RESOLUTION 1e-9
 
 /* How element j of sample k's state depends on element m of its noise. */
-FS_INLINE double fs_noise_slope(const fs_window *window, int k, int j, int m) {
+FS_INLINE fs_real fs_noise_slope(const fs_window *window, int k, int j, int m) {
     return k == 0 ? window->arrival.S[j][m] : j == m ? fs_noise[j] : 0.0;
 }
 
@@ -30,8 +30,8 @@ FS_INTERNAL void fs_simulate_window(const fs_window *window, fs_lanes *work, fs_
 }
 
 /* Linearises the samples, and returns the cost; NaN if anything is not finite. */
-static double fs_measure_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
-    double cost = 0.0;
+static fs_real fs_measure_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+    fs_real cost = 0.0;
     int finite = 1;
     fs_carry(work, samples, count - 1, FS_JACOBIAN);
     fs_sense(work, samples, count);
@@ -44,7 +44,7 @@ static double fs_measure_fit(fs_window *window, fs_lanes *work, fs_sample *sampl
                 finite &= fs_all_finite(FS_ND, sample->C[i]);
             }
         for (int j = 0; j < FS_ND; j++) {
-            const double reached =
+            const fs_real reached =
                 k == 0 ? window->arrival.x[j] + fs_dot(FS_ND, window->arrival.S[j], sample->w)
                        : samples[k - 1].next[j] + fs_noise[j] * sample->w[j];
             window->at[k].defect[j] = (reached - sample->x[j]) / window->unit[j];
@@ -54,8 +54,8 @@ static double fs_measure_fit(fs_window *window, fs_lanes *work, fs_sample *sampl
     return finite ? cost / 2.0 : NAN;
 }
 
-static double fs_fit_penalty(const fs_window *window, int count) {
-    double sum = 0.0;
+static fs_real fs_fit_penalty(const fs_window *window, int count) {
+    fs_real sum = 0.0;
     for (int k = 0; k < count; k++)
         for (int j = 0; j < FS_ND; j++)
             sum += window->at[k].penalty[j] * fabs(window->at[k].defect[j]);
@@ -65,10 +65,10 @@ static double fs_fit_penalty(const fs_window *window, int count) {
 /* The state's part of sample k's node: its measurements, its edge and its bounds. */
 static void fs_pose_sample(fs_window *window, const fs_sample *samples, int k) {
     const fs_sample *sample = &samples[k];
-    const double *unit = window->unit;
+    const fs_real *unit = window->unit;
     fs_qp_node *node = &window->qp.node[k + 1];
     for (int i = 0; i < FS_SENSORS; i++) {
-        double slopes[FS_ND];
+        fs_real slopes[FS_ND];
         if (isnan(sample->y[i]))
             continue;
         for (int j = 0; j < FS_ND; j++)
@@ -78,7 +78,7 @@ static void fs_pose_sample(fs_window *window, const fs_sample *samples, int k) {
             fs_add(FS_ND, slopes[j], slopes, &node->H[FS_ND + j][FS_ND]);
     }
     for (int j = 0; j < FS_ND; j++) {
-        const double inverse = 1.0 / unit[j];
+        const fs_real inverse = 1.0 / unit[j];
         node->b[j] = window->at[k].defect[j];
         for (int m = 0; m < FS_ND; m++) {
             node->J[j][m] = fs_noise_slope(window, k, j, m) * inverse;
@@ -114,14 +114,14 @@ static void fs_pose_window(fs_window *window, const fs_sample *samples, int coun
 /* Adds the second derivatives of the model and the sensors, with the last QP's multipliers. */
 static void fs_add_bends(fs_window *window, fs_lanes *work, const fs_sample *samples, int count) {
     for (int k = 0; k < count; k++) {
-        double lambda[FS_ND], (*H)[FS_NV] = window->qp.node[k + 1].H;
+        fs_real lambda[FS_ND], (*H)[FS_NV] = window->qp.node[k + 1].H;
         for (int j = 0; k + 1 < count && j < FS_ND; j++)
             lambda[j] = window->qp.step[k + 2].lambda[j] / window->unit[j];
         fs_bend(work, &samples[k], k + 1 < count ? lambda : NULL);
         for (int j = 0; j < FS_ND; j++)
             for (int m = 0; m <= j; m++) {
-                const double bend = FS_LANE(work->integrator.H[j][m], 0);
-                double *element = &H[FS_ND + j][FS_ND + m];
+                const fs_real bend = FS_LANE(work->integrator.H[j][m], 0);
+                fs_real *element = &H[FS_ND + j][FS_ND + m];
                 if (isfinite(bend))
                     fs_set_pair(element, &H[FS_ND + m][FS_ND + j],
                                 *element + bend * window->unit[j] * window->unit[m]);
@@ -143,8 +143,9 @@ static int fs_solve_window(fs_window *window, fs_lanes *work, const fs_sample *s
 }
 
 /* Notes where the step begins, and lifts the penalties above its multipliers. Returns its size. */
-static double fs_begin_step(fs_window *window, const fs_sample *samples, int count, double *slope) {
-    double size = 0.0;
+static fs_real fs_begin_step(fs_window *window, const fs_sample *samples, int count,
+                             fs_real *slope) {
+    fs_real size = 0.0;
     *slope = 0.0;
     for (int i = 0; i <= count; i++) {
         *slope += fs_dot(FS_NV, window->qp.node[i].q, window->qp.step[i].d);
@@ -154,17 +155,18 @@ static double fs_begin_step(fs_window *window, const fs_sample *samples, int cou
         memcpy(window->at[k].x, samples[k].x, sizeof samples[k].x);
         memcpy(window->at[k].w, samples[k].w, sizeof samples[k].w);
         for (int j = 0; j < FS_ND; j++) {
-            const double need = 1.5 * fabs(window->qp.step[k + 1].lambda[j]) + FS_FIT_GOOD_ENOUGH;
+            const fs_real need = 1.5 * fabs(window->qp.step[k + 1].lambda[j]) + FS_FIT_GOOD_ENOUGH;
             window->at[k].penalty[j] = fs_max(need, (window->at[k].penalty[j] + need) / 2.0);
         }
     }
     return size;
 }
 
-static void fs_move_samples(const fs_window *window, fs_sample *samples, int count, double length) {
+static void fs_move_samples(const fs_window *window, fs_sample *samples, int count,
+                            fs_real length) {
     for (int k = 0; k < count; k++)
         for (int j = 0; j < FS_ND; j++) {
-            const double move = length * window->unit[j] * window->qp.step[k + 1].d[FS_ND + j];
+            const fs_real move = length * window->unit[j] * window->qp.step[k + 1].d[FS_ND + j];
             samples[k].w[j] = window->at[k].w[j] + length * window->qp.step[k].d[j];
             samples[k].x[j] =
                 fs_clamp(window->at[k].x[j] + move, window->bound[0][j], window->bound[1][j]);
@@ -175,7 +177,7 @@ static void fs_move_samples(const fs_window *window, fs_sample *samples, int cou
 static void fs_finish_fit(const fs_window *window, fs_sample *samples, int count) {
     fs_move_samples(window, samples, count, 1.0);
     for (int k = 0; k < count; k++) {
-        double move[FS_ND];
+        fs_real move[FS_ND];
         for (int j = 0; j < FS_ND; j++)
             move[j] = samples[k].x[j] - window->at[k].x[j];
         for (int i = 0; i < FS_SENSORS; i++)
@@ -204,10 +206,10 @@ static void fs_begin_fit(fs_window *window, int count) {
 
 /* Moves along the QP's step, and updates the cost. Returns 0 if no length will do. */
 static int fs_search_line(fs_window *window, fs_lanes *work, fs_sample *samples, int count,
-                          double slope, double *cost) {
-    const double penalty = fs_fit_penalty(window, count), merit = *cost + penalty;
-    const double ceiling = merit + FS_FIT_ROUNDING * (count + merit);
-    double length = 1.0;
+                          fs_real slope, fs_real *cost) {
+    const fs_real penalty = fs_fit_penalty(window, count), merit = *cost + penalty;
+    const fs_real ceiling = merit + FS_FIT_ROUNDING * (count + merit);
+    fs_real length = 1.0;
     for (int halvings = 0; halvings < FS_FIT_HALVINGS; halvings++, length /= 2.0) {
         fs_move_samples(window, samples, count, length);
         /* A step along a curved valley is often good but for the gaps that it opens. */
@@ -223,15 +225,15 @@ static int fs_search_line(fs_window *window, fs_lanes *work, fs_sample *samples,
     return 0;
 }
 
-FS_INTERNAL double fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
-    double size = INFINITY, slope;
+FS_INTERNAL fs_real fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+    fs_real size = INFINITY, slope;
     int exact = 0;
     fs_begin_fit(window, count);
-    double cost = fs_measure_fit(window, work, samples, count);
+    fs_real cost = fs_measure_fit(window, work, samples, count);
     for (int iteration = 0; iteration < FS_FIT_ITERATIONS && isfinite(cost); iteration++) {
         if (fs_late(&window->qp.timer) || !fs_solve_window(window, work, samples, count, exact))
             return fs_late(&window->qp.timer) ? cost : INFINITY;
-        const double before = size;
+        const fs_real before = size;
         size = fs_begin_step(window, samples, count, &slope);
         exact |= size > FS_FIT_SLOW * before;
         if (size <= FS_FIT_TOLERANCE) {

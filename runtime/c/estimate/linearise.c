@@ -7,8 +7,8 @@
 #define FS_TOLERATED_ERROR 2e-5 /* of a scale; any more would pass for a disturbance */
 
 /* theta is the input, the parameters and the factor on handing down delayed values. */
-static void fs_put_theta(fs_integrator *in, int lane, const double *input, const double *parameters,
-                         double handing) {
+static void fs_put_theta(fs_integrator *in, int lane, const fs_real *input,
+                         const fs_real *parameters, fs_real handing) {
     for (int j = 0; j < FS_NAMED(NU); j++)
         FS_LANE(in->theta[j], lane) = input[j];
     for (int j = 0; j < FS_NAMED(NP); j++)
@@ -16,7 +16,7 @@ static void fs_put_theta(fs_integrator *in, int lane, const double *input, const
     FS_LANE(in->theta[FS_NAMED(NU) + FS_NAMED(NP)], lane) = handing;
 }
 
-static void fs_put_state(fs_integrator *in, int lane, const double *x, const double *z) {
+static void fs_put_state(fs_integrator *in, int lane, const fs_real *x, const fs_real *z) {
     for (int j = 0; j < FS_NY; j++)
         FS_LANE(in->v[j], lane) = j < FS_ND ? x[j] : z[j - FS_ND];
 }
@@ -29,7 +29,7 @@ static void fs_take_next(const fs_integrator *in, int lane, int second, fs_order
     for (int j = 0; j < FS_NA; j++)
         sample->next_z[j] = FS_LANE(in->y[FS_ND + j], lane);
     for (int k = 0; order == FS_JACOBIAN && k < FS_ND; k++) {
-        double column[FS_ND];
+        fs_real column[FS_ND];
         for (int j = 0; j < FS_ND; j++) {
             column[j] = second ? 0.0 : FS_LANE(in->J[j][k], lane);
             for (int m = 0; second && m < FS_ND; m++)
@@ -42,7 +42,7 @@ static void fs_take_next(const fs_integrator *in, int lane, int second, fs_order
 
 /* All have the same `part`. Delayed values are handed down as the later input arrives. */
 static void fs_carry_batch(fs_integrator *in, fs_sample *samples, int count, fs_order order) {
-    const double part = samples->passage.part;
+    const fs_real part = samples->passage.part;
     for (int late = part == 0.0; late < 2; late++) {
         const int second = late && part > 0.0;
         for (int l = 0; l < FS_LANES; l++) {
@@ -74,9 +74,9 @@ FS_INTERNAL void fs_carry(fs_lanes *work, fs_sample *samples, int count, fs_orde
 FS_INTERNAL void fs_carry_accurately(fs_lanes *work, fs_sample *sample) {
     fs_integrator *in = &work->integrator;
     for (;;) {
-        double coarse[FS_ND];
+        fs_real coarse[FS_ND];
         fs_carry(work, sample, 1, FS_JACOBIAN);
-        const double roughness = FS_LANE(in->roughness, 0);
+        const fs_real roughness = FS_LANE(in->roughness, 0);
         if (roughness <= FS_ROUGH_SAMPLE || in->refinements == FS_REFINEMENTS) {
             in->refinements -= in->refinements > 0 && roughness <= FS_SMOOTH_SAMPLE;
             return;
@@ -98,7 +98,7 @@ static void fs_take_readings(const fs_lanes *work, int lane, fs_sample *sample) 
         sample->reading[i] = FS_LANE(work->reading[i], lane);
         for (int k = fs_sense_start[i]; k < fs_sense_start[i + 1]; k++) {
             const int j = fs_sense_variable[k];
-            const double slope = FS_LANE(work->slope[k], lane);
+            const fs_real slope = FS_LANE(work->slope[k], lane);
             if (!FS_SENSES_Z || j < FS_ND)
                 sample->C[i][j] += slope;
             else
@@ -125,7 +125,7 @@ FS_INTERNAL void fs_sense(fs_lanes *work, fs_sample *samples, int count) {
 }
 
 #if FS_WINDOW
-FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const double *lambda) {
+FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const fs_real *lambda) {
     fs_integrator *in = &work->integrator;
     for (int j = 0; lambda && j < FS_NX; j++)
         in->lambda[j] = fs_splat(j < FS_ND - FS_WHITE ? lambda[j] : 0.0);

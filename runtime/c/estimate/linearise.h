@@ -17,7 +17,7 @@ typedef struct {
 } fs_lanes;
 
 /* A bound from fs_walls or fs_limits, scaled. */
-FS_INLINE double fs_scaled_bound(const double *bounds, int upper, int j) {
+FS_INLINE fs_real fs_scaled_bound(const fs_real *bounds, int upper, int j) {
     return (bounds[upper * FS_ND + j] - fs_offset[j]) / fs_scale[j];
 }
 
@@ -34,7 +34,7 @@ FS_INTERNAL void fs_sense(fs_lanes *work, fs_sample *samples, int count);
 /* Leaves in the integrator's H the lower triangle of the Hessian of lambda'next + the readings
  * times their residuals. It only shapes steps, so it takes the late input for the whole sample, and
  * leaves out how z bends the readings. `lambda` is NULL for the last sample. */
-FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const double *lambda);
+FS_INTERNAL void fs_bend(fs_lanes *work, const fs_sample *sample, const fs_real *lambda);
 #endif
 
 #endif

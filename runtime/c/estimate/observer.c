@@ -82,7 +82,7 @@ static void fs_hold_still(fs_sample *sample, int j) {
 static int fs_hold_undefined(fs_sample *sample) {
     int any = 0;
     for (int j = 0; j < FS_ND; j++) {
-        const double next = sample->next[j];
+        const fs_real next = sample->next[j];
         if (isfinite(next) && fs_all_finite(FS_ND, sample->A[j]))
             continue;
         fs_hold_still(sample, j);
@@ -92,8 +92,8 @@ static int fs_hold_undefined(fs_sample *sample) {
     return any;
 }
 
-void FS_OBSERVER(start)(fs_observer *o, const double *drifting, const fs_passage *before) {
-    static const double no_noise[FS_ND];
+void FS_OBSERVER(start)(fs_observer *o, const fs_real *drifting, const fs_passage *before) {
+    static const fs_real no_noise[FS_ND];
     fs_sample *sample = o->sample;
     memset(&o->belief, 0, sizeof o->belief);
     memset(o->rejections, 0, sizeof o->rejections);
@@ -124,8 +124,8 @@ void FS_OBSERVER(start)(fs_observer *o, const double *drifting, const fs_passage
 #endif
 }
 
-void FS_OBSERVER(set)(fs_observer *o, const double *values, const double *spread) {
-    double added[FS_ND] = {0.0};
+void FS_OBSERVER(set)(fs_observer *o, const fs_real *values, const fs_real *spread) {
+    fs_real added[FS_ND] = {0.0};
     for (int j = 0; j < FS_REPORTED; j++) {
         if (values && !isnan(values[j]))
             o->belief.x[j] = (values[j] - fs_offset[j]) / fs_scale[j];
@@ -140,10 +140,10 @@ void FS_OBSERVER(set)(fs_observer *o, const double *values, const double *spread
 
 void FS_OBSERVER(predict)(fs_observer *o, const fs_passage *passage) {
     fs_sample *from = fs_latest(o);
-    double z[FS_SOME(FS_ALGEBRAICS)];
+    fs_real z[FS_SOME(FS_ALGEBRAICS)];
     from->passage = *passage;
     fs_carry_accurately(&o->work, from);
-    const int irregular = !fs_all_finite(FS_ND * FS_ND, (const double *)from->A);
+    const int irregular = !fs_all_finite(FS_ND * FS_ND, (const fs_real *)from->A);
     o->lost = fs_hold_undefined(from);
     memcpy(z, fs_all_finite(FS_ALGEBRAICS, from->next_z) ? from->next_z : from->z, sizeof z);
     o->prior = o->belief;
@@ -171,9 +171,9 @@ void FS_OBSERVER(predict)(fs_observer *o, const fs_passage *passage) {
 
 /* A sensor that goes on disagreeing, by no more than the plant could have moved, may be right. The
  * estimate is then made as unsure as a large change, so that it can follow. */
-static int fs_reconsider(fs_observer *o, int i, double miss) {
-    double added[FS_ND] = {0.0};
-    const double *slopes = fs_latest(o)->C[i];
+static int fs_reconsider(fs_observer *o, int i, fs_real miss) {
+    fs_real added[FS_ND] = {0.0};
+    const fs_real *slopes = fs_latest(o)->C[i];
     if (FS_GATE == 0.0 || o->rejections[i] < FS_LOCKED_OUT ||
         !(fabs(miss) <= FS_GATE * sqrt(fs_dot(FS_ND, slopes, slopes))))
         return 0;
@@ -184,9 +184,9 @@ static int fs_reconsider(fs_observer *o, int i, double miss) {
 }
 
 /* Puts the readings that pass the gate into the latest sample, and returns the status so far. */
-static int fs_screen(fs_observer *o, const double *y, FS_PUBLIC(estimate) * report) {
+static int fs_screen(fs_observer *o, const fs_real *y, FS_PUBLIC(estimate) * report) {
     fs_sample *sample = fs_latest(o);
-    double miss[FS_SENSORS];
+    fs_real miss[FS_SENSORS];
     int status = FS_NAMED(PREDICTED), reopened = 0;
     for (int i = 0; i < FS_SENSORS; i++) {
         miss[i] = (y ? y[i] : NAN) / fs_sensor_noise[i] - sample->reading[i];
@@ -199,7 +199,7 @@ static int fs_screen(fs_observer *o, const double *y, FS_PUBLIC(estimate) * repo
         sample = fs_latest(o);
     }
     for (int i = 0; i < FS_SENSORS; i++) {
-        const double spread = fs_expected_miss(&o->belief, sample->C[i]);
+        const fs_real spread = fs_expected_miss(&o->belief, sample->C[i]);
         int outcome = FS_NAMED(ESTIMATED);
         report->innovation[i] = fs_sensor_noise[i] * miss[i];
         report->innovation_spread[i] = fs_sensor_noise[i] * spread;
@@ -254,10 +254,10 @@ static int fs_take_in(fs_observer *o, const fs_timer *timer) {
     return fs_is_sound(&o->belief) && (o->lost || fs_can_go_on(o));
 }
 
-void FS_OBSERVER(correct)(fs_observer *o, const double *y, const double *parameters,
+void FS_OBSERVER(correct)(fs_observer *o, const fs_real *y, const fs_real *parameters,
                           const fs_timer *timer, FS_PUBLIC(estimate) * report) {
     int measured = 0;
-    memcpy(fs_latest(o)->parameters, parameters, FS_NAMED(NP) * sizeof(double));
+    memcpy(fs_latest(o)->parameters, parameters, FS_NAMED(NP) * sizeof(fs_real));
     fs_sense(&o->work, fs_latest(o), 1);
     report->status = fs_screen(o, y, report);
     for (int i = 0; i < FS_SENSORS; i++)
@@ -277,13 +277,13 @@ void FS_OBSERVER(correct)(fs_observer *o, const double *y, const double *paramet
                         fs_scale[j] * fs_scale[k] * fs_dot(FS_ND, o->belief.S[j], o->belief.S[k]));
 }
 
-void FS_OBSERVER(read)(const fs_observer *o, double *values) {
+void FS_OBSERVER(read)(const fs_observer *o, fs_real *values) {
     for (int j = 0; j < FS_REPORTED; j++) {
         /* Scaling rounds; an estimate that is within a bound is to be so in the user's units. */
-        const double x = o->belief.x[j];
+        const fs_real x = o->belief.x[j];
         const int within =
             x >= fs_scaled_bound(fs_limits, 0, j) && x <= fs_scaled_bound(fs_limits, 1, j);
-        const double *bounds = within ? fs_limits : fs_walls;
+        const fs_real *bounds = within ? fs_limits : fs_walls;
         values[j] = fs_clamp(fs_offset[j] + fs_scale[j] * x, bounds[j], bounds[FS_ND + j]);
     }
 }

@@ -17,17 +17,17 @@ fs_observer *FS_OBSERVER(make)(void *memory);
 
 /* Returns to the first estimate, but for the `drifting` parameters. What is delayed starts as if
  * the passage had gone on for ever. */
-void FS_OBSERVER(start)(fs_observer *o, const double *drifting, const fs_passage *before);
+void FS_OBSERVER(start)(fs_observer *o, const fs_real *drifting, const fs_passage *before);
 
 /* As the public set_estimate, whose arguments have been checked. */
-void FS_OBSERVER(set)(fs_observer *o, const double *values, const double *spread);
+void FS_OBSERVER(set)(fs_observer *o, const fs_real *values, const fs_real *spread);
 
 void FS_OBSERVER(predict)(fs_observer *o, const fs_passage *passage);
 
 /* Takes in this sample's measurements, and fills in all of `report` but the estimate itself. */
-void FS_OBSERVER(correct)(fs_observer *o, const double *y, const double *parameters,
+void FS_OBSERVER(correct)(fs_observer *o, const fs_real *y, const fs_real *parameters,
                           const fs_timer *timer, FS_PUBLIC(estimate) * report);
 
-void FS_OBSERVER(read)(const fs_observer *o, double *values);
+void FS_OBSERVER(read)(const fs_observer *o, fs_real *values);
 
 #endif

@@ -6,8 +6,8 @@
 
 /* The input is `early` for the first `part` of the sample, and then `late`. */
 typedef struct {
-    double part;
-    double early[FS_NAMED(NU)], late[FS_NAMED(NU)], parameters[FS_SOME(FS_NAMED(NP))];
+    fs_real part;
+    fs_real early[FS_NAMED(NU)], late[FS_NAMED(NU)], parameters[FS_SOME(FS_NAMED(NP))];
 } fs_passage;
 
 #endif

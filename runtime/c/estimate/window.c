@@ -16,8 +16,8 @@ static int fs_give_way(fs_window *window, const fs_belief *unbounded) {
     int any = 0;
     for (int upper = 0; upper < 2; upper++)
         for (int j = 0; j < FS_REPORTED; j++) {
-            double *bound = &window->bound[upper][j];
-            const double beyond = (upper ? 1.0 : -1.0) * (unbounded->x[j] - *bound);
+            fs_real *bound = &window->bound[upper][j];
+            const fs_real beyond = (upper ? 1.0 : -1.0) * (unbounded->x[j] - *bound);
             if (beyond > 0.0 && beyond > FS_CONVINCING * fs_deviation(unbounded, j) &&
                 isinf(fs_walls[upper * FS_ND + j])) {
                 *bound = fs_walls[upper * FS_ND + j];
@@ -28,8 +28,8 @@ static int fs_give_way(fs_window *window, const fs_belief *unbounded) {
 }
 
 /* Whether a cost is more than the noise explains: twice the cost is about chi-squared. */
-static int fs_is_poor(const fs_sample *samples, int count, double cost) {
-    double readings = 0.0;
+static int fs_is_poor(const fs_sample *samples, int count, fs_real cost) {
+    fs_real readings = 0.0;
     for (int k = 0; k < count; k++)
         for (int i = 0; i < FS_SENSORS; i++)
             readings += !isnan(samples[k].y[i]);
@@ -41,9 +41,9 @@ static int fs_is_poor(const fs_sample *samples, int count, double cost) {
 static int fs_start_within(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
     int moved = 0;
     for (int j = 0; j < FS_REPORTED; j++) {
-        const double lower = window->bound[0][j], upper = window->bound[1][j];
-        const double room = fs_min(fs_deviation(&window->arrival, j), (upper - lower) / 2.0);
-        const double inside = fs_clamp(samples->x[j], lower + room, upper - room);
+        const fs_real lower = window->bound[0][j], upper = window->bound[1][j];
+        const fs_real room = fs_min(fs_deviation(&window->arrival, j), (upper - lower) / 2.0);
+        const fs_real inside = fs_clamp(samples->x[j], lower + room, upper - room);
         moved |= inside != samples->x[j];
         samples->x[j] = inside;
     }
@@ -56,11 +56,11 @@ static int fs_start_within(fs_window *window, fs_lanes *work, fs_sample *samples
 
 /* Near a bound the slopes may vanish, as a reaction's do where a reactant runs out, and
  * Gauss-Newton steps then stay there. So a poor fit near one is tried again from further inside. */
-static double fs_best_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
+static fs_real fs_best_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count) {
     for (int k = 0; k < count; k++)
         for (int j = 0; j < FS_ND; j++)
             samples[k].x[j] = fs_clamp(samples[k].x[j], window->bound[0][j], window->bound[1][j]);
-    const double first = fs_fit(window, work, samples, count);
+    const fs_real first = fs_fit(window, work, samples, count);
     if (!fs_is_poor(samples, count, first) || fs_late(&window->qp.timer))
         return first;
     for (int k = 0; k < count; k++) {
@@ -69,7 +69,7 @@ static double fs_best_fit(fs_window *window, fs_lanes *work, fs_sample *samples,
     }
     if (!fs_start_within(window, work, samples, count))
         return first;
-    const double second = fs_fit(window, work, samples, count);
+    const fs_real second = fs_fit(window, work, samples, count);
     if (isinf(first) || (second <= first && !fs_late(&window->qp.timer)))
         return second;
     for (int k = 0; k < count; k++) {

@@ -14,14 +14,14 @@
 
 typedef struct {
     fs_belief arrival;
-    double bound[2][FS_ND]; /* in force, the lower first */
-    double unit[FS_ND];     /* of x in the QP: about its standard deviation */
+    fs_real bound[2][FS_ND]; /* in force, the lower first */
+    fs_real unit[FS_ND];     /* of x in the QP: about its standard deviation */
     struct {
-        double x[FS_ND], w[FS_ND];            /* where the line search began */
-        double defect[FS_ND], penalty[FS_ND]; /* of the edge that leads here, in those units */
+        fs_real x[FS_ND], w[FS_ND];            /* where the line search began */
+        fs_real defect[FS_ND], penalty[FS_ND]; /* of the edge that leads here, in those units */
     } at[FS_WINDOW];
     struct {
-        double x[FS_ND], w[FS_ND];
+        fs_real x[FS_ND], w[FS_ND];
     } first_fit[FS_WINDOW]; /* while a second start is tried */
     fs_tree tree;
     fs_qp qp;
@@ -35,7 +35,7 @@ FS_INTERNAL void fs_simulate_window(const fs_window *window, fs_lanes *work, fs_
 
 /* Solves from the samples as they are, and leaves them linearised at the solution. Returns the
  * cost, or infinity if it finds no solution. Once it is late, it ends with what it has. */
-FS_INTERNAL double fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count);
+FS_INTERNAL fs_real fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples, int count);
 
 /* ---- window.c ---- */
 

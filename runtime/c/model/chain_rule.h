@@ -42,7 +42,7 @@ FS_INLINE int fs_varies(const int *pattern, int i, int j) {
 }
 
 /* sum += factor * value[k] * (row column[k] of Z) for k in [first, end), on `width` columns */
-FS_INLINE void fs_combine(int width, int first, int end, const int *column, double factor,
+FS_INLINE void fs_combine(int width, int first, int end, const int *column, fs_real factor,
                           const fs_lane *value, const fs_lane *Z, fs_lane *restrict sum) {
     FS_UNROLL_MODEL
     for (int k = first; k < end; k++) {

@@ -11,14 +11,14 @@
 #endif
 
 #if FS_STAGES == 4
-static const double fs_reach[] = {0.5, 0.5, 1.0,
-                                  0.0}; /* of the next stage, along this one's rate */
-static const double fs_blend[] = {1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0};
+static const fs_real fs_reach[] = {0.5, 0.5, 1.0,
+                                   0.0}; /* of the next stage, along this one's rate */
+static const fs_real fs_blend[] = {1.0 / 6.0, 1.0 / 3.0, 1.0 / 3.0, 1.0 / 6.0};
 #else
-static const double fs_reach[] = {0.0}, fs_blend[] = {1.0};
+static const fs_real fs_reach[] = {0.0}, fs_blend[] = {1.0};
 #endif
 
-FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, double h) {
+FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, fs_real h) {
     fs_lane y[FS_GROUPS][FS_NY], end[FS_GROUPS][FS_NY], rate[FS_NF];
     const int substeps = fs_substeps(groups[0]);
     for (int g = 0; g < count; g++) {
@@ -31,7 +31,7 @@ FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, double h) 
     for (int substep = 0; substep < substeps; substep++)
         FS_ROLLED
     for (int s = 0; s < FS_STAGES; s++) {
-        const double blend = h * fs_blend[s], reach = h * fs_reach[s];
+        const fs_real blend = h * fs_blend[s], reach = h * fs_reach[s];
         FS_ROLLED
         for (int g = 0; g < count; g++) {
             fs_stage *stage = groups[g]->stage[substep];
@@ -54,7 +54,7 @@ FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, double h) 
             groups[g]->y[i] = end[g][i];
 }
 
-static FS_FLAT void fs_integrate_state(fs_integrator *const *groups, int count, double h) {
+static FS_FLAT void fs_integrate_state(fs_integrator *const *groups, int count, fs_real h) {
     if (FS_GROUPS == 1 || count == 1) /* which keeps its state in registers */
         fs_state_pass(groups, 1, h);
     else
@@ -63,17 +63,17 @@ static FS_FLAT void fs_integrate_state(fs_integrator *const *groups, int count, 
 
 /* The weight of the k-th of n + 1 equally spaced points in Simpson's rule. If n is odd, the last
  * three intervals have the three-eighths rule. */
-FS_INLINE double fs_simpson(int k, int n) {
+FS_INLINE fs_real fs_simpson(int k, int n) {
     const int even = n - 3 * (n & 1);
-    const double pairs = k > even ? 0.0 : k & 1 ? 4.0 / 3.0 : ((k > 0) + (k < even)) / 3.0;
+    const fs_real pairs = k > even ? 0.0 : k & 1 ? 4.0 / 3.0 : ((k > 0) + (k < even)) / 3.0;
     return pairs + (even == n || k < even ? 0.0 : k == even || k == n ? 3.0 / 8.0 : 9.0 / 8.0);
 }
 
 /* For a sketch: the adjoint at the k-th border of the substeps, times its weight, becomes the w of
  * the stage that lies there. */
-FS_INLINE void fs_weigh_border(fs_integrator *in, int k, double h, const fs_lane *adjoint) {
+FS_INLINE void fs_weigh_border(fs_integrator *in, int k, fs_real h, const fs_lane *adjoint) {
     const int n = fs_substeps(in);
-    const double weight = h * fs_simpson(k, n);
+    const fs_real weight = h * fs_simpson(k, n);
     fs_stage *stage = k < n ? &in->stage[k][0] : &in->stage[n - 1][FS_STAGES - 1];
     for (int i = 0; i < FS_NY; i++)
         stage->w[i] = weight * adjoint[i];
@@ -82,7 +82,7 @@ FS_INLINE void fs_weigh_border(fs_integrator *in, int k, double h, const fs_lane
 #endif
 }
 
-FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, double h, fs_order order) {
+FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, fs_real h, fs_order order) {
     fs_lane total[FS_GROUPS][FS_NS], end[FS_GROUPS][FS_NY], back[FS_GROUPS][FS_NW], w[FS_NF];
     const int substeps = fs_substeps(groups[0]), sketch = FS_SKETCHES && order == FS_SKETCH;
     const int keep = !sketch && order >= FS_JACOBIAN;
@@ -100,7 +100,7 @@ FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, double h
                 end[g][i] = total[g][FS_NU + i];
         FS_ROLLED
         for (int s = FS_STAGES - 1; s >= 0; s--) {
-            const double blend = h * fs_blend[s], reach = h * fs_reach[s];
+            const fs_real blend = h * fs_blend[s], reach = h * fs_reach[s];
             FS_ROLLED
             for (int g = 0; g < count; g++) {
                 fs_stage *stage = &groups[g]->stage[substep][s];
@@ -126,7 +126,7 @@ FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, double h
             groups[g]->gradient[i] = total[g][i];
 }
 
-static FS_FLAT void fs_integrate_adjoint(fs_integrator *const *groups, int count, double h,
+static FS_FLAT void fs_integrate_adjoint(fs_integrator *const *groups, int count, fs_real h,
                                          fs_order order) {
     if (FS_GROUPS == 1 || count == 1)
         fs_adjoint_pass(groups, 1, h, order);
@@ -135,7 +135,7 @@ static FS_FLAT void fs_integrate_adjoint(fs_integrator *const *groups, int count
 }
 
 /* to = from + length * (the slopes) Z, on the rows of the states and `width` columns */
-FS_INLINE void fs_advance_strip(int width, const fs_lane *restrict slope, double length,
+FS_INLINE void fs_advance_strip(int width, const fs_lane *restrict slope, fs_real length,
                                 const fs_lane *from, const fs_lane *Z, fs_lane *restrict to) {
     FS_UNROLL_MODEL
     for (int i = 0; i < FS_NY; i++) {
@@ -152,7 +152,7 @@ FS_INLINE void fs_advance_strip(int width, const fs_lane *restrict slope, double
     }
 }
 
-static FS_APART void fs_advance_sensitivity(const fs_lane *slope, double length,
+static FS_APART void fs_advance_sensitivity(const fs_lane *slope, fs_real length,
                                             const fs_lane *from, const fs_lane *Z,
                                             fs_lane *restrict to) {
     for (int j = 0; j < FS_STRIPPED; j += FS_STRIP)
@@ -181,7 +181,7 @@ FS_INLINE void fs_blend_stages(fs_integrator *in) {
 
 /* The second difference of a substep's rates, which stands out from a method of lower order. A
  * fast mode that is at rest does not show in it, so the last stage's decay rates count as well. */
-FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, double h) {
+FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, fs_real h) {
     const fs_stage *stage = in->stage[substep];
     const fs_lane *end = substep + 1 < fs_substeps(in) ? in->stage[substep + 1][0].y : in->y;
     fs_lane bend = fs_splat(0.0), fastest = fs_splat(0.0);
@@ -202,7 +202,7 @@ FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, dou
     return bend + unstable * unstable;
 }
 
-static FS_APART void fs_integrate_sensitivity(fs_integrator *in, double h, fs_order order) {
+static FS_APART void fs_integrate_sensitivity(fs_integrator *in, fs_real h, fs_order order) {
     const int substeps = fs_substeps(in), sketch = FS_SKETCHES && order == FS_SKETCH;
     fs_lane roughness = fs_splat(0.0);
     fs_start_sensitivity(in);

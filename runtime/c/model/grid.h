@@ -23,15 +23,15 @@ FS_INLINE int fs_with_digit(int realisation, int axis, int digit) {
 }
 
 /* The digit below which this much of an axis's probability lies. */
-FS_INLINE int fs_quantile(int axis, double probability) {
-    const double *share = fs_axis_probability + fs_axis_start[axis];
+FS_INLINE int fs_quantile(int axis, fs_real probability) {
+    const fs_real *share = fs_axis_probability + fs_axis_start[axis];
     int digit = 0;
     while (digit < fs_axis_size(axis) - 1 && (probability -= share[digit]) > 0.0)
         digit++;
     return digit;
 }
 
-FS_INLINE void fs_realise(int realisation, double *w) {
+FS_INLINE void fs_realise(int realisation, fs_real *w) {
     FS_UNROLL
     for (int axis = 0; axis < FS_AXES; axis++) {
         const int value = fs_axis_start[axis] + fs_digit(realisation, axis);

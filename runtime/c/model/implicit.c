@@ -21,12 +21,12 @@ FS_INLINE int fs_unknown(int i, int s) {
 }
 
 /* The length of a substep, by which the differential rows of the rate are multiplied. */
-FS_INLINE double fs_row_length(const fs_integrator *in, int i, int substep, double h) {
+FS_INLINE fs_real fs_row_length(const fs_integrator *in, int i, int substep, fs_real h) {
     return i >= FS_ND ? 1.0 : substep < fs_substeps(in) ? h : 0.0;
 }
 
-FS_INLINE double fs_inverse_sum(int s) {
-    double sum = 0.0;
+FS_INLINE fs_real fs_inverse_sum(int s) {
+    fs_real sum = 0.0;
     for (int t = 0; t < FS_STAGES; t++)
         sum += fs_inverse[s * FS_STAGES + t];
     return sum;
@@ -120,9 +120,9 @@ static void fs_lu_solve_transposed(const fs_lane *restrict lu, fs_lane *restrict
 }
 
 /* Factorises at the present stage values. */
-static FS_APART const fs_lane *fs_newton_matrix(fs_integrator *in, int substep, double h) {
+static FS_APART const fs_lane *fs_newton_matrix(fs_integrator *in, int substep, fs_real h) {
     fs_lane *restrict lu = in->lu[substep % FS_FACTORS];
-    const double length = fs_row_length(in, 0, substep, h);
+    const fs_real length = fs_row_length(in, 0, substep, h);
     memset(lu, 0, sizeof in->lu[0]);
     FS_UNROLL_LU
     for (int s = 0; s < FS_STAGES; s++) {
@@ -146,13 +146,13 @@ static FS_APART const fs_lane *fs_newton_matrix(fs_integrator *in, int substep, 
 }
 
 /* Those of a substep that is solved. */
-FS_INLINE const fs_lane *fs_factors(fs_integrator *in, int substep, double h) {
+FS_INLINE const fs_lane *fs_factors(fs_integrator *in, int substep, fs_real h) {
     return in->factored[substep % FS_FACTORS] == substep ? in->lu[substep % FS_FACTORS]
                                                          : fs_newton_matrix(in, substep, h);
 }
 
 /* Evaluates the rate at the stages, and puts the negated residual into `unknown`. */
-static void fs_newton_residual(fs_integrator *in, int substep, double h) {
+static void fs_newton_residual(fs_integrator *in, int substep, fs_real h) {
     fs_stage *stage = in->stage[substep];
     for (int s = 0; s < FS_STAGES; s++) {
         fs_lane rate[FS_NF];
@@ -192,16 +192,16 @@ FS_INLINE fs_lane fs_newton_move(fs_integrator *in, fs_stage *stage, fs_lane rea
 /* Newton's method, with factors kept while they do well, those of the substep before included if
  * given. The last step always has new ones, which the derivatives need. Returns them if the
  * substep moved so little that they may serve the next. */
-static const fs_lane *fs_collocate(fs_integrator *in, int substep, double h, const fs_lane *lu) {
+static const fs_lane *fs_collocate(fs_integrator *in, int substep, fs_real h, const fs_lane *lu) {
     fs_stage *stage = in->stage[substep];
     fs_lane size = fs_splat(0.0), reach = fs_splat(1.0);
-    double moved = 0.0, last = 1.0;
+    fs_real moved = 0.0, last = 1.0;
     for (int s = 0; s < FS_STAGES; s++)
         memcpy(stage[s].y, in->y, sizeof in->y);
     for (int i = 0; i < FS_NY; i++)
         reach = fs_larger(fs_fabs(in->y[i]), reach);
     for (int iteration = 0, renew = !lu; iteration < FS_NEWTON_ITERATIONS; iteration++) {
-        double largest = 0.0;
+        fs_real largest = 0.0;
         fs_newton_residual(in, substep, h);
         lu = renew ? fs_newton_matrix(in, substep, h) : lu;
         fs_lu_solve_vector(lu, in->unknown);
@@ -211,7 +211,7 @@ static const fs_lane *fs_collocate(fs_integrator *in, int substep, double h, con
         moved += largest;
         if (renew && largest <= FS_NEWTON_TOLERANCE)
             break;
-        const double rate = renew ? largest : largest / last; /* expected of the next step */
+        const fs_real rate = renew ? largest : largest / last; /* expected of the next step */
         renew = !(rate <= FS_CONTRACTS) || rate * largest <= FS_NEWTON_TOLERANCE / 2.0 ||
                 2 * iteration >= FS_NEWTON_ITERATIONS;
         last = largest;
@@ -226,7 +226,7 @@ static const fs_lane *fs_collocate(fs_integrator *in, int substep, double h, con
     return moved <= FS_CONTRACTS && substep + 1 < fs_substeps(in) ? lu : NULL;
 }
 
-static void fs_integrate_state(fs_integrator *const *groups, int count, double h) {
+static void fs_integrate_state(fs_integrator *const *groups, int count, fs_real h) {
     fs_integrator *in = groups[count - 1];
     const fs_lane *lu = NULL;
     memcpy(in->y, in->v + FS_NU, sizeof in->y);
@@ -242,8 +242,8 @@ static void fs_integrate_state(fs_integrator *const *groups, int count, double h
 
 #if FS_INTEGRAL
 /* Adds the slopes of the accrued cost in a substep's stage values to `unknown`. */
-static void fs_seed_integral(fs_integrator *in, int substep, double h) {
-    const double length = in->uncounted ? 0.0 : fs_row_length(in, 0, substep, h);
+static void fs_seed_integral(fs_integrator *in, int substep, fs_real h) {
+    const fs_real length = in->uncounted ? 0.0 : fs_row_length(in, 0, substep, h);
     for (int s = 0; s < FS_STAGES; s++) {
         fs_stage *stage = &in->stage[substep][s];
         fs_lane back[FS_NW];
@@ -256,7 +256,7 @@ static void fs_seed_integral(fs_integrator *in, int substep, double h) {
 }
 #endif
 
-static void fs_integrate_adjoint(fs_integrator *const *groups, int count, double h,
+static void fs_integrate_adjoint(fs_integrator *const *groups, int count, fs_real h,
                                  fs_order order) {
     fs_integrator *in = groups[count - 1];
     (void)order;
@@ -292,7 +292,7 @@ static void fs_integrate_adjoint(fs_integrator *const *groups, int count, double
 }
 
 /* The derivatives of one substep's unknowns in (u, x), from those of its start in J. */
-static FS_APART void fs_stage_sensitivities(fs_integrator *in, int substep, double h) {
+static FS_APART void fs_stage_sensitivities(fs_integrator *in, int substep, fs_real h) {
     const fs_lane *lu = fs_factors(in, substep, h);
     for (int s = 0; s < FS_STAGES; s++) {
         const fs_stage *stage = &in->stage[substep][s];
@@ -338,7 +338,7 @@ static void fs_find_roughness(fs_integrator *in) {
     in->roughness = fs_sqrt(sum);
 }
 
-static void fs_integrate_sensitivity(fs_integrator *in, double h, fs_order order) {
+static void fs_integrate_sensitivity(fs_integrator *in, fs_real h, fs_order order) {
     const int hessian = order > FS_JACOBIAN;
     fs_find_roughness(in);
     fs_start_sensitivity(in);

@@ -79,7 +79,7 @@ typedef struct {
  * and this many integrators. */
 FS_INLINE size_t fs_bytes_with_lanes(size_t bytes, size_t lanes, size_t groups) {
 #if FS_IMPLICIT
-    const size_t more = groups * (FS_VECTOR_FACTORS - 1) * (FS_LU_ENTRIES * sizeof(double));
+    const size_t more = groups * (FS_VECTOR_FACTORS - 1) * (FS_LU_ENTRIES * sizeof(fs_real));
 #else
     const size_t more = (groups - 1) * (sizeof(fs_integrator) / FS_LANES);
 #endif
@@ -91,24 +91,24 @@ FS_INLINE int fs_substeps(const fs_integrator *in) {
 }
 
 /* Integrates over `share` of a sample. A lane that fails gets NaN. */
-FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order);
+FS_INTERNAL void fs_integrate(fs_integrator *in, fs_real share, fs_order order);
 
 /* The same for up to FS_GROUPS integrators with equal refinements. */
-FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, double share,
+FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, fs_real share,
                                      fs_order order);
 
 /* The value alone, without the jumps of the discrete states, so that shares of a sample add up. */
-FS_INTERNAL void fs_flow(fs_integrator *in, double share);
+FS_INTERNAL void fs_flow(fs_integrator *in, fs_real share);
 
 /* The next state of one lane: the integrator's, then the inputs that are remembered. */
-FS_INLINE void fs_read_next(const fs_integrator *in, int lane, double *next) {
+FS_INLINE void fs_read_next(const fs_integrator *in, int lane, fs_real *next) {
     for (int j = 0; j < FS_NY; j++)
         next[j] = FS_LANE(in->y[j], lane);
     for (int j = 0; j < FS_NPREV; j++)
         next[FS_NY + j] = FS_LANE(in->v[fs_remembered[j]], lane);
 }
 
-FS_INLINE void fs_read_jacobian(const fs_integrator *in, int lane, double J[FS_NX][FS_NS]) {
+FS_INLINE void fs_read_jacobian(const fs_integrator *in, int lane, fs_real J[FS_NX][FS_NS]) {
     for (int j = 0; j < FS_NY; j++)
         for (int k = 0; k < FS_NS; k++)
             J[j][k] = FS_LANE(in->J[j][k], lane);

@@ -13,7 +13,7 @@ static void fs_find_jumps(fs_integrator *in) {
 }
 
 /* Adds the gradient of lambda'change in the variables [first, end) to `to`. */
-static void fs_add_jump_gradient(const fs_integrator *in, double share, int first, int end,
+static void fs_add_jump_gradient(const fs_integrator *in, fs_real share, int first, int end,
                                  fs_lane *to) {
     for (int i = 0; i < FS_JUMPS; i++)
         for (int k = fs_jump_start[i]; k < fs_jump_start[i + 1]; k++)
@@ -27,7 +27,7 @@ FS_INLINE fs_lane fs_jump_link(const fs_integrator *in, int variable, int j) {
     return FS_NA == 0 || variable < FS_NS ? fs_splat(variable == j) : in->J[variable - FS_NU][j];
 }
 
-static void fs_add_jump_matrices(fs_integrator *in, double share, int hessian) {
+static void fs_add_jump_matrices(fs_integrator *in, fs_real share, int hessian) {
     for (int i = 0; i < FS_JUMPS; i++)
         for (int k = fs_jump_start[i]; k < fs_jump_start[i + 1]; k++)
             for (int j = 0; j < FS_NS; j++)
@@ -49,14 +49,14 @@ static void fs_add_jump_matrices(fs_integrator *in, double share, int hessian) {
 }
 #endif
 
-FS_INTERNAL void fs_flow(fs_integrator *in, double share) {
+FS_INTERNAL void fs_flow(fs_integrator *in, fs_real share) {
     fs_model_hold(in->v, in->theta, in->held);
     fs_integrate_state(&in, 1, share / fs_substeps(in));
 }
 
-FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, double share,
+FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, fs_real share,
                                      fs_order order) {
-    const double h = share / fs_substeps(groups[0]);
+    const fs_real h = share / fs_substeps(groups[0]);
     count = FS_GROUPS > 1 ? count : 1;
     for (int g = 0; g < count; g++)
         fs_model_hold(groups[g]->v, groups[g]->theta, groups[g]->held);
@@ -85,6 +85,6 @@ FS_INTERNAL void fs_integrate_groups(fs_integrator *const *groups, int count, do
     }
 }
 
-FS_INTERNAL void fs_integrate(fs_integrator *in, double share, fs_order order) {
+FS_INTERNAL void fs_integrate(fs_integrator *in, fs_real share, fs_order order) {
     fs_integrate_groups(&in, 1, share, order);
 }

@@ -1,6 +1,6 @@
 #include "tree.h"
 
-FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const double *probability, int nominal) {
+FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const fs_real *probability, int nominal) {
     const fs_node root = {-1, 0, 0, 0, (short)nominal, 1.0, 1.0};
     int count = 1;
     tree->depth = FS_NR > 1 ? depth : 0;

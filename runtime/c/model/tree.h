@@ -18,8 +18,8 @@ typedef struct {
     int parent, first_child;
     short children, stage; /* the limits on the sizes keep these three small */
     short realisation;     /* of the edge that leads here */
-    double share;          /* probability given the parent */
-    double probability;    /* of reaching this node */
+    fs_real share;         /* probability given the parent */
+    fs_real probability;   /* of reaching this node */
 } fs_node;
 
 typedef struct {
@@ -33,7 +33,7 @@ typedef struct {
 } fs_tree;
 
 /* Lays out the tree of the longest horizon. Without branching, all nodes are `nominal`. */
-FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const double *probability, int nominal);
+FS_INTERNAL void fs_tree_build(fs_tree *tree, int depth, const fs_real *probability, int nominal);
 
 FS_INLINE void fs_tree_select(fs_tree *tree, const fs_entry *entry) {
     tree->horizon = entry->horizon;

@@ -13,13 +13,13 @@
 #define FS_PROBE 1e-6              /* the disturbance whose growth is compared */
 
 typedef struct {
-    double size;
+    fs_real size;
     int node, state;
 } fs_integration_error;
 
 /* Integrates the edges to these nodes in equal parts, from states disturbed by `probe`. */
 static void fs_integrate_parts(fs_nlp *s, const fs_point *point, const int *nodes, int parts,
-                               double probe, fs_lane *end) {
+                               fs_real probe, fs_lane *end) {
     fs_integrator *in = &s->work.integrator;
     unsigned pattern = 1;
     for (int l = 0; l < FS_LANES; l++) {
@@ -50,11 +50,11 @@ static void fs_check_edges(fs_nlp *s, const fs_point *point, const int *nodes,
                 fs_fmax(growth[parts - 1], fs_fabs(moved[j] - (parts == 1 ? coarse : fine)[j]));
     }
     for (int l = 0; l < FS_LANES; l++) {
-        const double ratio = FS_LANE(growth[0], l) / FS_LANE(growth[1], l);
-        const double factor = ratio > 2.0 ? 1.0 : 0.0;
+        const fs_real ratio = FS_LANE(growth[0], l) / FS_LANE(growth[1], l);
+        const fs_real factor = ratio > 2.0 ? 1.0 : 0.0;
         for (int j = 0; j < FS_ND; j++) {
-            const double value = FS_LANE(fine[j], l);
-            double size = fabs(FS_LANE(coarse[j], l) - value) / fs_max(fabs(value), 1.0);
+            const fs_real value = FS_LANE(fine[j], l);
+            fs_real size = fabs(FS_LANE(coarse[j], l) - value) / fs_max(fabs(value), 1.0);
             size = size == size ? fs_max(size, factor) : INFINITY;
             if (size > worst->size) {
                 worst->size = size;

@@ -14,13 +14,13 @@ typedef struct {
     fs_nlp *s;
     fs_iterate *it;
     fs_order order;
-    double drift; /* matrices are computed for the nodes beyond it, and values for those within */
+    fs_real drift; /* matrices are computed for the nodes beyond it, and values for those within */
     int refinements;
     fs_work *work;
     char *computed; /* for each part of the tree: whether any matrices were */
 } fs_job;
 
-FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation) {
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const fs_real *v, int stage, int realisation) {
     fs_integrator *in = &s->work.integrator;
     for (int j = 0; j < FS_NV; j++)
         FS_LANE(in->v[j], lane) = v[j];
@@ -42,7 +42,7 @@ FS_INLINE int fs_in_lane(const fs_batch *batch, int lane) {
 static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, int first, int edges,
                                      fs_integrator *in) {
     const fs_nlp *s = job->s;
-    const double *v[FS_LANES], *lambda[FS_LANES], *parameters[FS_LANES], *theta[FS_LANES];
+    const fs_real *v[FS_LANES], *lambda[FS_LANES], *parameters[FS_LANES], *theta[FS_LANES];
     fs_lane later = fs_splat(0.0), length = later;
     for (int l = 0; l < FS_LANES; l++) {
         const int i = fs_in_lane(batch, first + l);
@@ -69,21 +69,21 @@ static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, i
 
 /* Adds the nonzeros of a lower triangle to both halves of H. */
 FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs_lane *value,
-                          int lane, double factor, double H[FS_NV][FS_NV]) {
+                          int lane, fs_real factor, fs_real H[FS_NV][FS_NV]) {
     for (int k = 0; k < count; k++)
         fs_set_pair(&H[row[k]][column[k]], &H[column[k]][row[k]],
                     H[row[k]][column[k]] + factor * FS_LANE(value[k], lane));
 }
 
 static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, const int *nodes,
-                                         int count, const double *share) {
+                                         int count, const fs_real *share) {
     fs_nlp *s = job->s;
-    double *J[FS_LANES] = {NULL}, *H[FS_LANES] = {NULL};
+    fs_real *J[FS_LANES] = {NULL}, *H[FS_LANES] = {NULL};
     for (int l = 0; l < FS_LANES && l < count; l++) {
         fs_qp_node *edge = &s->qp.node[nodes[l]],
                    *parent = &s->qp.node[s->tree.node[nodes[l]].parent];
-        J[l] = (double *)edge->J;
-        H[l] = (double *)parent->H;
+        J[l] = (fs_real *)edge->J;
+        H[l] = (fs_real *)parent->H;
         for (int j = 0; j < FS_NPREV; j++)
             for (int k = 0; k < FS_NS; k++)
                 edge->J[FS_NY + j][k] = k == fs_remembered[j];
@@ -103,7 +103,7 @@ static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, c
 
 /* Adds the stage cost to one group's integration, and hands both to `count` edges. */
 FS_INLINE void fs_deliver_edges(const fs_job *job, fs_integrator *in, const int *nodes, int count) {
-    double share[FS_LANES] = {0.0}, *next[FS_LANES] = {NULL}, *gradient[FS_LANES] = {NULL};
+    fs_real share[FS_LANES] = {0.0}, *next[FS_LANES] = {NULL}, *gradient[FS_LANES] = {NULL};
     fs_nlp *s = job->s;
     fs_work *work = job->work;
     fs_model_cost(in->v, in->theta, work->value, work->slope, work->curvature);
@@ -183,13 +183,13 @@ static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
                   work->curvature);
     for (int l = 0; l < batch->count; l++) {
         const int i = batch->node[l];
-        const double *mu = job->it->point[i].mu + FS_NB;
+        const fs_real *mu = job->it->point[i].mu + FS_NB;
         fs_values *values = &job->it->values[i];
         for (int j = 0; j < FS_NG; j++) {
             const int applies = fs_row_applies(s, i, FS_NB + j);
             values->row[j] = applies ? FS_LANE(work->value[j], l) : 0.0;
             for (int k = fs_rows_start[j]; k < fs_rows_start[j + 1]; k++) {
-                const double slope = applies ? FS_LANE(work->slope[k], l) : 0.0;
+                const fs_real slope = applies ? FS_LANE(work->slope[k], l) : 0.0;
                 values->gradient[fs_rows_variable[k]] += mu[j] * slope;
                 if (job->order >= FS_JACOBIAN)
                     s->qp.node[i].C[j][fs_rows_variable[k]] = slope;
@@ -203,8 +203,8 @@ static void fs_evaluate_rows(const fs_job *job, fs_batch *batch) {
 }
 
 /* Returns dx'M dx, with dx = x - the target's state, and sets product = M dx. */
-FS_INLINE double fs_form(const fs_target *target, const double M[FS_NX][FS_NX], const double *x,
-                         double *dx, double *product) {
+FS_INLINE fs_real fs_form(const fs_target *target, const fs_real M[FS_NX][FS_NX], const fs_real *x,
+                          fs_real *dx, fs_real *product) {
     for (int j = 0; j < FS_NX; j++)
         dx[j] = x[j] - target->v[FS_NU + j];
     for (int j = 0; j < FS_NX; j++)
@@ -212,8 +212,8 @@ FS_INLINE double fs_form(const fs_target *target, const double M[FS_NX][FS_NX], 
     return fs_dot(FS_NX, dx, product);
 }
 
-FS_INTERNAL double fs_region_form(const fs_target *target, const double *x) {
-    double dx[FS_NX], product[FS_NX];
+FS_INTERNAL fs_real fs_region_form(const fs_target *target, const fs_real *x) {
+    fs_real dx[FS_NX], product[FS_NX];
     return fs_form(target, target->shape, x, dx, product);
 }
 
@@ -221,14 +221,14 @@ FS_INTERNAL double fs_region_form(const fs_target *target, const double *x) {
  * the region, however small the region is and however far away the leaf. A barrier draws
  * the leaf to the norm's tip, so for the interior point it is rounded off inside the region. */
 static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target) {
-    const double mu = job->it->point[i].mu[FS_REGION_ROW], scale = job->s->region_scale;
+    const fs_real mu = job->it->point[i].mu[FS_REGION_ROW], scale = job->s->region_scale;
     fs_values *values = &job->it->values[i];
     fs_qp_node *node = &job->s->qp.node[i];
-    double dx[FS_NX], normal[FS_NX];
-    const double form = fs_form(target, target->shape, job->it->point[i].v + FS_NU, dx, normal);
+    fs_real dx[FS_NX], normal[FS_NX];
+    const fs_real form = fs_form(target, target->shape, job->it->point[i].v + FS_NU, dx, normal);
     const int rounded = job->s->interior && form < 1.0;
-    const double norm = rounded ? (1.0 + form) / 2.0 : sqrt(fs_max(form, 0.0));
-    const double inverse = rounded ? 1.0 : norm > 1e-12 ? 1.0 / norm : 0.0;
+    const fs_real norm = rounded ? (1.0 + form) / 2.0 : sqrt(fs_max(form, 0.0));
+    const fs_real inverse = rounded ? 1.0 : norm > 1e-12 ? 1.0 / norm : 0.0;
     values->row[FS_SOME(FS_NC) - 1] = scale * norm;
     for (int j = 0; j < FS_NX; j++)
         normal[j] *= inverse;
@@ -236,7 +236,7 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     if (job->order < FS_JACOBIAN)
         return;
     /* Far inside, the true curvature is huge and says nothing about the boundary. */
-    const double bend = mu * scale * fs_min(inverse, 1.0);
+    const fs_real bend = mu * scale * fs_min(inverse, 1.0);
     for (int j = 0; j < FS_NX; j++) {
         node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
         for (int k = 0; k < FS_NX; k++)
@@ -248,8 +248,8 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
 static void fs_evaluate_leaf(const fs_job *job, int i) {
     const fs_target *target = &job->s->target[job->s->tree.node[i].realisation];
     fs_values *values = &job->it->values[i];
-    double dx[FS_NX], product[FS_NX];
-    const double *gradient = target->gradient, (*P)[FS_NX] = target->P;
+    fs_real dx[FS_NX], product[FS_NX];
+    const fs_real *gradient = target->gradient, (*P)[FS_NX] = target->P;
 #if FS_STANDS_IN
     if (FS_STOPS_SHORT(job->s)) {
         gradient = target->stand_in.gradient;
@@ -271,13 +271,13 @@ static void fs_evaluate_anchor(const fs_job *job, int i) {
 #if FS_TAIL
     const fs_anchor *anchor = &job->s->anchor[i - job->s->tree.inner];
     fs_values *values = &job->it->values[i];
-    double dx[FS_NX];
+    fs_real dx[FS_NX];
     for (int j = 0; j < FS_NX; j++)
         dx[j] = job->it->point[i].v[FS_NU + j] - anchor->x[j];
     values->cost = anchor->value;
     for (int j = 0; j < FS_NX; j++) {
-        const double slope = anchor->gradient[j] + anchor->correction[j];
-        const double bend = fs_dot(FS_NX, anchor->P[j], dx);
+        const fs_real slope = anchor->gradient[j] + anchor->correction[j];
+        const fs_real bend = fs_dot(FS_NX, anchor->P[j], dx);
         values->cost += (slope + bend / 2.0) * dx[j];
         values->gradient[FS_NU + j] = slope + bend;
         if (job->order >= FS_JACOBIAN)
@@ -334,10 +334,10 @@ static void fs_evaluate_part(void *context, int first, int end, int part, void *
 }
 
 static int fs_evaluate_nodes(fs_nlp *s, fs_iterate *it, int first, int end, fs_order order,
-                             double drift) {
+                             fs_real drift) {
     char computed[FS_MOST_PARTS];
     fs_job job = {s, it, order, drift, s->work.integrator.refinements, NULL, computed};
-    const double started = fs_now(s);
+    const fs_real started = fs_now(s);
     const int parts = fs_over_nodes(&s->tree, first, end, fs_evaluate_part, &job);
     int any = 0;
     for (int part = 0; part < parts; part++)
@@ -352,7 +352,7 @@ FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_o
 
 /* Where matrices from a point nearby would do, so does a sketch. The interior point can do with
  * one until it nears a solution, whose curvature may be slight. */
-static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
+static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, fs_real drift) {
     const int far =
         s->interior && s->ip.residual > fs_max(FS_SKETCH_RESIDUAL, 1e2 * s->settings.tolerance);
     const int sketch = FS_SKETCHES && (drift > FS_SKETCH_DRIFT || far);
@@ -362,7 +362,7 @@ static int fs_evaluate_matrices(fs_nlp *s, fs_iterate *it, double drift) {
 
 /* After a small move of the data, matrices are kept. The solution's own move counts as their drift,
  * and so does the passing of time, for the part of the change that moves nothing. */
-static FS_APART int fs_refresh_outdated(fs_nlp *s, double drift) {
+static FS_APART int fs_refresh_outdated(fs_nlp *s, fs_real drift) {
     s->outdated = 0;
     fs_evaluate_nodes(s, s->now, 0, s->tree.nodes, FS_GRADIENT, drift);
     fs_evaluate_matrices(s, s->now, drift);
@@ -371,13 +371,13 @@ static FS_APART int fs_refresh_outdated(fs_nlp *s, double drift) {
     return 1;
 }
 
-FS_INTERNAL int fs_refresh(fs_nlp *s, double drift) {
+FS_INTERNAL int fs_refresh(fs_nlp *s, fs_real drift) {
     if ((FS_NP > 0 || FS_RETARGET) && s->outdated)
         return fs_refresh_outdated(s, drift);
     return fs_evaluate_matrices(s, s->now, drift);
 }
 
-FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, double drift) {
+FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, fs_real drift) {
     fs_evaluate_nodes(s, s->trial, 0, s->tree.nodes, FS_GRADIENT, drift);
     fs_evaluate_matrices(s, s->trial, drift);
 }
@@ -388,7 +388,7 @@ FS_INTERNAL void fs_invalidate(fs_nlp *s) {
     s->prepared = 0;
 }
 
-FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share) {
+FS_INTERNAL void fs_advance(fs_nlp *s, fs_real *v, fs_real share) {
     for (int l = 0; l < FS_LANES; l++)
         fs_gather(s, l, v, 0, FS_NOMINAL);
     if (FS_GRID)

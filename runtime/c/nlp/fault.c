@@ -1,7 +1,8 @@
 /* Locates the cause of a failed solve, for the result. */
 #include "nlp.h"
 
-FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, double amount) {
+FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index,
+                              fs_real amount) {
     s->result.fault = fault;
     s->result.fault_node = node;
     s->result.fault_stage = stage;
@@ -10,7 +11,7 @@ FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int ind
     return 1;
 }
 
-static int fs_first_nan(int n, const double *values, int stride) {
+static int fs_first_nan(int n, const fs_real *values, int stride) {
     for (int j = 0; j < n; j++)
         if (!fs_all_finite(stride, values + j * stride))
             return j;
@@ -34,7 +35,7 @@ static int fs_first_nan_rate(fs_nlp *s, int child, int spread) {
         fs_model_rate(y, in->held, rate, kept);
         fs_model_jacobian(y, in->held, kept, in->slope);
         for (int j = 0; j < FS_NY; j++) {
-            double sum = FS_LANE(rate[j], 0);
+            fs_real sum = FS_LANE(rate[j], 0);
             for (int m = fs_slope_start[j]; m < fs_slope_start[j + 1]; m++)
                 sum += FS_LANE(in->slope[m], 0);
             if (!isfinite(sum))
@@ -71,14 +72,14 @@ FS_INTERNAL int fs_find_nan(fs_nlp *s) {
 /* The hard rows' multipliers give a weighted sum of their violations. If no input can bring that
  * sum much nearer zero, to first order, then no plan nearby keeps the rows. Uses the QP's d. */
 FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
-    double sum = 0.0, gain = 0.0;
+    fs_real sum = 0.0, gain = 0.0;
     for (int i = s->tree.nodes - 1; i >= 0; i--) {
         const fs_qp_node *node = &s->qp.node[i];
-        const double probability = s->tree.node[i].probability;
-        double *slope = s->qp.step[i].d, mu[FS_NROW];
+        const fs_real probability = s->tree.node[i].probability;
+        fs_real *slope = s->qp.step[i].d, mu[FS_NROW];
         for (int row = 0; row < FS_NROW; row++) {
             mu[row] = row < FS_NU || s->soft[row] > 0.0 ? 0.0 : s->now->point[i].mu[row];
-            const double room = mu[row] > 0.0 ? node->upper[row] : node->lower[row];
+            const fs_real room = mu[row] > 0.0 ? node->upper[row] : node->lower[row];
             mu[row] = isfinite(room) ? mu[row] : 0.0;
             sum -= mu[row] == 0.0 ? 0.0 : probability * mu[row] * room;
         }
@@ -87,13 +88,13 @@ FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
             const int child = s->tree.node[i].first_child + k;
             for (int j = 0; j < FS_NX; j++) {
-                const double along = s->tree.node[child].share * s->qp.step[child].d[FS_NU + j];
+                const fs_real along = s->tree.node[child].share * s->qp.step[child].d[FS_NU + j];
                 sum += probability * along * s->qp.node[child].b[j];
                 fs_add(FS_NS, along, s->qp.node[child].J[j], slope);
             }
         }
         for (int j = 0; i < s->tree.inner && j < FS_NU; j++) {
-            const double room = slope[j] > 0.0 ? -node->lower[j] : node->upper[j];
+            const fs_real room = slope[j] > 0.0 ? -node->lower[j] : node->upper[j];
             gain += probability * fabs(slope[j]) * fs_min(room, FS_DISTANT);
         }
     }
@@ -101,14 +102,14 @@ FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
 }
 
 FS_INTERNAL void fs_find_violation(fs_nlp *s) {
-    double worst = 0.0;
+    fs_real worst = 0.0;
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
-            const double value = fs_row_value(s->now, i, row);
-            const double outside = fs_max(value - s->upper[row], s->lower[row] - value);
+            const fs_real value = fs_row_value(s->now, i, row);
+            const fs_real outside = fs_max(value - s->upper[row], s->lower[row] - value);
             if (s->soft[row] > 0.0 || !fs_row_applies(s, i, row) || !(outside > worst))
                 continue;
-            const double unit = row < FS_NB + FS_NG ? fs_row_scale[row] : 1.0 / s->region_scale;
+            const fs_real unit = row < FS_NB + FS_NG ? fs_row_scale[row] : 1.0 / s->region_scale;
             worst = outside;
             fs_note_fault(s, FS_NAMED(FAULT_VIOLATION), i, s->tree.node[i].stage, row,
                           (value > s->upper[row] ? unit : -unit) * outside);

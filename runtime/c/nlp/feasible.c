@@ -24,7 +24,7 @@ static void fs_adopt(fs_nlp *s) {
  * the start near its own simulation, and the best simulation on the way is kept for an early stop.
  */
 static fs_status fs_start_feasible(fs_nlp *s) {
-    const double tolerance = FS_STRICT * s->settings.tolerance;
+    const fs_real tolerance = FS_STRICT * s->settings.tolerance;
     if (fs_factor_iterate(s, FS_NEAR_SIMULATION)) {
         if (fs_rollout(s, FS_ALONG_ITERATE, tolerance) && fs_stayed_near(s))
             return FS_NAMED(STOPPED_FEASIBLE);
@@ -42,7 +42,7 @@ static fs_status fs_start_feasible(fs_nlp *s) {
     return FS_NAMED(STOPPED_FEASIBLE);
 }
 
-static void fs_confine(fs_nlp *s, double radius) {
+static void fs_confine(fs_nlp *s, fs_real radius) {
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             s->qp.node[i].lower[j] = fs_max(s->qp.node[i].lower[j], -radius);
@@ -51,8 +51,8 @@ static void fs_confine(fs_nlp *s, double radius) {
 }
 
 /* Drops the multipliers that belong to the trust region. Returns the largest input move. */
-static double fs_release(fs_nlp *s, double radius) {
-    double largest = 0.0;
+static fs_real fs_release(fs_nlp *s, fs_real radius) {
+    fs_real largest = 0.0;
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             fs_qp_step *step = &s->qp.step[i];
@@ -66,8 +66,8 @@ static double fs_release(fs_nlp *s, double radius) {
 
 /* Turns the QP's step into a simulation. If that crosses a row, the QP is solved again with the
  * nonlinearity just seen, which costs no derivatives. */
-static int fs_perturb(fs_nlp *s, double radius, double tolerance) {
-    double before = INFINITY;
+static int fs_perturb(fs_nlp *s, fs_real radius, fs_real tolerance) {
+    fs_real before = INFINITY;
     for (int k = 0; k < FS_PERTURBATIONS; k++) {
         if (fs_rollout_step(s, 1.0, tolerance))
             return 1;
@@ -86,8 +86,8 @@ typedef enum { FS_REFUSED, FS_ACCEPTED, FS_STATIONARY } fs_verdict;
 
 /* One QP within the radius, and the ratio test on its simulation. Adapts the radius. */
 static fs_verdict fs_try_radius(fs_nlp *s) {
-    const double tolerance = s->settings.tolerance, radius = s->radius;
-    double move = radius, ratio = 0.0;
+    const fs_real tolerance = s->settings.tolerance, radius = s->radius;
+    fs_real move = radius, ratio = 0.0;
     int accepted = 0;
     fs_load_qp(s);
     fs_confine(s, radius);
@@ -96,11 +96,11 @@ static fs_verdict fs_try_radius(fs_nlp *s) {
         move = fs_release(s, radius);
         if (fs_converged(s, forecast.size, 0.0) && move < 0.5 * radius)
             return FS_STATIONARY;
-        const double promised = -(forecast.slope + fs_step_curvature(s));
+        const fs_real promised = -(forecast.slope + fs_step_curvature(s));
         /* Near the solution, rounding and the violation still allowed outweigh the fall. */
-        const double noise = FS_COST_NOISE * (1.0 + fabs(s->now->cost));
+        const fs_real noise = FS_COST_NOISE * (1.0 + fabs(s->now->cost));
         if (fs_perturb(s, radius, fs_max(1e-4 * tolerance, s->now->worst))) {
-            const double fall = s->now->cost - s->trial->cost;
+            const fs_real fall = s->now->cost - s->trial->cost;
             ratio = promised > noise ? fall / promised : fall >= -noise;
             accepted = ratio > 1e-4 || (promised <= noise && s->now->worst > s->trial->worst &&
                                         forecast.size <= 1e2 * tolerance);

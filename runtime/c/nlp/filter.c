@@ -9,13 +9,13 @@
 #define FS_LEAST_LENGTH 1e-7
 #define FS_FILTER_ROUNDING 1e-15
 
-FS_INLINE double fs_objective(const fs_interior_state *ip, const fs_standing *standing) {
+FS_INLINE fs_real fs_objective(const fs_interior_state *ip, const fs_standing *standing) {
     return standing->cost + ip->barrier * standing->logs;
 }
 
 /* A full filter forgets its oldest entry. */
 static void fs_filter_add(fs_interior_state *ip) {
-    const double infeasibility = ip->standing.infeasibility;
+    const fs_real infeasibility = ip->standing.infeasibility;
     const int at = ip->entries++ % FS_FILTER_SIZE;
     ip->filter_infeasibility[at] = (1.0 - FS_FILTER_MARGIN) * infeasibility;
     ip->filter_objective[at] = fs_objective(ip, &ip->standing) - FS_FILTER_ARMIJO * infeasibility;
@@ -24,10 +24,10 @@ static void fs_filter_add(fs_interior_state *ip) {
 /* `gain` is the fall of the objective that the step promises. Adds to the filter if it passes for
  * the sake of feasibility. */
 static int fs_filter_accepts(const fs_nlp *s, fs_interior_state *ip, const fs_standing *trial,
-                             double length, double slope) {
-    const double before = fs_objective(ip, &ip->standing), after = fs_objective(ip, trial);
-    const double infeasibility = ip->standing.infeasibility;
-    const double rounding = FS_FILTER_ROUNDING * (s->tree.horizon + 10.0 * fabs(before));
+                             fs_real length, fs_real slope) {
+    const fs_real before = fs_objective(ip, &ip->standing), after = fs_objective(ip, trial);
+    const fs_real infeasibility = ip->standing.infeasibility;
+    const fs_real rounding = FS_FILTER_ROUNDING * (s->tree.horizon + 10.0 * fabs(before));
     if (!(trial->infeasibility <= ip->most_infeasibility) || !isfinite(after))
         return 0;
     for (int k = 0; k < ip->entries && k < FS_FILTER_SIZE; k++)
@@ -47,8 +47,8 @@ static int fs_filter_accepts(const fs_nlp *s, fs_interior_state *ip, const fs_st
 }
 
 /* Solves again with the nonlinearity that the rejected trial has shown, while that helps. */
-static double fs_correct_step(fs_nlp *s, fs_interior_state *ip, double infeasibility) {
-    const double length = ip->longest, slope = ip->slope;
+static fs_real fs_correct_step(fs_nlp *s, fs_interior_state *ip, fs_real infeasibility) {
+    const fs_real length = ip->longest, slope = ip->slope;
     for (int k = 0; k < FS_CORRECTIONS && !fs_late(&s->qp.timer); k++) {
         fs_load_correction(s);
         if (!fs_newton_direction(s, ip, s->qp.shift))
@@ -63,14 +63,14 @@ static double fs_correct_step(fs_nlp *s, fs_interior_state *ip, double infeasibi
     return 0.0;
 }
 
-static double fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
-    double length = ip->longest;
+static fs_real fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
+    fs_real length = ip->longest;
     fs_standing trial = fs_try_length(s, ip, length);
     if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
         return length;
     if (trial.infeasibility >= ip->standing.infeasibility && isfinite(trial.infeasibility) &&
         ip->closure == 1.0) {
-        const double corrected = fs_correct_step(s, ip, trial.infeasibility);
+        const fs_real corrected = fs_correct_step(s, ip, trial.infeasibility);
         if (corrected > 0.0)
             return corrected;
         fs_load_qp(s);
@@ -85,8 +85,8 @@ static double fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
     return 0.0;
 }
 
-FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip) {
-    const double length = fs_acceptable_length(s, ip);
+FS_INTERNAL fs_real fs_filter_search(fs_nlp *s, fs_interior_state *ip) {
+    const fs_real length = fs_acceptable_length(s, ip);
     if (length > 0.0)
         fs_accept_length(s, ip, length);
     return length;

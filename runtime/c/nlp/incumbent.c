@@ -4,7 +4,7 @@
 
 #define FS_COST_MARGIN 10. /* tolerances: costs this close are equal, and the solution is kept */
 
-static int fs_is_cheaper(const fs_nlp *s, double cost, double other) {
+static int fs_is_cheaper(const fs_nlp *s, fs_real cost, fs_real other) {
     return cost < other - FS_COST_MARGIN * s->settings.tolerance * (1.0 + fabs(other));
 }
 
@@ -19,7 +19,7 @@ static void fs_store_best(fs_nlp *s, const fs_iterate *it, int kind) {
 
 FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it) {
     const fs_incumbent *best = &s->best;
-    const double strict = FS_STRICT * s->settings.tolerance;
+    const fs_real strict = FS_STRICT * s->settings.tolerance;
     if (!(it->defect <= strict) || !isfinite(it->cost + it->violation))
         return;
     if (it->worst > strict) {
@@ -35,7 +35,7 @@ FS_INTERNAL void fs_keep_plan(fs_nlp *s, const fs_iterate *it) {
 
 FS_INTERNAL void fs_keep_even_unpriced(fs_nlp *s, const fs_iterate *it) {
     const fs_incumbent *best = &s->best;
-    const double gain = FS_STRICT * s->settings.tolerance;
+    const fs_real gain = FS_STRICT * s->settings.tolerance;
     if (isfinite(it->cost))
         fs_keep_plan(s, it);
     else if (isfinite(it->violation) && fs_all_finite(FS_NV, it->point[s->tree.nodes - 1].v) &&

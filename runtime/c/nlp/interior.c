@@ -21,7 +21,7 @@
 #define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
 
 /* The largest slope that the objective should have. */
-FS_INLINE double fs_objective_size(const fs_interior_state *ip) {
+FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
     return fs_restoring(ip) ? ip->weight : ip->cost_size;
 }
 
@@ -33,8 +33,8 @@ FS_INLINE int fs_is_central(const fs_interior_state *ip) {
 
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */
 static int fs_barrier_solved(const fs_nlp *s, const fs_interior_state *ip) {
-    const double room = FS_BARRIER_SOLVED * ip->barrier;
-    const double unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
+    const fs_real room = FS_BARRIER_SOLVED * ip->barrier;
+    const fs_real unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
     /* After one verdict of infeasible, the cost is kept waiting until the rows hold. */
     if (s->doubted && !fs_restoring(ip) && ip->standing.infeasibility > ip->least_infeasibility)
         return 0;
@@ -46,9 +46,9 @@ static int fs_lower_barrier(fs_nlp *s, fs_interior_state *ip) {
     while (ip->barrier > ip->last_barrier && fs_barrier_solved(s, ip)) {
         if (fs_violation_stays(s, ip))
             return fs_raise_weight(s, ip);
-        const double unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
+        const fs_real unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
         /* A flat cost has small residuals far from the solution, where a low barrier would jam. */
-        const double fall =
+        const fs_real fall =
             fs_clamp(fs_max(sqrt(ip->barrier / unit), ip->size), 1e-3, FS_BARRIER_FALL);
         ip->barrier = fs_max(fall * ip->barrier, ip->last_barrier);
         ip->entries = 0;
@@ -58,7 +58,8 @@ static int fs_lower_barrier(fs_nlp *s, fs_interior_state *ip) {
 
 /* A step that the filter cut short leads to a damped one that closes less of the defects, as in a
  * trust region. A whole step undoes that. */
-static void fs_adapt_steps(const fs_nlp *s, fs_interior_state *ip, double length, double longest) {
+static void fs_adapt_steps(const fs_nlp *s, fs_interior_state *ip, fs_real length,
+                           fs_real longest) {
     if (length < FS_CUT_SHORT * longest) {
         ip->damping = fs_clamp(10.0 * s->qp.shift, 1e-6, 10.0 * fs_objective_size(ip));
         if (ip->standing.infeasibility > ip->least_infeasibility)
@@ -90,7 +91,7 @@ static int fs_proof_stands(fs_nlp *s, fs_interior_state *ip) {
 
 /* Whether restoration has long gone round without lessening what it weighs. */
 static int fs_circling(fs_interior_state *ip) {
-    const double weighed = ip->standing.cost / ip->weight + ip->standing.infeasibility;
+    const fs_real weighed = ip->standing.cost / ip->weight + ip->standing.infeasibility;
     if (!fs_restoring(ip) || ip->heaviest < 0.9 * ip->weight || weighed < 0.999 * ip->record) {
         ip->record = fs_restoring(ip) ? weighed : INFINITY;
         ip->circled = 0;
@@ -98,7 +99,7 @@ static int fs_circling(fs_interior_state *ip) {
     return ip->circled++ > FS_CIRCLING;
 }
 
-static int fs_blocked(const fs_nlp *s, fs_interior_state *ip, double length) {
+static int fs_blocked(const fs_nlp *s, fs_interior_state *ip, fs_real length) {
     const int crawls =
         length < FS_BLOCKED_STEP && ip->standing.infeasibility > ip->least_infeasibility;
     ip->blocked = crawls ? ip->blocked + 1 : 0;
@@ -109,7 +110,7 @@ static int fs_blocked(const fs_nlp *s, fs_interior_state *ip, double length) {
 /* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
  * the steps stop shrinking; so they may for a while in a variable that the residual hardly sees. */
 static int fs_at_last_barrier(const fs_nlp *s, fs_interior_state *ip) {
-    const double tolerance = s->settings.tolerance;
+    const fs_real tolerance = s->settings.tolerance;
     const int near =
         ip->barrier <= ip->last_barrier && ip->residual <= tolerance && fs_is_central(ip);
     ip->stagnant = near && ip->size >= 0.9 * ip->last_size ? ip->stagnant + 1 : 0;
@@ -120,9 +121,9 @@ static int fs_at_last_barrier(const fs_nlp *s, fs_interior_state *ip) {
 /* No barrier is small beside every part of a cost, so it is lowered until the solution stands
  * still. Returns 0 once it does. */
 static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
-    const double lightest = s->qp.lightest;
+    const fs_real lightest = s->qp.lightest;
     fs_weigh_variables(s);
-    const double fall = fs_min(s->qp.lightest / lightest, 1e-2);
+    const fs_real fall = fs_min(s->qp.lightest / lightest, 1e-2);
     if (ip->rounds == FS_LAST_ROUNDS ||
         (ip->rounds > 0 && ip->moved <= 10.0 * s->settings.tolerance && fall == 1e-2))
         return 0;
@@ -135,19 +136,19 @@ static int fs_lower_last_barrier(fs_nlp *s, fs_interior_state *ip) {
 
 /* Whether it is clear already that the run ends at the best solution known, or at a dearer one. */
 static FS_COMPACT int fs_compare_with_best(const fs_nlp *s, const fs_interior_state *ip,
-                                           double length) {
-    double apart = 0.0;
+                                           fs_real length) {
+    fs_real apart = 0.0;
     if (s->best.kind != FS_SOLUTION || s->qp.shift > fs_max(ip->damping, FS_SINGULAR))
         return FS_UNDECIDED;
     for (int i = 0; i < s->tree.nodes && apart < FS_SAME_BASIN; i++) {
-        const double *v = s->now->point[i].v, *best = s->best.point[i].v;
+        const fs_real *v = s->now->point[i].v, *best = s->best.point[i].v;
         apart = fs_max(apart, i < s->tree.inner ? fs_distance(FS_NV, v, best)
                                                 : fs_distance(FS_NX, v + FS_NU, best + FS_NU));
     }
     if (apart < FS_SAME_BASIN)
         return FS_JOINS_BEST;
     /* Near a central point, the cost can fall by no more than the complementary products. */
-    const double gain = 2.0 * (ip->pairs * ip->most_product + fabs(ip->slope));
+    const fs_real gain = 2.0 * (ip->pairs * ip->most_product + fabs(ip->slope));
     const int central = length == 1.0 && ip->size < FS_SAME_BASIN && s->qp.shift <= FS_SINGULAR &&
                         !fs_restoring(ip) && ip->residual <= FS_NEARLY_SOLVED;
     return central &&
@@ -179,7 +180,7 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, in
             continue;
         }
 
-        const double longest = ip->longest, length = fs_filter_search(s, ip);
+        const fs_real longest = ip->longest, length = fs_filter_search(s, ip);
         s->result.iterations += length > 0.0;
         if (fs_budget_spent(s))
             return FS_NAMED(STOPPED_INFEASIBLE);
@@ -205,9 +206,10 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, in
 static FS_COMPACT void fs_leave_interior(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
-            double *mu = &s->now->point[i].mu[row];
+            fs_real *mu = &s->now->point[i].mu[row];
             const fs_stored_side *side = &s->qp.barrier[row][*mu > 0.0];
-            const double slack = side->slack[i], excess = side->excess[i], rest = -side->smaller[i];
+            const fs_real slack = side->slack[i], excess = side->excess[i],
+                          rest = -side->smaller[i];
             if (s->lower[row] < s->upper[row] && fabs(*mu) <= slack * s->qp.lightest)
                 *mu = 0.0;
             else if (s->soft[row] > 0.0 && rest > 0.0 && rest < excess)
@@ -221,7 +223,7 @@ static FS_COMPACT void fs_leave_interior(fs_nlp *s) {
 
 /* Moves an input past a limit that the barrier alone keeps it from. */
 static void fs_press_input(fs_nlp *s, int i, int row, int input) {
-    const double mu = s->now->point[i].mu[row], slack = s->qp.barrier[row][mu > 0.0].slack[i];
+    const fs_real mu = s->now->point[i].mu[row], slack = s->qp.barrier[row][mu > 0.0].slack[i];
     if (slack < FS_INSIDE && fabs(mu) > slack)
         s->now->point[i].v[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
 }
@@ -243,13 +245,13 @@ static FS_COMPACT void fs_keep_last_attempt(fs_nlp *s) {
         fs_keep_plan(s, s->trial);
 }
 
-FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
+FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, fs_real barrier) {
     fs_interior_state *ip = memset(&s->ip, 0, sizeof s->ip);
     ip->barrier = barrier;
     ip->weight = INFINITY;
     ip->cost_size = 1.0;
     ip->record = INFINITY;
-    const double distance = fs_min(FS_INSIDE, sqrt(barrier));
+    const fs_real distance = fs_min(FS_INSIDE, sqrt(barrier));
     s->interior = 1;
     fs_set_elastic(s, FS_MOST_ELASTIC);
     fs_nudge(s, FS_ASYMMETRY, 1);
@@ -270,7 +272,7 @@ FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier) {
         return status;
     if (s->cold && !rival)
         s->lookout.effort = s->result.iterations - before;
-    const double residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
+    const fs_real residual = s->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
     if (status == FS_NAMED(STOPPED_INFEASIBLE))
         return fs_stop_early(s);
     fs_measure(s, s->now);

@@ -19,14 +19,14 @@ FS_INLINE int fs_restoring(const fs_interior_state *ip) {
 
 /* Gives each side a slack of at least `distance`, or with 0 the centred one, and sets the rows'
  * multipliers. Needs the values of `now`. */
-FS_INTERNAL void fs_start_slacks(fs_nlp *s, double barrier, double distance);
+FS_INTERNAL void fs_start_slacks(fs_nlp *s, fs_real barrier, fs_real distance);
 
 /* Solves for the Newton step of the loaded QP, with the least shift from this one on that gives it
  * the right inertia. Returns 0 if none does. */
-FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift);
+FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, fs_real least_shift);
 
 /* Makes `trial`, at this much of the step, the iterate. */
-FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length);
+FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, fs_real length);
 
 /* ---- standing.c ---- */
 
@@ -34,12 +34,12 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double
 FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip);
 
 /* Evaluates `trial` at this much of the step. */
-FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, double length);
+FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, fs_real length);
 
 /* ---- filter.c ---- */
 
 /* Finds and takes a step that the filter accepts. Returns its length, or 0. */
-FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip);
+FS_INTERNAL fs_real fs_filter_search(fs_nlp *s, fs_interior_state *ip);
 
 /* ---- restoration.c ---- */
 
@@ -47,7 +47,7 @@ FS_INTERNAL double fs_filter_search(fs_nlp *s, fs_interior_state *ip);
 FS_INTERNAL void fs_linearise(fs_nlp *s, fs_interior_state *ip);
 
 /* Starts the slacks, the multipliers and the filter afresh at `now`. */
-FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, double distance);
+FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, fs_real distance);
 
 /* For when no step is accepted, or only tiny ones. Returns 0 when nothing is left to try. */
 FS_INTERNAL int fs_restore(fs_nlp *s, fs_interior_state *ip);

@@ -10,8 +10,8 @@
 #define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
 #define FS_MODERATE_STEP 0.5
 
-static double fs_merit(const fs_nlp *s, const fs_iterate *it) {
-    double merit = it->cost;
+static fs_real fs_merit(const fs_nlp *s, const fs_iterate *it) {
+    fs_real merit = it->cost;
     for (int i = 0; i < s->tree.nodes; i++)
         merit += s->tree.node[i].probability *
                  (s->penalty[i] * it->values[i].defect +
@@ -23,7 +23,7 @@ static double fs_merit(const fs_nlp *s, const fs_iterate *it) {
 static void fs_update_penalties(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_step *step = &s->qp.step[i];
-        double need = 1e-4;
+        fs_real need = 1e-4;
         for (int j = 0; i > 0 && j < FS_NX; j++)
             need = fs_max(need, fabs(s->now->point[i].lambda[j] + step->lambda[j]));
         for (int row = FS_NU; row < FS_NROW; row++)
@@ -35,9 +35,9 @@ static void fs_update_penalties(fs_nlp *s) {
 
 /* The merit function's slope along the step. Where the Hessian is indefinite that may be uphill,
  * and the penalties then rise if the step gains feasibility. */
-static double fs_merit_slope(fs_nlp *s, const fs_forecast *forecast, double *merit) {
-    const double slope = forecast->slope + s->qp.elastic * forecast->violation;
-    double gain = (*merit = fs_merit(s, s->now)) - s->now->cost;
+static fs_real fs_merit_slope(fs_nlp *s, const fs_forecast *forecast, fs_real *merit) {
+    const fs_real slope = forecast->slope + s->qp.elastic * forecast->violation;
+    fs_real gain = (*merit = fs_merit(s, s->now)) - s->now->cost;
     if (slope > 0.9 * gain && slope < 100.0 * gain && forecast->violation == 0.0) {
         for (int i = 0; i < s->tree.nodes; i++)
             s->penalty[i] *= (float)(1.5 * slope / gain);
@@ -47,14 +47,14 @@ static double fs_merit_slope(fs_nlp *s, const fs_forecast *forecast, double *mer
 }
 
 /* No variable moves by more than its scale, or than the iterate's size if that is larger. */
-static double fs_longest_step(const fs_nlp *s, double size) {
-    double reach = 1.0;
+static fs_real fs_longest_step(const fs_nlp *s, fs_real size) {
+    fs_real reach = 1.0;
     for (int i = 0; size > reach && i < s->tree.nodes; i++)
         reach = fs_max(reach, fs_norm(FS_NV, s->now->point[i].v));
     return fs_min(1.0, reach / size);
 }
 
-static double fs_try_step(fs_nlp *s, double length, double ahead) {
+static fs_real fs_try_step(fs_nlp *s, fs_real length, fs_real ahead) {
     fs_take_step(s, length);
     if (ahead > 0.0) {
         fs_add_drift(s);
@@ -66,15 +66,15 @@ static double fs_try_step(fs_nlp *s, double length, double ahead) {
     return isfinite(s->trial->error) ? fs_merit(s, s->trial) : INFINITY;
 }
 
-FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
-                                  double ahead, int *liberties) {
-    const double shift = s->qp.shift;
-    double merit, length = fs_longest_step(s, forecast->size);
+FS_INTERNAL fs_real fs_line_search(fs_nlp *s, const fs_forecast *forecast, fs_real best_error,
+                                   fs_real ahead, int *liberties) {
+    const fs_real shift = s->qp.shift;
+    fs_real merit, length = fs_longest_step(s, forecast->size);
     fs_update_penalties(s);
-    const double slope = fs_merit_slope(s, forecast, &merit);
-    const double ceiling = merit + FS_ROUNDING * (s->tree.horizon + fabs(merit));
+    const fs_real slope = fs_merit_slope(s, forecast, &merit);
+    const fs_real ceiling = merit + FS_ROUNDING * (s->tree.horizon + fabs(merit));
     const int downhill = merit + slope <= ceiling;
-    double reached = fs_try_step(s, length, ahead);
+    fs_real reached = fs_try_step(s, length, ahead);
 
     if (length == 1.0 && shift <= FS_SINGULAR &&
         s->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
@@ -99,7 +99,7 @@ FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double
             return 0.0;
     }
     while (length > FS_SHORTEST && !fs_late(&s->qp.timer)) {
-        const double parabola = -slope * length / (2.0 * (reached - merit - length * slope));
+        const fs_real parabola = -slope * length / (2.0 * (reached - merit - length * slope));
         length *= isfinite(parabola) ? fs_clamp(parabola, 0.2, 0.5) : 0.2;
         reached = fs_try_step(s, length, 0.0);
         if (reached <= ceiling + FS_ARMIJO * length * slope)

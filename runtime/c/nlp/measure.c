@@ -2,13 +2,13 @@
 #include "nlp.h"
 
 /* A tiny region needs its row measured more finely than the others. */
-FS_INLINE double fs_magnifier(const fs_nlp *s, int row) {
+FS_INLINE fs_real fs_magnifier(const fs_nlp *s, int row) {
     return FS_REGION && row == FS_REGION_ROW ? FS_RESOLUTION / s->qp.resolution[row] : 1.0;
 }
 
 /* Those of fs_iterate, over a part of the tree. */
 typedef struct {
-    double cost, violation, worst, defect, error;
+    fs_real cost, violation, worst, defect, error;
 } fs_measures;
 
 typedef struct {
@@ -20,21 +20,21 @@ typedef struct {
 FS_INLINE void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i, fs_measures *sum) {
     const fs_point *point = &it->point[i];
     fs_values *values = &it->values[i];
-    const double probability = s->tree.node[i].probability;
-    double residual[FS_NV], cost = values->cost, violation = 0.0, defect = 0.0, error = 0.0;
+    const fs_real probability = s->tree.node[i].probability;
+    fs_real residual[FS_NV], cost = values->cost, violation = 0.0, defect = 0.0, error = 0.0;
     memcpy(residual, values->gradient, sizeof residual);
     FS_UNROLL
     for (int row = 0; row < FS_NROW; row++) {
-        const double value = fs_row_value(it, i, row), mu = point->mu[row];
-        const double lower = s->lower[row], upper = s->upper[row];
+        const fs_real value = fs_row_value(it, i, row), mu = point->mu[row];
+        const fs_real lower = s->lower[row], upper = s->upper[row];
         if ((mu == 0.0 && value >= lower && value <= upper) || !fs_row_applies(s, i, row))
             continue;
-        const double outside = fs_outside(value, lower, upper), magnifier = fs_magnifier(s, row);
-        double weight = fs_weight(&s->qp, i, row);
+        const fs_real outside = fs_outside(value, lower, upper), magnifier = fs_magnifier(s, row);
+        fs_real weight = fs_weight(&s->qp, i, row);
         if (FS_QUADRATIC)
             weight += FS_BEND(&s->qp, i, row) * outside;
-        const double balanced = fs_clamp(mu + magnifier * (value - upper), 0.0, weight) +
-                                fs_clamp(mu + magnifier * (value - lower), -weight, 0.0);
+        const fs_real balanced = fs_clamp(mu + magnifier * (value - upper), 0.0, weight) +
+                                 fs_clamp(mu + magnifier * (value - lower), -weight, 0.0);
         error = fs_max(error, fabs(mu - balanced));
         if (row < FS_NB)
             residual[fs_bounded[row]] += mu;
@@ -46,12 +46,12 @@ FS_INLINE void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i, fs_measur
         }
     }
     for (int j = 0; j < FS_NX; j++) {
-        const double gap = i > 0 ? fabs(values->next[j] - point->v[FS_NU + j]) : 0.0;
+        const fs_real gap = i > 0 ? fabs(values->next[j] - point->v[FS_NU + j]) : 0.0;
         residual[FS_NU + j] = i > 0 ? residual[FS_NU + j] - point->lambda[j] : 0.0;
         sum->defect = gap > sum->defect ? gap : sum->defect;
         defect += gap;
     }
-    const double multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
+    const fs_real multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
     error = fs_max(error, fs_norm(FS_NV, residual) / fs_max(1.0, multipliers));
     values->defect = defect;
     values->violation = violation;

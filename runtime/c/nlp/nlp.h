@@ -23,12 +23,12 @@ typedef struct fs_nlp fs_nlp;
  * the region dx'shape dx <= 1. */
 typedef struct {
     int exists, has_law, has_region;
-    double v[FS_NV], lambda[FS_NX], mu[FS_NROW];
-    double gradient[FS_NX], P[FS_NX][FS_NX], K[FS_NU][FS_NX], shape[FS_NX][FS_NX];
-    double theta[FS_NTHETA]; /* the realisation's part of the model's theta, which is its end */
+    fs_real v[FS_NV], lambda[FS_NX], mu[FS_NROW];
+    fs_real gradient[FS_NX], P[FS_NX][FS_NX], K[FS_NU][FS_NX], shape[FS_NX][FS_NX];
+    fs_real theta[FS_NTHETA]; /* the realisation's part of the model's theta, which is its end */
 #if FS_STANDS_IN
     struct {
-        double gradient[FS_NX], P[FS_NX][FS_NX];
+        fs_real gradient[FS_NX], P[FS_NX][FS_NX];
     } stand_in; /* the terminal cost for a plan that stops short of the user's final cost */
 #endif
 } fs_target;
@@ -36,38 +36,38 @@ typedef struct {
 /* What takes the place of all terminal ingredients at a leaf that a longer plan goes on from: the
  * cost  value + (gradient + correction)'dx + dx'P dx / 2,  with dx measured from x. */
 typedef struct {
-    double x[FS_NX], value, gradient[FS_NX], correction[FS_NX], P[FS_NX][FS_NX];
+    fs_real x[FS_NX], value, gradient[FS_NX], correction[FS_NX], P[FS_NX][FS_NX];
 } fs_anchor;
 
 /* A node of the iterate. lambda belongs to the edge that leads here. */
 typedef struct {
-    double v[FS_NV], lambda[FS_NX], mu[FS_NROW];
+    fs_real v[FS_NV], lambda[FS_NX], mu[FS_NROW];
 } fs_point;
 
 /* The model at a node of the iterate. */
 typedef struct {
-    double next[FS_NX];         /* the state that the dynamics give from the parent */
-    double cost;                /* expected over the edges from here, or terminal */
-    double row[FS_SOME(FS_NC)]; /* the rows that are not bounds */
-    double gradient[FS_NV];     /* of cost + the children's lambda'next + mu'row */
-    double defect, violation;   /* 1-norms, of the dynamics and of the hard rows */
+    fs_real next[FS_NX];         /* the state that the dynamics give from the parent */
+    fs_real cost;                /* expected over the edges from here, or terminal */
+    fs_real row[FS_SOME(FS_NC)]; /* the rows that are not bounds */
+    fs_real gradient[FS_NV];     /* of cost + the children's lambda'next + mu'row */
+    fs_real defect, violation;   /* 1-norms, of the dynamics and of the hard rows */
 } fs_values;
 
 typedef struct {
     fs_point point[FS_MAX_NODES];
     fs_values values[FS_MAX_NODES];
     /* Set by fs_measure. Sums are weighted by probability. */
-    double cost;          /* with the soft rows' penalties */
-    double violation;     /* of the hard rows, summed */
-    double worst, defect; /* the largest violation of a hard row, and of the dynamics */
-    double error;         /* the largest KKT residual */
+    fs_real cost;          /* with the soft rows' penalties */
+    fs_real violation;     /* of the hard rows, summed */
+    fs_real worst, defect; /* the largest violation of a hard row, and of the dynamics */
+    fs_real error;         /* the largest KKT residual */
 } fs_iterate;
 
 /* What the QP's solution promises. */
 typedef struct {
-    double size;      /* of the step, in the infinity norm */
-    double slope;     /* the first-order change of the cost, soft rows included */
-    double violation; /* of the linearised hard rows, summed */
+    fs_real size;      /* of the step, in the infinity norm */
+    fs_real slope;     /* the first-order change of the cost, soft rows included */
+    fs_real violation; /* of the linearised hard rows, summed */
 } fs_forecast;
 
 /* The first three give up once the SQP does poorly, since the interior point stands behind it. */
@@ -101,7 +101,7 @@ typedef struct {
 typedef struct {
     enum { FS_NO_PLAN, FS_VIOLATING, FS_FEASIBLE, FS_SOLUTION } kind;
     int refinements; /* of the integrator that it obeys */
-    double cost, violation, residual;
+    fs_real cost, violation, residual;
     fs_point point[FS_MAX_NODES];
 } fs_incumbent;
 
@@ -118,7 +118,7 @@ struct fs_nlp {
     fs_qp qp;
     fs_iterate iterates[2], *now, *trial;
     fs_incumbent best;
-    double drift[FS_MAX_NODES];    /* how far a node has moved since its matrices were computed */
+    fs_real drift[FS_MAX_NODES];   /* how far a node has moved since its matrices were computed */
     float penalty[FS_MAX_NODES];   /* of its infeasibility, in the merit function */
     float roughness[FS_MAX_NODES]; /* the integrator's, on the edge that leads here */
     int exact;                     /* the matrices hold the whole Hessian, not Gauss-Newton's */
@@ -135,15 +135,15 @@ struct fs_nlp {
     enum { FS_UNDOUBTED, FS_DOUBTED, FS_TO_CONFIRM } doubted;
     fs_interior_state ip;
     fs_lookout lookout;
-    double radius; /* of the feasible solver's trust region */
+    fs_real radius; /* of the feasible solver's trust region */
 
     /* The problem's data. */
     FS_PUBLIC(settings) settings;
-    double parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
-    double lower[FS_NROW], upper[FS_NROW], soft[FS_NROW]; /* soft is 0 for a hard row */
-    double region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
+    fs_real parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
+    fs_real lower[FS_NROW], upper[FS_NROW], soft[FS_NROW]; /* soft is 0 for a hard row */
+    fs_real region_scale; /* the region row is region_scale * sqrt(dx'shape dx) */
     fs_target target[FS_NR];
-    double last_input[FS_NU];
+    fs_real last_input[FS_NU];
 #if FS_TAIL
     int anchored; /* the leaves have anchors */
     fs_anchor anchor[FS_TAIL_WIDTH];
@@ -164,7 +164,7 @@ struct fs_nlp {
 #define FS_ANCHORED(s) 0
 #endif
 
-FS_INLINE double fs_now(const fs_nlp *s) {
+FS_INLINE fs_real fs_now(const fs_nlp *s) {
     return fs_time(&s->qp.timer);
 }
 
@@ -173,7 +173,7 @@ FS_INLINE int fs_has_plan(fs_status status) {
     return status <= FS_NAMED(STOPPED_INFEASIBLE);
 }
 
-FS_INLINE void fs_scale_input(const double *u, double *v) {
+FS_INLINE void fs_scale_input(const fs_real *u, fs_real *v) {
     for (int j = 0; j < FS_NU; j++)
         v[j] = (u[j] - fs_offset[j]) / fs_scale[j];
 }
@@ -201,12 +201,12 @@ FS_INLINE int fs_row_applies(const fs_nlp *s, int i, int row) {
                                  fs_row_realisation[row] == node->realisation);
 }
 
-FS_INLINE double fs_row_value(const fs_iterate *it, int i, int row) {
+FS_INLINE fs_real fs_row_value(const fs_iterate *it, int i, int row) {
     return FS_NC == 0 || row < FS_NB ? it->point[i].v[fs_bounded[row]]
                                      : it->values[i].row[row - FS_NB];
 }
 
-FS_INLINE double fs_outside(double value, double lower, double upper) {
+FS_INLINE fs_real fs_outside(fs_real value, fs_real lower, fs_real upper) {
     return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
 }
 
@@ -223,23 +223,23 @@ FS_INTERNAL void fs_evaluate(fs_nlp *s, fs_iterate *it, int first, int end, fs_o
 
 /* Computes values and QP matrices where `now` has drifted further than this. Returns whether
  * there was such a node, or the values were outdated. */
-FS_INTERNAL int fs_refresh(fs_nlp *s, double drift);
+FS_INTERNAL int fs_refresh(fs_nlp *s, fs_real drift);
 
 /* Computes the values of `trial`, and moves the matrices there that have drifted further than this.
  */
-FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, double drift);
+FS_INTERNAL void fs_evaluate_ahead(fs_nlp *s, fs_real drift);
 
 /* Puts a node's variables, and the data of a stage and realisation, into a lane. */
-FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const double *v, int stage, int realisation);
+FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const fs_real *v, int stage, int realisation);
 
 /* Marks all values and matrices as unknown. */
 FS_INTERNAL void fs_invalidate(fs_nlp *s);
 
 /* Advances the state in v by this share of a sample under the input in v, nominally. */
-FS_INTERNAL void fs_advance(fs_nlp *s, double *v, double share);
+FS_INTERNAL void fs_advance(fs_nlp *s, fs_real *v, fs_real share);
 
 /* dx'shape dx: at most 1 inside the region. */
-FS_INTERNAL double fs_region_form(const fs_target *target, const double *x);
+FS_INTERNAL fs_real fs_region_form(const fs_target *target, const fs_real *x);
 
 /* ---- measure.c ---- */
 
@@ -248,7 +248,7 @@ FS_INTERNAL void fs_measure(const fs_nlp *s, fs_iterate *it);
 /* ---- subproblem.c: between the NLP and its QP ---- */
 
 /* Sets the weight of the hard rows, and with it the stiffness of held ones. */
-FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight);
+FS_INTERNAL void fs_set_elastic(fs_nlp *s, fs_real weight);
 
 /* Sets the weights and the QP's first guess for a solve from `now`. */
 FS_INTERNAL void fs_begin_qps(fs_nlp *s);
@@ -256,7 +256,7 @@ FS_INTERNAL void fs_begin_qps(fs_nlp *s);
 /* Sets the QP's units from its loaded data and the multipliers of `now`. */
 FS_INTERNAL void fs_weigh_variables(fs_nlp *s);
 
-FS_INTERNAL int fs_timed_qp(fs_nlp *s, double least_shift, int convex, fs_qp_effort effort);
+FS_INTERNAL int fs_timed_qp(fs_nlp *s, fs_real least_shift, int convex, fs_qp_effort effort);
 
 /* Takes the QP's first guess from the multipliers of `now`. */
 FS_INTERNAL void fs_guess_sides(fs_nlp *s);
@@ -275,15 +275,15 @@ FS_INTERNAL void fs_load_correction(fs_nlp *s);
 
 /* Measures `now`, with matrices that have drifted no further than this, and factorises its QP with
  * the guessed sides. Returns 0 if that is not possible. */
-FS_INTERNAL int fs_factor_iterate(fs_nlp *s, double drift);
+FS_INTERNAL int fs_factor_iterate(fs_nlp *s, fs_real drift);
 
 FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s);
 
 /* The second-order term of the QP's cost. */
-FS_INTERNAL double fs_step_curvature(const fs_nlp *s);
+FS_INTERNAL fs_real fs_step_curvature(const fs_nlp *s);
 
 /* Sets the point of `trial` to `now` plus this much of the QP's step. */
-FS_INTERNAL void fs_take_step(fs_nlp *s, double length);
+FS_INTERNAL void fs_take_step(fs_nlp *s, fs_real length);
 
 /* Adds the move from `now` to `trial` to each node's drift. */
 FS_INTERNAL void fs_add_drift(fs_nlp *s);
@@ -291,7 +291,7 @@ FS_INTERNAL void fs_add_drift(fs_nlp *s);
 /* ---- stopping.c ---- */
 
 /* Whether `now` is a KKT point, given the size of the step that its QP asks for and of the last. */
-FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size);
+FS_INTERNAL int fs_converged(const fs_nlp *s, fs_real size, fs_real last_size);
 
 /* Doubtful: positive only while rows are held that have no multiplier to hold them. */
 typedef enum { FS_MINIMUM, FS_DOUBTFUL, FS_SADDLE } fs_curvature;
@@ -314,7 +314,7 @@ FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s);
 FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status);
 
 /* The same for a point that was put back into `now`, which it evaluates and factorises. */
-FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, double residual);
+FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, fs_real residual);
 
 /* Ends with a simulation of `now` as the plan if that is feasible, and else with `now` itself. */
 FS_INTERNAL fs_status fs_stop_early(fs_nlp *s);
@@ -324,7 +324,7 @@ FS_INTERNAL fs_status fs_stop_early(fs_nlp *s);
 /* Returns 1, and notes where, if the model is not finite at `now`. */
 FS_INTERNAL int fs_find_nan(fs_nlp *s);
 
-FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, double amount);
+FS_INTERNAL int fs_note_fault(fs_nlp *s, int fault, int node, int stage, int index, fs_real amount);
 
 /* Whether the multipliers of `now`, whose QP is loaded, show the hard rows infeasible near it. */
 FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s);
@@ -373,16 +373,16 @@ typedef enum { FS_ALONG_ITERATE, FS_OPEN_LOOP, FS_UNDER_LAW, FS_HOLDING, FS_STEA
 
 /* Simulates the model from the root of `now` into `trial`, with inputs within their limits. Returns
  * whether the hard rows are kept to this tolerance. */
-FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, double tolerance);
+FS_INTERNAL int fs_rollout(fs_nlp *s, fs_guide guide, fs_real tolerance);
 
 /* The same along this much of the QP's step. */
-FS_INTERNAL int fs_rollout_step(fs_nlp *s, double length, double tolerance);
+FS_INTERNAL int fs_rollout_step(fs_nlp *s, fs_real length, fs_real tolerance);
 
 /* Sets v to this state, with the input of a node of `trial` and the feedback of its factors. */
-FS_INTERNAL void fs_steer(const fs_nlp *s, int i, const double *state, double *v);
+FS_INTERNAL void fs_steer(const fs_nlp *s, int i, const fs_real *state, fs_real *v);
 
 /* For choosing among simulations to start from. */
-FS_INLINE double fs_simulation_merit(const fs_iterate *it) {
+FS_INLINE fs_real fs_simulation_merit(const fs_iterate *it) {
     return it->cost + FS_VIOLATION_PRICE * it->violation;
 }
 
@@ -394,16 +394,16 @@ FS_INTERNAL int fs_stayed_near(const fs_nlp *s);
 FS_INTERNAL fs_guide fs_try_simulations(fs_nlp *s);
 
 /* Makes `now` the user's guess, which it holds with NaN for what is to be simulated. */
-FS_INTERNAL void fs_complete_guess(fs_nlp *s, const double *root);
+FS_INTERNAL void fs_complete_guess(fs_nlp *s, const fs_real *root);
 
 /* u = the terminal law at the state in v, within the input bounds. */
-FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, double *v);
+FS_INTERNAL void fs_terminal_law(const fs_nlp *s, int realisation, fs_real *v);
 
 /* Moves the variables of `now` this far inside their hard bounds. */
-FS_INTERNAL void fs_push_inside(fs_nlp *s, double distance);
+FS_INTERNAL void fs_push_inside(fs_nlp *s, fs_real distance);
 
 /* Moves the inputs of `now` by up to this much, in a pattern that has no symmetry. */
-FS_INTERNAL void fs_nudge(fs_nlp *s, double size, unsigned pattern);
+FS_INTERNAL void fs_nudge(fs_nlp *s, fs_real size, unsigned pattern);
 
 /* ---- line_search.c ---- */
 
@@ -413,8 +413,8 @@ FS_INTERNAL void fs_nudge(fs_nlp *s, double size, unsigned pattern);
  * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. A full
  * step of moderate size that fails the test is taken all the same while there are liberties left.
  */
-FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double best_error,
-                                  double ahead, int *liberties);
+FS_INTERNAL fs_real fs_line_search(fs_nlp *s, const fs_forecast *forecast, fs_real best_error,
+                                   fs_real ahead, int *liberties);
 
 /* ---- sqp.c, interior.c, feasible.c: the solvers ----
  *
@@ -423,7 +423,7 @@ FS_INTERNAL double fs_line_search(fs_nlp *s, const fs_forecast *forecast, double
 FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode);
 
 /* With this first barrier parameter. A solution leaves no factors; the SQP should finish it. */
-FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, double barrier);
+FS_INTERNAL fs_status fs_interior_point_solve(fs_nlp *s, fs_real barrier);
 
 FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s);
 

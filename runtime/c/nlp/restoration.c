@@ -11,7 +11,7 @@
 #define FS_WIDEST_STRAY 1e2 /* the infeasibility that the filter allows, over the first */
 #define FS_SETTLED_STEP 0.1
 
-static void fs_weigh_hard_rows(fs_nlp *s, double weight) {
+static void fs_weigh_hard_rows(fs_nlp *s, fs_real weight) {
     for (int row = FS_NU; row < FS_NROW; row++)
         s->qp.weight[row] = s->soft[row] > 0.0 ? s->soft[row] : weight;
 }
@@ -22,7 +22,7 @@ FS_INTERNAL void fs_linearise(fs_nlp *s, fs_interior_state *ip) {
     fs_survey(s, ip);
 }
 
-FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, double distance) {
+FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, fs_real distance) {
     fs_weigh_hard_rows(s, ip->weight);
     for (int i = 0; i < s->tree.nodes; i++)
         memset(s->now->point[i].lambda, 0, sizeof s->now->point[i].lambda);
@@ -39,7 +39,7 @@ FS_INTERNAL void fs_restart(fs_nlp *s, fs_interior_state *ip, double distance) {
 
 FS_INTERNAL int fs_restore(fs_nlp *s, fs_interior_state *ip) {
     const int restoring = fs_restoring(ip);
-    const double tolerance = s->settings.tolerance;
+    const fs_real tolerance = s->settings.tolerance;
     fs_measure(s, s->now);
     ip->blocked = 0;
     s->winding = 1;
@@ -56,12 +56,12 @@ FS_INTERNAL int fs_restore(fs_nlp *s, fs_interior_state *ip) {
     }
     if (!restoring)
         ip->weight = FS_RESTORING_WEIGHT * ip->cost_size;
-    const double violation = fs_min(fs_max(s->now->worst, s->now->defect), 1.0);
+    const fs_real violation = fs_min(fs_max(s->now->worst, s->now->defect), 1.0);
     ip->barrier = fs_max(ip->barrier, violation * ip->weight / FS_RESTORING_WEIGHT);
     for (int i = 0; i < s->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
-            const double room = 0.1 * FS_INSIDE * fs_min(s->upper[j] - s->lower[j], 1.0);
-            double *u = &s->now->point[i].v[j];
+            const fs_real room = 0.1 * FS_INSIDE * fs_min(s->upper[j] - s->lower[j], 1.0);
+            fs_real *u = &s->now->point[i].v[j];
             *u = fs_clamp(*u, s->lower[j] + room, s->upper[j] - room);
         }
     fs_restart(s, ip, 0.0);

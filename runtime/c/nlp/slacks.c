@@ -4,8 +4,8 @@
 #define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
 #define FS_CENTRAL 1e10 /* how far a complementary product may stray from the barrier parameter */
 
-static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, double barrier,
-                                 double distance) {
+static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, fs_real barrier,
+                                 fs_real distance) {
     const fs_lane weight = terms->weight;
     fs_barrier b = {fs_larger(-over, fs_splat(distance)), over, fs_splat(0.0), weight};
     if (fs_is_bent(terms))
@@ -28,7 +28,7 @@ static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, double bar
     return b;
 }
 
-FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, double barrier, double distance) {
+FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, fs_real barrier, fs_real distance) {
     FS_EACH_GROUP(&s->tree)
     for (int row = 0; row < FS_NROW; row++) {
         const fs_terms terms = fs_terms_of(&s->qp, first, row);
@@ -36,8 +36,8 @@ FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, double barrier, double di
         FS_GATHER(&s->tree, applies,
                   i == first + l && fs_row_applies(s, i, row) && !fs_is_equality(s, row))
         /* A hard bound is kept exactly, which keeps the model inside its domain. */
-        const double width = fs_min(s->upper[row] - s->lower[row], 1.0);
-        const double least = row < FS_NB && !terms.elastic ? 1e-14 : distance * width;
+        const fs_real width = fs_min(s->upper[row] - s->lower[row], 1.0);
+        const fs_real least = row < FS_NB && !terms.elastic ? 1e-14 : distance * width;
         const fs_lane far = FS_DISTANT * fs_larger(fs_fabs(value), fs_splat(1.0));
         fs_lane mu = fs_splat(0.0);
         for (int upper = 0; upper < 2; upper++) {
@@ -53,7 +53,7 @@ FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, double barrier, double di
 }
 
 /* Gives the kernel each row's multiplier after a step of zero, and its slope. */
-static FS_APART void fs_load_sides(fs_nlp *s, double barrier) {
+static FS_APART void fs_load_sides(fs_nlp *s, fs_real barrier) {
     const fs_lane zero = fs_splat(0.0);
     FS_EACH_GROUP(&s->tree)
     for (int row = 0; row < FS_NROW; row++) {
@@ -78,7 +78,7 @@ static FS_APART void fs_load_sides(fs_nlp *s, double barrier) {
 
 /* Returns the rows' part of the objective's slope. */
 FS_INLINE fs_lane fs_measure_row(const fs_nlp *s, int first, int row, fs_interior_state *ip) {
-    const double barrier = ip->barrier, share = fs_clamp(barrier, 1e-8, 0.01);
+    const fs_real barrier = ip->barrier, share = fs_clamp(barrier, 1e-8, 0.01);
     const fs_terms terms = fs_terms_of(&s->qp, first, row);
     FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
     fs_lane slope = barrier * fs_pull(s, first, row) * move;
@@ -114,9 +114,9 @@ static FS_APART void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         fs_qp_step *step = &s->qp.step[i];
-        const double slope = i > 0 ? fs_dot(FS_NV, node->q, step->d) +
-                                         fs_dot(FS_NX, s->now->point[i].lambda, node->b)
-                                   : fs_dot(FS_NU, node->q, step->d);
+        const fs_real slope = i > 0 ? fs_dot(FS_NV, node->q, step->d) +
+                                          fs_dot(FS_NX, s->now->point[i].lambda, node->b)
+                                    : fs_dot(FS_NU, node->q, step->d);
         ip->slope += s->tree.node[i].probability * slope;
         ip->size = fs_max(ip->size, fs_norm(FS_NV, step->d));
         memcpy(step->mu, s->now->point[i].mu, sizeof step->mu);
@@ -126,8 +126,8 @@ static FS_APART void fs_measure_direction(fs_nlp *s, fs_interior_state *ip) {
                             fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d) / FS_COMPLIANCE;
 }
 
-FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double least_shift) {
-    const double started = fs_now(s);
+FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, fs_real least_shift) {
+    const fs_real started = fs_now(s);
     for (int i = 1; ip->closure < 1.0 && i < s->tree.nodes; i++)
         for (int j = 0; j < FS_NX; j++)
             s->qp.node[i].b[j] =
@@ -143,10 +143,10 @@ FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, double lea
 }
 
 FS_INLINE void fs_move_multipliers(const fs_interior_state *ip, const fs_terms *terms,
-                                   double length, fs_side *side) {
+                                   fs_real length, fs_side *side) {
     fs_barrier *b = &side->now;
     /* A bend ties the multipliers to the excess, so they move no further than it. */
-    const double dual = fs_is_bent(terms) ? fs_min(length, ip->longest_dual) : ip->longest_dual;
+    const fs_real dual = fs_is_bent(terms) ? fs_min(length, ip->longest_dual) : ip->longest_dual;
     b->push += dual * side->step.push;
     b->rest += dual * side->step.rest;
     if (fs_is_bent(terms)) {
@@ -160,7 +160,7 @@ FS_INLINE void fs_move_multipliers(const fs_interior_state *ip, const fs_terms *
     }
 }
 
-FS_INTERNAL FS_APART void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, double length) {
+FS_INTERNAL FS_APART void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, fs_real length) {
     FS_EACH_GROUP(&s->tree)
     for (int row = 0; row < FS_NROW; row++) {
         if (!fs_row_used(&s->qp, first, row))

@@ -11,7 +11,7 @@
 #define FS_PULL 1e-4 /* times the barrier parameter: keeps a one-sided row from running away */
 
 /* Every bound but an input's gives this much, so that there is an inside. */
-FS_INLINE double fs_relaxation(const fs_nlp *s) {
+FS_INLINE fs_real fs_relaxation(const fs_nlp *s) {
     return fs_min(FS_STRICT * s->settings.tolerance, 1e-9);
 }
 
@@ -48,7 +48,7 @@ typedef struct {
 
 /* Returns 0 if the side takes no part. `move` is the row's, in the step. */
 FS_INLINE int fs_step_side(const fs_nlp *s, int first, int row, int upper, const fs_terms *terms,
-                           double barrier, fs_lane move, fs_side *side) {
+                           fs_real barrier, fs_lane move, fs_side *side) {
     const fs_stored_side *stored = &s->qp.barrier[row][upper];
     side->used = fs_side_used(stored, first);
     if (!fs_any(side->used))
@@ -63,7 +63,7 @@ FS_INLINE int fs_step_side(const fs_nlp *s, int first, int row, int upper, const
 
 /* Moves a side's slack and excess this far. A slack that falls short of the row's true room is
  * widened, which lowers both the infeasibility and the objective. */
-FS_INLINE void fs_move_side(int row, fs_lane over, double length, fs_side *side) {
+FS_INLINE void fs_move_side(int row, fs_lane over, fs_real length, fs_side *side) {
     if (length > 0.0) { /* otherwise there may be no step */
         side->now.slack += length * side->step.slack;
         side->now.excess += length * side->step.excess;

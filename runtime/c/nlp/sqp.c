@@ -39,7 +39,7 @@ static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
                : mode == FS_BRISK   ? FS_FROM_GUESS
                                     : FS_WHATEVER_IT_TAKES;
     const fs_qp_node *first = &s->qp.node[1], *last = &s->qp.node[s->tree.inner];
-    double apart = 0.0;
+    fs_real apart = 0.0;
     for (int j = 0; j < FS_NX; j++)
         apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
     const int credible =
@@ -51,12 +51,12 @@ static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
 /* What the iterations have learnt about the problem. */
 typedef struct {
     fs_sqp_mode mode;
-    double damping;    /* the least shift of the Hessian */
-    int convex;        /* the next QP is to be made convex */
-    double drift;      /* from which matrices are computed again */
-    double most_drift; /* the same while convergence is fast */
-    int confident;     /* every step so far was a full one */
-    double best_error, last_size, length;
+    fs_real damping;    /* the least shift of the Hessian */
+    int convex;         /* the next QP is to be made convex */
+    fs_real drift;      /* from which matrices are computed again */
+    fs_real most_drift; /* the same while convergence is fast */
+    int confident;      /* every step so far was a full one */
+    fs_real best_error, last_size, length;
     int nudges, unshifted, setbacks, shortened, liberties;
 } fs_progress;
 
@@ -80,7 +80,7 @@ static void fs_leave_saddle(fs_nlp *s, fs_progress *progress) {
 
 /* The plan takes the last, tiny step as well, which makes it far more exact than the tolerance. */
 static fs_status fs_finish(fs_nlp *s, const fs_forecast *forecast) {
-    const double length = forecast->size <= 10.0 * s->settings.tolerance;
+    const fs_real length = forecast->size <= 10.0 * s->settings.tolerance;
     fs_take_step(s, length);
     s->trial->cost = s->now->cost + length * forecast->slope;
     return FS_NAMED(SOLVED);
@@ -101,16 +101,16 @@ static int fs_retreat(fs_nlp *s, fs_progress *progress) {
 }
 
 /* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
-static double fs_move(fs_nlp *s, fs_progress *progress, const fs_forecast *forecast) {
-    const double size = forecast->size;
-    const double drift = size > FS_SLOW * progress->last_size
-                             ? fs_min(0.01 * size, progress->most_drift)
-                             : progress->most_drift;
+static fs_real fs_move(fs_nlp *s, fs_progress *progress, const fs_forecast *forecast) {
+    const fs_real size = forecast->size;
+    const fs_real drift = size > FS_SLOW * progress->last_size
+                              ? fs_min(0.01 * size, progress->most_drift)
+                              : progress->most_drift;
     const int ahead =
         progress->confident && size > drift && size < FS_CONFIDENT_STEP && s->qp.shift == 0.0;
     progress->best_error = fs_min(progress->best_error, s->now->error);
-    const double length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0,
-                                         &progress->liberties);
+    const fs_real length = fs_line_search(s, forecast, progress->best_error, ahead ? drift : 0.0,
+                                          &progress->liberties);
     if (length == 0.0) {
         if (ahead)
             fs_invalidate(s);
@@ -206,9 +206,9 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs
 }
 
 FS_INTERNAL fs_status fs_sqp_solve(fs_nlp *s, fs_sqp_mode mode) {
-    const double most_drift = FS_ANCHORED(s)             ? FS_ANCHORED_DRIFT
-                              : FS_NP > 0 && s->outdated ? FS_MOVING_DRIFT
-                                                         : FS_DRIFT;
+    const fs_real most_drift = FS_ANCHORED(s)             ? FS_ANCHORED_DRIFT
+                               : FS_NP > 0 && s->outdated ? FS_MOVING_DRIFT
+                                                          : FS_DRIFT;
     fs_progress progress = {.mode = mode,
                             .drift = most_drift,
                             .most_drift = most_drift,

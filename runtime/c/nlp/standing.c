@@ -1,6 +1,8 @@
 /* How good an iterate of the nonlinear interior point is: for the filter, and by its residuals. */
 #include "slacks.h"
 
+#define FS_LARGE_PRODUCT FS_EITHER(1e150, 1e12)
+
 /* A group's part of the standing. One logarithm serves many slacks. */
 typedef struct {
     fs_lane infeasibility, cost, logs, product;
@@ -8,14 +10,14 @@ typedef struct {
 
 FS_INLINE void fs_add_log(fs_group_standing *group, fs_mask used, fs_lane value) {
     group->product *= fs_select(used, value, fs_splat(1.0));
-    if (fs_any((group->product < 1e-150) | (group->product > 1e150))) {
+    if (fs_any((group->product < 1.0 / FS_LARGE_PRODUCT) | (group->product > FS_LARGE_PRODUCT))) {
         group->logs -= fs_log(group->product);
         group->product = fs_splat(1.0);
     }
 }
 
 FS_INLINE void fs_add_row_standing(const fs_nlp *s, const fs_iterate *it, int first, int row,
-                                   double barrier, double length, fs_group_standing *group) {
+                                   fs_real barrier, fs_real length, fs_group_standing *group) {
     const fs_terms terms = fs_terms_of(&s->qp, first, row);
     FS_GATHER(&s->tree, value, fs_row_value(it, i, row))
     FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
@@ -37,8 +39,8 @@ FS_INLINE void fs_add_row_standing(const fs_nlp *s, const fs_iterate *it, int fi
 }
 
 /* The standing of an iterate whose slacks lie this far along the step. */
-static FS_APART fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, double barrier,
-                                           double length) {
+static FS_APART fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it, fs_real barrier,
+                                           fs_real length) {
     const fs_lane zero = fs_splat(0.0);
     fs_group_standing sum = {zero, zero, zero, zero};
     FS_EACH_GROUP(&s->tree) {
@@ -54,7 +56,7 @@ static FS_APART fs_standing fs_standing_of(const fs_nlp *s, const fs_iterate *it
     fs_standing total = {fs_lane_sum(sum.infeasibility), fs_lane_sum(sum.cost),
                          fs_lane_sum(sum.logs)};
     for (int i = 0; i < s->tree.nodes; i++) {
-        double defect = 0.0;
+        fs_real defect = 0.0;
         for (int j = 0; i > 0 && j < FS_NX; j++)
             defect += fabs(it->values[i].next[j] - it->point[i].v[FS_NU + j]);
         total.infeasibility += s->tree.node[i].probability * defect;
@@ -97,23 +99,23 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_point *point = &s->now->point[i];
-        double gradient[FS_NV];
+        fs_real gradient[FS_NV];
         for (int row = FS_NU; row < FS_NROW; row++)
             if (s->soft[row] == 0.0 && fabs(point->mu[row]) > ip->heaviest)
                 ip->heaviest = fabs(point->mu[row]);
         ip->strongest = fs_max(ip->strongest, fs_norm(FS_NROW - FS_NU, point->mu + FS_NU));
         memcpy(gradient, node->q, sizeof gradient);
         fs_qp_add_rows(node, 1.0, point->mu, gradient);
-        const double multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
-        const double dual = i > 0 ? fs_norm(FS_NV, gradient) : fs_norm(FS_NU, gradient);
-        const double error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
+        const fs_real multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
+        const fs_real dual = i > 0 ? fs_norm(FS_NV, gradient) : fs_norm(FS_NU, gradient);
+        const fs_real error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
         ip->residual = fs_max(ip->residual, fs_max(error, dual / fs_max(1.0, multipliers)));
     }
     FS_EACH_EQUALITY(s)
     ip->residual = fs_max(ip->residual, fabs(s->qp.node[i].upper[row]));
 }
 
-FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, double length) {
+FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, fs_real length) {
     fs_take_step(s, length);
     fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_VALUE);
     return fs_standing_of(s, s->trial, ip->barrier, length);

@@ -10,8 +10,8 @@
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
  * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
  */
-FS_INTERNAL int fs_converged(const fs_nlp *s, double size, double last_size) {
-    const double tolerance = s->settings.tolerance, error = s->now->error;
+FS_INTERNAL int fs_converged(const fs_nlp *s, fs_real size, fs_real last_size) {
+    const fs_real tolerance = s->settings.tolerance, error = s->now->error;
     return error <= tolerance &&
            (size <= 10.0 * tolerance ||
             (error <= FS_FLAT_RESIDUAL * tolerance * s->qp.lightest && size >= 0.5 * last_size));
@@ -39,7 +39,7 @@ FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s) {
 }
 
 /* Their eq. 12, clamped to [0, 1]: how far an index has come towards full precision. */
-static double fs_degree_of_precision(double index) {
+static fs_real fs_degree_of_precision(fs_real index) {
     if (!(index < 1.0))
         return 0.0;
     if (index <= FS_RPS_PRECISION)
@@ -49,21 +49,21 @@ static double fs_degree_of_precision(double index) {
 
 /* Both rules measure the inputs and states in the user's units, as the paper does. */
 FS_INTERNAL int fs_rule_met(const fs_nlp *s) {
-    const double traditional = s->settings.traditional, rps = s->settings.rps;
-    double squares = 0.0, largest = 0.0, size = 0.0;
+    const fs_real traditional = s->settings.traditional, rps = s->settings.rps;
+    fs_real squares = 0.0, largest = 0.0, size = 0.0;
     if (traditional == 0.0 && rps == 0.0)
         return 0;
     for (int i = 0; i < s->tree.nodes; i++)
         for (int j = i < s->tree.inner ? 0 : FS_NU; j < FS_NS; j++) {
-            const double before = s->trial->point[i].v[j];
-            const double move = fs_scale[j] * (s->now->point[i].v[j] - before);
+            const fs_real before = s->trial->point[i].v[j];
+            const fs_real move = fs_scale[j] * (s->now->point[i].v[j] - before);
             squares += move * move;
             largest = fs_max(largest, fabs(move));
             size = fs_max(size, fabs(fs_offset[j] + fs_scale[j] * before));
         }
     if (traditional > 0.0 && largest <= traditional * fs_max(1.0, size)) /* eq. 16 */
         return 1;
-    const double fall = FS_COST_SCALE * fabs(s->now->cost - s->trial->cost);
+    const fs_real fall = FS_COST_SCALE * fabs(s->now->cost - s->trial->cost);
     return rps > 0.0 && fs_degree_of_precision(fs_max(sqrt(squares), fall)) >= rps; /* eq. 11-13 */
 }
 
@@ -87,7 +87,7 @@ FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status) {
     return status;
 }
 
-FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, double residual) {
+FS_INTERNAL fs_status fs_offer_again(fs_nlp *s, fs_status status, fs_real residual) {
     fs_invalidate(s);
     fs_begin_qps(s);
     fs_factor_iterate(s, 0.0);

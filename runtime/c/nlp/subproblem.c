@@ -9,8 +9,8 @@
 #define FS_LIGHT 1e-4       /* a variable that weighs less gets a unit of its own */
 #define FS_WEIGHTLESS 1e-18 /* and below this it has no cost at all */
 
-FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight) {
-    double heaviest = s->qp.elastic = weight;
+FS_INTERNAL void fs_set_elastic(fs_nlp *s, fs_real weight) {
+    fs_real heaviest = s->qp.elastic = weight;
     for (int row = 0; row < FS_NROW; row++) {
         s->qp.weight[row] = row < FS_NU ? INFINITY : s->soft[row] > 0.0 ? s->soft[row] : weight;
         heaviest = fs_max(heaviest, s->soft[row] + FS_BEND(&s->qp, 1, row));
@@ -19,7 +19,7 @@ FS_INTERNAL void fs_set_elastic(fs_nlp *s, double weight) {
 }
 
 FS_INTERNAL void fs_begin_qps(fs_nlp *s) {
-    double largest = 0.0, weight = FS_LEAST_ELASTIC;
+    fs_real largest = 0.0, weight = FS_LEAST_ELASTIC;
     for (int i = 0; i < s->tree.nodes; i++) {
         s->penalty[i] = 0.0f;
         for (int row = FS_NU; row < FS_NROW; row++)
@@ -37,13 +37,13 @@ FS_INTERNAL void fs_begin_qps(fs_nlp *s) {
  * as its share in a state that it moves. Most problems are done with after a few nodes. */
 FS_INTERNAL void fs_weigh_variables(fs_nlp *s) {
     fs_qp *qp = &s->qp;
-    double weight[FS_NV] = {0.0}, least = 0.0;
+    fs_real weight[FS_NV] = {0.0}, least = 0.0;
     for (int i = s->tree.nodes - 1; i >= 0 && !(least >= FS_LIGHT); i--) {
         const fs_qp_node *node = &qp->node[i];
         const int free = i > 0 ? FS_NV : FS_NU;
         for (int j = 0; j < free; j++) {
-            const double lambda = j < FS_NU ? 0.0 : fabs(s->now->point[i].lambda[j - FS_NU]);
-            const double own = fs_max(fs_norm(free, node->H[j]), fs_max(fabs(node->q[j]), lambda));
+            const fs_real lambda = j < FS_NU ? 0.0 : fabs(s->now->point[i].lambda[j - FS_NU]);
+            const fs_real own = fs_max(fs_norm(free, node->H[j]), fs_max(fabs(node->q[j]), lambda));
             weight[j] = fs_max(weight[j], own);
         }
         for (int k = 0; i > 0 && k < FS_NX; k++)
@@ -55,7 +55,7 @@ FS_INTERNAL void fs_weigh_variables(fs_nlp *s) {
     }
     qp->lightest = 1.0;
     for (int j = 0; j < FS_NV; j++) {
-        const double unit = weight[j] > FS_WEIGHTLESS ? fs_min(weight[j] / FS_LIGHT, 1.0) : 1.0;
+        const fs_real unit = weight[j] > FS_WEIGHTLESS ? fs_min(weight[j] / FS_LIGHT, 1.0) : 1.0;
         for (int i = 0; unit != qp->unit[j] && qp->shift > 0.0 && i < s->tree.nodes; i++)
             qp->factor[i].stale = 1;
         qp->unit[j] = unit;
@@ -64,8 +64,8 @@ FS_INTERNAL void fs_weigh_variables(fs_nlp *s) {
     s->weighed = 1;
 }
 
-FS_INTERNAL int fs_timed_qp(fs_nlp *s, double least_shift, int convex, fs_qp_effort effort) {
-    const double started = fs_now(s);
+FS_INTERNAL int fs_timed_qp(fs_nlp *s, fs_real least_shift, int convex, fs_qp_effort effort) {
+    const fs_real started = fs_now(s);
     if (!s->weighed)
         fs_weigh_variables(s);
     const int solved = fs_qp_solve(&s->qp, least_shift, convex, effort);
@@ -77,7 +77,7 @@ FS_INTERNAL void fs_guess_sides(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++)
         FS_UNROLL
     for (int row = 0; row < FS_NROW; row++) {
-        double *mu = &s->now->point[i].mu[row];
+        fs_real *mu = &s->now->point[i].mu[row];
         if (*mu != 0.0 &&
             (!fs_row_applies(s, i, row) || isinf(*mu > 0.0 ? s->upper[row] : s->lower[row]))) {
             *mu = 0.0;
@@ -111,7 +111,7 @@ FS_TASK void fs_load_part_of_qp(void *context, int first, int end, int part, voi
         FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             const int applies = fs_row_applies(s, i, row);
-            const double value = fs_row_value(it, i, row);
+            const fs_real value = fs_row_value(it, i, row);
             node->lower[row] = applies ? s->lower[row] - value : -INFINITY;
             node->upper[row] = applies ? s->upper[row] - value : INFINITY;
             if (row >= FS_NB && point->mu[row] != 0.0)
@@ -130,7 +130,7 @@ FS_INTERNAL void fs_load_qp(fs_nlp *s) {
     fs_load_nodes(s, s->now, 0);
 }
 
-FS_INTERNAL int fs_factor_iterate(fs_nlp *s, double drift) {
+FS_INTERNAL int fs_factor_iterate(fs_nlp *s, fs_real drift) {
     fs_guess_sides(s);
     fs_refresh(s, drift);
     fs_measure(s, s->now);
@@ -149,7 +149,7 @@ FS_INTERNAL void fs_load_predictor(fs_nlp *s) {
         for (int row = 0; row < FS_NROW; row++) {
             const int side = s->qp.step[i].side[row];
             if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
-                const double gap = side > 0 ? node->upper[row] : node->lower[row];
+                const fs_real gap = side > 0 ? node->upper[row] : node->lower[row];
                 node->lower[row] -= gap;
                 node->upper[row] -= gap;
             }
@@ -159,7 +159,7 @@ FS_INTERNAL void fs_load_predictor(fs_nlp *s) {
 
 FS_INTERNAL void fs_load_correction(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
-        double moved[FS_NV];
+        fs_real moved[FS_NV];
         for (int j = 0; j < FS_NV; j++)
             moved[j] = s->trial->point[i].v[j] - s->now->point[i].v[j];
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
@@ -172,7 +172,7 @@ FS_INTERNAL void fs_load_correction(fs_nlp *s) {
         for (int row = FS_NB; row < FS_NROW; row++)
             if (fs_row_applies(s, i, row)) {
                 fs_qp_node *node = &s->qp.node[i];
-                const double value = fs_row_value(s->trial, i, row) - fs_qp_row(node, row, moved);
+                const fs_real value = fs_row_value(s->trial, i, row) - fs_qp_row(node, row, moved);
                 node->lower[row] = s->lower[row] - value;
                 node->upper[row] = s->upper[row] - value;
             }
@@ -191,13 +191,13 @@ FS_TASK void fs_forecast_part(void *context, int first, int end, int part, void 
     for (int i = first; i < end; i++) {
         const fs_qp_node *node = &s->qp.node[i];
         const fs_qp_step *step = &s->qp.step[i];
-        const double probability = s->tree.node[i].probability;
-        double slope = fs_dot(FS_NV, node->q, step->d);
+        const fs_real probability = s->tree.node[i].probability;
+        fs_real slope = fs_dot(FS_NV, node->q, step->d);
         if (i > 0)
             slope += fs_dot(FS_NX, s->now->point[i].lambda, node->b);
         FS_UNROLL
         for (int row = FS_NU; row < FS_NROW; row++) {
-            double after = 0.0;
+            fs_real after = 0.0;
             if (step->side[row] == FS_ABOVE || step->side[row] == FS_BELOW)
                 after =
                     fs_outside(fs_qp_row(node, row, step->d), node->lower[row], node->upper[row]);
@@ -226,10 +226,10 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
     return forecast;
 }
 
-FS_INTERNAL double fs_step_curvature(const fs_nlp *s) {
-    double sum = 0.0;
+FS_INTERNAL fs_real fs_step_curvature(const fs_nlp *s) {
+    fs_real sum = 0.0;
     for (int i = 0; i < s->tree.nodes; i++) {
-        const double *d = s->qp.step[i].d;
+        const fs_real *d = s->qp.step[i].d;
         for (int j = 0; j < FS_NV; j++)
             sum += s->tree.node[i].probability * d[j] * fs_dot(FS_NV, s->qp.node[i].H[j], d);
     }
@@ -237,7 +237,8 @@ FS_INTERNAL double fs_step_curvature(const fs_nlp *s) {
 }
 
 FS_INLINE void fs_step_node(const fs_nlp *s, const fs_point *restrict from,
-                            const fs_qp_step *restrict step, double length, fs_point *restrict to) {
+                            const fs_qp_step *restrict step, fs_real length,
+                            fs_point *restrict to) {
     for (int j = 0; j < FS_NU; j++)
         to->v[j] = fs_clamp(from->v[j] + length * step->d[j], s->lower[j], s->upper[j]);
     for (int j = FS_NU; j < FS_NV; j++)
@@ -250,7 +251,7 @@ FS_INLINE void fs_step_node(const fs_nlp *s, const fs_point *restrict from,
 
 typedef struct {
     fs_nlp *s;
-    double length;
+    fs_real length;
 } fs_stepping;
 
 FS_TASK void fs_step_part(void *context, int first, int end, int part, void *room) {
@@ -261,14 +262,14 @@ FS_TASK void fs_step_part(void *context, int first, int end, int part, void *roo
         fs_step_node(s, &s->now->point[i], &s->qp.step[i], job.length, &s->trial->point[i]);
 }
 
-FS_INTERNAL void fs_take_step(fs_nlp *s, double length) {
+FS_INTERNAL void fs_take_step(fs_nlp *s, fs_real length) {
     fs_stepping job = {s, length};
     fs_over_nodes(&s->tree, 0, s->tree.nodes, fs_step_part, &job);
     memset(s->trial->point[0].lambda, 0, sizeof s->trial->point[0].lambda);
 }
 
 /* How far multipliers moved, relative to their size once that is above 1. */
-FS_INLINE double fs_dual_move(int n, const double *from, const double *to) {
+FS_INLINE fs_real fs_dual_move(int n, const fs_real *from, const fs_real *to) {
     return fs_distance(n, from, to) / fs_max(1.0, fs_norm(n, to));
 }
 
@@ -276,7 +277,7 @@ FS_INTERNAL void fs_add_drift(fs_nlp *s) {
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_point *from = &s->now->point[i], *to = &s->trial->point[i];
         const fs_node *node = &s->tree.node[i];
-        const double moved = fs_distance(FS_NV, from->v, to->v);
+        const fs_real moved = fs_distance(FS_NV, from->v, to->v);
         s->drift[i] += moved + fs_dual_move(FS_NC, from->mu + FS_NB, to->mu + FS_NB);
         if (i > 0)
             s->drift[node->parent] += node->share * fs_dual_move(FS_NX, from->lambda, to->lambda);

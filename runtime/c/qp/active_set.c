@@ -9,8 +9,9 @@
 #define FS_CONFLICT 1e-7      /* a held row this far inside its bound is in conflict with others */
 #define FS_SIGN_TOLERANCE 1e-10
 
-FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight) {
-    const double above = mu + (value - upper), below = mu + (value - lower);
+FS_INTERNAL int fs_row_side(fs_real mu, fs_real value, fs_real lower, fs_real upper,
+                            fs_real weight) {
+    const fs_real above = mu + (value - upper), below = mu + (value - lower);
     if (above > 0.0 && mu >= 0.0)
         return above > weight ? FS_ABOVE : FS_AT_UPPER;
     if (below < 0.0 && mu <= 0.0)
@@ -18,7 +19,7 @@ FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper,
     return FS_FREE;
 }
 
-FS_INLINE double fs_held_bound(const fs_qp_node *node, int row, int side) {
+FS_INLINE fs_real fs_held_bound(const fs_qp_node *node, int row, int side) {
     return side > 0 ? node->upper[row] : node->lower[row];
 }
 
@@ -54,9 +55,9 @@ FS_INTERNAL void fs_active_set_hold(fs_qp *qp) {
 }
 
 /* The side that a row should try next, given where the last solve put it. */
-FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, double value, double mu) {
+FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, fs_real value, fs_real mu) {
     const fs_qp_node *node = &qp->node[i];
-    const double slack = qp->resolution[row];
+    const fs_real slack = qp->resolution[row];
     if (FS_QUADRATIC && qp->weight[row] == FS_NO_WEIGHT)
         return value > node->upper[row] + (side > 0 ? -slack : slack)   ? FS_ABOVE
                : value < node->lower[row] - (side < 0 ? -slack : slack) ? FS_BELOW
@@ -81,7 +82,7 @@ FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, double val
  * multipliers, and the rest of that solution means nothing. This releases those among them whose
  * sign is wrong, and returns how many. */
 static int fs_settle_conflicts(fs_qp *qp) {
-    const double huge = FS_CONFLICT * qp->stiffness;
+    const fs_real huge = FS_CONFLICT * qp->stiffness;
     int released = 0;
     for (int i = 0; i < qp->tree->nodes; i++)
         FS_UNROLL
@@ -91,7 +92,7 @@ static int fs_settle_conflicts(fs_qp *qp) {
         const int side = step->side[row];
         if ((side != FS_AT_LOWER && side != FS_AT_UPPER) || node->lower[row] == node->upper[row])
             continue;
-        const double off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
+        const fs_real off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
         if (side * (step->mu[row] + qp->stiffness * off) < -huge) {
             step->side[row] = FS_FREE;
             fs_hold_row(qp, i, row);
@@ -104,7 +105,7 @@ static int fs_settle_conflicts(fs_qp *qp) {
 typedef struct {
     fs_qp *qp;
     int frozen, changes[FS_MOST_PARTS];
-    double gap[FS_MOST_PARTS], size[FS_MOST_PARTS];
+    fs_real gap[FS_MOST_PARTS], size[FS_MOST_PARTS];
 } fs_exchanging;
 
 FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void *room) {
@@ -112,7 +113,7 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
     fs_qp *qp = job->qp;
     const int frozen = job->frozen;
     int changes = 0;
-    double gap = 0.0, size = 0.0;
+    fs_real gap = 0.0, size = 0.0;
     (void)room;
     for (int i = first; i < end; i++) {
         const fs_qp_node *node = &qp->node[i];
@@ -121,15 +122,15 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
         FS_UNROLL
         for (int row = 0; row < FS_NROW; row++) {
             const int side = step->side[row];
-            const double value = fs_qp_row(node, row, step->d);
+            const fs_real value = fs_qp_row(node, row, step->d);
             if (side == FS_FREE && value <= node->upper[row] && value >= node->lower[row])
                 continue;
             if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
-                const double off = value - fs_held_bound(node, row, side);
+                const fs_real off = value - fs_held_bound(node, row, side);
                 step->mu[row] += qp->stiffness * off;
                 gap = fs_max(gap, fabs(off) / qp->resolution[row]);
             } else if (side != FS_FREE && FS_BEND(qp, i, row) > 0.0) {
-                const double over = side / 2 * (value - fs_held_bound(node, row, side));
+                const fs_real over = side / 2 * (value - fs_held_bound(node, row, side));
                 step->mu[row] =
                     side / 2 * (fs_weight(qp, i, row) + FS_BEND(qp, i, row) * fs_max(over, 0.0));
             }
@@ -152,7 +153,7 @@ static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
     fs_exchanging job = {.qp = qp, .frozen = frozen};
     const int parts = fs_over_nodes(qp->tree, 0, qp->tree->nodes, fs_exchange_part, &job);
     int changes = job.changes[0];
-    double gap = job.gap[0], size = job.size[0];
+    fs_real gap = job.gap[0], size = job.size[0];
     for (int part = 1; part < parts; part++) {
         changes += job.changes[part];
         gap = fs_max(gap, job.gap[part]);
@@ -175,10 +176,10 @@ static int fs_is_spreading(fs_trend *trend, int changes, int conflicts) {
     return changes > most;
 }
 
-static int fs_exchange_sides(fs_qp *qp, double least_shift, int exchanges, int hasty) {
+static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int hasty) {
     const int frozen = exchanges < 0;
     int refinements = 0, may_unshift = 1, shifted_before = 0, loose = 0;
-    double shift = least_shift;
+    fs_real shift = least_shift;
     fs_trend trend = {0, 0};
     fs_active_set_hold(qp);
     for (;;) {
@@ -203,10 +204,10 @@ static int fs_exchange_sides(fs_qp *qp, double least_shift, int exchanges, int h
     }
 }
 
-FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges) {
+FS_INTERNAL int fs_active_set_solve(fs_qp *qp, fs_real least_shift, int exchanges) {
     return fs_exchange_sides(qp, least_shift, exchanges, 0);
 }
 
-FS_INTERNAL int fs_active_set_try(fs_qp *qp, double least_shift) {
+FS_INTERNAL int fs_active_set_try(fs_qp *qp, fs_real least_shift) {
     return fs_exchange_sides(qp, least_shift, FS_HASTY_EXCHANGES, 1);
 }

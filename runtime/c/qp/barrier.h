@@ -88,7 +88,7 @@ FS_INLINE void fs_barrier_write(fs_stored_side *to, int first, fs_mask used, int
 }
 
 /* A side with a bend, whose smaller product is about this one. */
-FS_INLINE fs_barrier fs_bent_start(fs_lane over, const fs_terms *terms, double product) {
+FS_INLINE fs_barrier fs_bent_start(fs_lane over, const fs_terms *terms, fs_real product) {
     const fs_lane weight = terms->weight, bend = terms->bend;
     const fs_lane least =
         4.0 * product / (weight + fs_sqrt(weight * weight + 8.0 * product * bend));
@@ -104,7 +104,7 @@ FS_INLINE fs_barrier fs_bent_start(fs_lane over, const fs_terms *terms, double p
  * it, so that the Riccati kernel stays accurate and dependent rows do no harm. */
 FS_INLINE fs_lane fs_barrier_step(const fs_barrier *b, const fs_terms *terms, fs_mask used,
                                   fs_lane over, fs_lane on_slack, fs_lane on_excess,
-                                  double compliance, fs_barrier *step) {
+                                  fs_real compliance, fs_barrier *step) {
     const fs_lane by_push = 1.0 / b->push, slack = on_slack * by_push, tight = b->slack * by_push;
     fs_lane excess = fs_splat(0.0), yielding = excess;
     if (terms->elastic) {
@@ -125,7 +125,7 @@ FS_INLINE fs_lane fs_barrier_step(const fs_barrier *b, const fs_terms *terms, fs
 }
 
 /* Shortens `longest` until every lane keeps this share of its value. */
-FS_INLINE void fs_keep_positive(fs_lane value, fs_lane step, double share, double *longest) {
+FS_INLINE void fs_keep_positive(fs_lane value, fs_lane step, fs_real share, fs_real *longest) {
     const fs_mask short_of = value + *longest * step < share * value;
     if (fs_any(short_of))
         *longest = (1.0 - share) / fs_lane_most(fs_only(short_of, -step / value));

@@ -23,11 +23,11 @@ typedef enum { FS_LOAD, FS_MEASURE, FS_ADVANCE, FS_FINISH } fs_pass;
 
 typedef struct {
     int corrector;
-    double target;     /* for each complementary product */
-    double length;     /* of the step */
-    double longest;    /* step that keeps every variable positive */
-    double product[3]; /* sum of the products, as a polynomial in the step length */
-    double count, error;
+    fs_real target;     /* for each complementary product */
+    fs_real length;     /* of the step */
+    fs_real longest;    /* step that keeps every variable positive */
+    fs_real product[3]; /* sum of the products, as a polynomial in the step length */
+    fs_real count, error;
     int changes; /* of the sides that the predictor shows */
 } fs_newton;
 
@@ -49,18 +49,18 @@ FS_INLINE void fs_measure_pair(fs_newton *n, fs_pairs *sum, fs_mask used, fs_lan
 }
 
 /* The positive x with  x - width^2 / x = z. */
-FS_INLINE fs_lane fs_softly_positive(fs_lane z, double width) {
+FS_INLINE fs_lane fs_softly_positive(fs_lane z, fs_real width) {
     const fs_lane larger = (fs_fabs(z) + fs_sqrt(z * z + 4.0 * width * width)) / 2.0;
     return fs_select(z > 0.0, larger, width * width / larger);
 }
 
 /* The point with this complementary product that is nearest to a multiplier and the room at d = 0.
  */
-static fs_barrier fs_barrier_start(const fs_terms *terms, fs_lane room, fs_lane mu, double typical,
-                                   double product) {
+static fs_barrier fs_barrier_start(const fs_terms *terms, fs_lane room, fs_lane mu, fs_real typical,
+                                   fs_real product) {
     if (fs_is_bent(terms))
         return fs_bent_start(-room, terms, product);
-    const double width = sqrt(typical * product);
+    const fs_real width = sqrt(typical * product);
     const fs_lane half = terms->weight / 2.0, guess = fs_positive_part(mu);
     fs_barrier b = {room, fs_softly_positive(guess - typical * fs_positive_part(room), width),
                     fs_splat(0.0), half};
@@ -78,8 +78,8 @@ static fs_barrier fs_barrier_start(const fs_terms *terms, fs_lane room, fs_lane 
 }
 
 /* A multiplier is as large as the guessed ones, or as the slopes and gaps that it must balance. */
-static FS_COMPACT double fs_typical_multiplier(const fs_qp *qp) {
-    double sum = 0.0, push = fs_norm(FS_NX, qp->root);
+static FS_COMPACT fs_real fs_typical_multiplier(const fs_qp *qp) {
+    fs_real sum = 0.0, push = fs_norm(FS_NX, qp->root);
     int count = 0;
     for (int i = 0; i < qp->tree->nodes; i++) { /* the root's state is given */
         push = fs_max(push, fs_norm(i ? FS_NV : FS_NU, qp->node[i].q));
@@ -92,7 +92,7 @@ static FS_COMPACT double fs_typical_multiplier(const fs_qp *qp) {
     return fs_max(fs_max(count ? sum / count : 0.0, 0.1 * push), FS_INTERIOR_TOLERANCE);
 }
 
-static FS_COMPACT void fs_start_inside(fs_qp *qp, double typical, double product) {
+static FS_COMPACT void fs_start_inside(fs_qp *qp, fs_real typical, fs_real product) {
     FS_EACH_GROUP(qp->tree)
     for (int side = 0; side < 2 * FS_NROW; side++) {
         const int row = side / 2, upper = side % 2;
@@ -129,7 +129,7 @@ FS_INLINE void fs_interior_row(fs_qp *qp, int first, int row, fs_pass pass, int 
         const fs_mask used = fs_side_used(stored, first);
         if (!fs_any(used))
             continue;
-        const double sign = upper ? 1.0 : -1.0;
+        const fs_real sign = upper ? 1.0 : -1.0;
         FS_GATHER(tree, bound, (upper ? qp->node[i].upper : qp->node[i].lower)[row])
         fs_barrier b = fs_barrier_read(stored, first, &terms), step = {zero, zero, zero, zero};
         if (corrector)
@@ -189,7 +189,7 @@ void fs_interior_pass(fs_qp *qp, fs_pass pass, int corrector, fs_newton *n) {
     n->error = fs_lane_most(sum.error) + 0.0 * n->product[2]; /* the last term passes NaN on */
 }
 
-static FS_APART int fs_newton_step(fs_qp *qp, int corrector, double target, fs_newton *n) {
+static FS_APART int fs_newton_step(fs_qp *qp, int corrector, fs_real target, fs_newton *n) {
     const fs_newton fresh = {corrector, target, 0.0, 2.0, {0.0, 0.0, 0.0}, 0.0, 0.0, 0};
     *n = fresh;
     fs_interior_pass(qp, FS_LOAD, corrector, n);
@@ -213,15 +213,15 @@ static int fs_predict(fs_qp *qp, int afresh, fs_newton *n) {
 }
 
 /* The share of the complementary products that the predictor leaves. */
-FS_INLINE double fs_left_over(const fs_newton *n) {
-    const double reach = fs_min(n->longest, 1.0);
+FS_INLINE fs_real fs_left_over(const fs_newton *n) {
+    const fs_real reach = fs_min(n->longest, 1.0);
     return 1.0 + reach * (n->product[1] + reach * n->product[2]) / n->product[0];
 }
 
 static int fs_correct(fs_qp *qp, fs_newton *n) {
-    const double reach = fs_min(n->longest, 1.0), mean = n->product[0] / n->count;
-    const double ratio = fs_left_over(n);
-    const double target = fs_max(ratio * ratio * ratio * mean, 0.01 * FS_INTERIOR_TOLERANCE);
+    const fs_real reach = fs_min(n->longest, 1.0), mean = n->product[0] / n->count;
+    const fs_real ratio = fs_left_over(n);
+    const fs_real target = fs_max(ratio * ratio * ratio * mean, 0.01 * FS_INTERIOR_TOLERANCE);
     if (!fs_newton_step(qp, 1, target, n))
         return 0;
     /* Where the second-order term misleads, centre without it. */
@@ -236,7 +236,7 @@ static FS_APART void fs_take_multipliers(fs_qp *qp, fs_newton *n) {
 
 /* Lets the active set finish from the predictor's sides. */
 static int fs_cross_over(fs_qp *qp, fs_newton *n) {
-    const double shift = qp->shift;
+    const fs_real shift = qp->shift;
     fs_take_multipliers(qp, n);
     if (fs_active_set_solve(qp, shift, FS_CROSSING_EXCHANGES))
         return 1;
@@ -251,7 +251,7 @@ static int fs_interior_run(fs_qp *qp, int warm, int cross) {
     for (int iteration = 1; !fs_late(&qp->timer) && fs_predict(qp, afresh, &n); iteration++) {
         /* Where the sides will not settle, the QP has many solutions, and rounding soon picks among
          * them at random. One near enough will do for a step; the next QP starts among them. */
-        const double enough = failures > 0 ? FS_ROUGH_TOLERANCE : FS_INTERIOR_TOLERANCE;
+        const fs_real enough = failures > 0 ? FS_ROUGH_TOLERANCE : FS_INTERIOR_TOLERANCE;
         const int ended = n.error <= enough || iteration >= FS_COLD_ITERATIONS;
         const int steady = iteration > 1 && n.changes == 0 && fs_left_over(&n) < FS_TELLING;
         tried &= n.changes == 0 || afresh;
@@ -277,12 +277,12 @@ static int fs_interior_run(fs_qp *qp, int warm, int cross) {
     return 0;
 }
 
-FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross) {
+FS_INTERNAL int fs_interior_solve(fs_qp *qp, fs_real shift, int cross) {
     int outcome = 0;
     for (int warm = cross; warm >= 0 && !outcome && !fs_late(&qp->timer); warm--) {
         for (int i = 0; !warm && i < qp->tree->nodes; i++)
             memset(qp->step[i].mu, 0, sizeof qp->step[i].mu);
-        const double typical = fs_max(fs_typical_multiplier(qp), !warm * sqrt(fs_qp_heaviest(qp)));
+        const fs_real typical = fs_max(fs_typical_multiplier(qp), !warm * sqrt(fs_qp_heaviest(qp)));
         fs_start_inside(qp, typical, warm ? FS_WARM_PRODUCT * typical : typical);
         qp->shift = shift;
         outcome = fs_interior_run(qp, warm, cross);

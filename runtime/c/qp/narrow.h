@@ -26,7 +26,7 @@ typedef struct {
 #define FS_ELEMENT(row, j) FS_LANE((row).part[(j) / FS_LANES], (j) % FS_LANES)
 
 /* Zero from `width` on. */
-FS_INLINE fs_lane fs_load_part(const double *from, int width, int part) {
+FS_INLINE fs_lane fs_load_part(const fs_real *from, int width, int part) {
     const int left = width - part * FS_LANES;
     if (left <= 0)
         return fs_splat(0.0);
@@ -36,7 +36,7 @@ FS_INLINE fs_lane fs_load_part(const double *from, int width, int part) {
                : (fs_lane){from[0], left > 1 ? from[1] : 0.0, left > 2 ? from[2] : 0.0, 0.0};
 }
 
-FS_INLINE fs_row fs_load_row(const double *from, int width) {
+FS_INLINE fs_row fs_load_row(const fs_real *from, int width) {
     fs_row row;
     FS_EACH(w, FS_PARTS(FS_NV)) {
         row.part[w] = fs_load_part(from, width, w);
@@ -44,7 +44,7 @@ FS_INLINE fs_row fs_load_row(const double *from, int width) {
     return row;
 }
 
-FS_INLINE void fs_store_row(double *to, const fs_row *row) {
+FS_INLINE void fs_store_row(fs_real *to, const fs_row *row) {
     FS_EACH(w, FS_NV / FS_LANES) {
         fs_store(to + w * FS_LANES, row->part[w]);
     }
@@ -54,13 +54,13 @@ FS_INLINE void fs_store_row(double *to, const fs_row *row) {
 }
 
 /* y += factor * x, where x is zero from `width` on. */
-FS_INLINE void fs_add_row_times(int width, double factor, const fs_row *x, fs_row *y) {
+FS_INLINE void fs_add_row_times(int width, fs_real factor, const fs_row *x, fs_row *y) {
     FS_EACH(w, FS_PARTS(width)) {
         y->part[w] += factor * x->part[w];
     }
 }
 
-FS_INLINE void fs_add_element(int j, double value, fs_row *row) {
+FS_INLINE void fs_add_element(int j, fs_real value, fs_row *row) {
     const int l = j % FS_LANES;
     row->part[j / FS_LANES] += value * (fs_lane){l == 0, l == 1, l == 2, l == 3};
 }
@@ -68,8 +68,8 @@ FS_INLINE void fs_add_element(int j, double value, fs_row *row) {
 /* Only the upper triangle of the child's value Hessian is read. Rounding leaves the two halves
  * unequal, and an unstable plant would amplify the difference from stage to stage. */
 FS_INLINE void fs_add_narrow_child(const fs_qp *qp, int child, fs_row M[FS_NV]) {
-    const double (*P)[FS_NV] = qp->factor[child].M, (*J)[FS_NS] = qp->node[child].J;
-    const double share = qp->tree->node[child].share;
+    const fs_real(*P)[FS_NV] = qp->factor[child].M, (*J)[FS_NS] = qp->node[child].J;
+    const fs_real share = qp->tree->node[child].share;
     fs_row edge[FS_NY], product[FS_NX];
     FS_EACH(k, FS_NY) {
         edge[k] = fs_load_row(J[k], FS_NS);
@@ -77,7 +77,7 @@ FS_INLINE void fs_add_narrow_child(const fs_qp *qp, int child, fs_row M[FS_NV]) 
     FS_EACH_ROW(j, FS_NX) {
         fs_row sum = fs_load_row(J[0], 0);
         FS_EACH(k, FS_NX) {
-            const double p = *(j < k ? &P[FS_NU + j][FS_NU + k] : &P[FS_NU + k][FS_NU + j]);
+            const fs_real p = *(j < k ? &P[FS_NU + j][FS_NU + k] : &P[FS_NU + k][FS_NU + j]);
             if (k < FS_NY)
                 fs_add_row_times(FS_NS, p, &edge[k], &sum);
             else
@@ -113,7 +113,7 @@ static FS_APART int fs_factor_node(fs_qp *qp, int i) {
         if (factor->stiffness[FS_NB + row] != 0.0) {
             const fs_row gradient = fs_load_row(node->C[row], FS_NV);
             FS_EACH_ROW(j, FS_NV) {
-                const double weight = factor->stiffness[FS_NB + row] * node->C[row][j];
+                const fs_real weight = factor->stiffness[FS_NB + row] * node->C[row][j];
                 fs_add_row_times(FS_NV, weight, &gradient, &M[j]);
             }
         }
@@ -121,7 +121,7 @@ static FS_APART int fs_factor_node(fs_qp *qp, int i) {
         for (int k = 0; k < (FS_NR > 1 ? children : 1); k++)
             fs_add_narrow_child(qp, qp->tree->node[i].first_child + k, M);
         FS_EACH(c, FS_NU) {
-            const double pivot = FS_ELEMENT(M[c], c), inverse = 1.0 / pivot;
+            const fs_real pivot = FS_ELEMENT(M[c], c), inverse = 1.0 / pivot;
             if (!(pivot > FS_LEAST_PIVOT * qp->unit[c]))
                 return 0;
             factor->inverse[c] = inverse;
@@ -153,14 +153,14 @@ FS_INLINE void fs_sweep_node_back(fs_qp *qp, int i) {
     for (int k = 0; k < children; k++) {
         const int child = qp->tree->node[i].first_child + k;
         const fs_factor *later = &qp->factor[child];
-        const double share = FS_NR > 1 ? qp->tree->node[child].share : 1.0;
+        const fs_real share = FS_NR > 1 ? qp->tree->node[child].share : 1.0;
         fs_row slope = fs_load_row(node->q, 0), odd = slope; /* two sums wait half as long */
         FS_EACH(j, FS_NX) {
             const fs_row curvature = fs_load_row(later->M[FS_NU + j], FS_NV);
             fs_add_row_times(FS_NV, qp->node[child].b[j], &curvature, &slope);
         }
         FS_EACH(j, FS_NX) {
-            const double pull = share * (later->r[FS_NU + j] + FS_ELEMENT(slope, FS_NU + j));
+            const fs_real pull = share * (later->r[FS_NU + j] + FS_ELEMENT(slope, FS_NU + j));
             const fs_row edge = fs_load_row(qp->node[child].J[j], FS_NS);
             if (j < FS_NY)
                 fs_add_row_times(FS_NS, pull, &edge, j % 2 ? &odd : &r);
@@ -183,33 +183,33 @@ FS_INLINE void fs_sweep_node_back(fs_qp *qp, int i) {
 }
 
 /* first + a'x. It takes the last elements first, since a state is known before its inputs. */
-FS_INLINE double fs_sum_back(int n, double first, const double *a, const double *x) {
+FS_INLINE fs_real fs_sum_back(int n, fs_real first, const fs_real *a, const fs_real *x) {
     FS_EACH(k, n) {
         first += a[n - 1 - k] * x[n - 1 - k];
     }
     return first;
 }
 
-FS_INLINE void fs_sweep_node_forward(fs_qp *qp, int i, const double *root, int affine) {
+FS_INLINE void fs_sweep_node_forward(fs_qp *qp, int i, const fs_real *root, int affine) {
     const fs_qp_node *node = &qp->node[i];
     const fs_factor *factor = &qp->factor[i];
-    const double *before = qp->step[i ? qp->tree->node[i].parent : 0].d;
-    double d[FS_NV];
+    const fs_real *before = qp->step[i ? qp->tree->node[i].parent : 0].d;
+    fs_real d[FS_NV];
     if (i == 0) {
         FS_EACH(j, FS_NX) {
             d[FS_NU + j] = root[j];
         }
     } else {
         FS_EACH(j, FS_NX) {
-            const double gap = affine ? node->b[j] : 0.0;
+            const fs_real gap = affine ? node->b[j] : 0.0;
             d[FS_NU + j] = j < FS_NY ? fs_sum_back(FS_NS, gap, node->J[j], before)
                                      : gap + before[fs_remembered[j - FS_NY]];
         }
     }
     FS_EACH(back, FS_NU) {
         const int c = FS_NU - 1 - back;
-        const double slope = fs_sum_back(FS_NV - 1 - c, affine ? factor->r[c] : 0.0,
-                                         &factor->M[c][c + 1], d + c + 1);
+        const fs_real slope = fs_sum_back(FS_NV - 1 - c, affine ? factor->r[c] : 0.0,
+                                          &factor->M[c][c + 1], d + c + 1);
         d[c] = i < qp->tree->inner ? -factor->inverse[c] * slope : 0.0;
     }
     FS_EACH(j, FS_NV) {

@@ -4,7 +4,7 @@
 
 #define FS_POLISH_EXCHANGES 5
 
-FS_INTERNAL int fs_qp_convexify(fs_qp *qp, double least_shift) {
+FS_INTERNAL int fs_qp_convexify(fs_qp *qp, fs_real least_shift) {
     for (int i = 0; i < qp->tree->nodes; i++)
         for (int row = 0; row < FS_NROW; row++) {
             fs_riccati_stiffen(&qp->factor[i], row, 0.0);
@@ -33,7 +33,7 @@ static FS_COMPACT void fs_read_sides(fs_qp *qp) {
     }
 }
 
-static int fs_interior_sides(fs_qp *qp, double least_shift) {
+static int fs_interior_sides(fs_qp *qp, fs_real least_shift) {
     if (fs_late(&qp->timer) || !fs_qp_convexify(qp, least_shift) || !fs_solve_inside(qp))
         return 0;
     fs_read_sides(qp);
@@ -51,12 +51,12 @@ static void fs_keep_guess(fs_qp *qp, int restore) {
     for (int i = 0; i < qp->tree->nodes; i++)
         FS_UNROLL
     for (int row = 0; row < FS_NROW; row++) {
-        double *kept = &qp->barrier[row][0].smaller[i], *mu = &qp->step[i].mu[row];
+        fs_real *kept = &qp->barrier[row][0].smaller[i], *mu = &qp->step[i].mu[row];
         *(restore ? mu : kept) = *(restore ? kept : mu);
     }
 }
 
-FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_effort effort) {
+FS_INTERNAL int fs_qp_solve(fs_qp *qp, fs_real least_shift, int convex, fs_qp_effort effort) {
     if (convex) {
         if (!fs_qp_convexify(qp, least_shift))
             return 0;
@@ -76,7 +76,7 @@ FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_eff
         return outcome == FS_EXACT || fs_accept_inside(qp);
     if (effort < FS_WHATEVER_IT_TAKES || !fs_interior_sides(qp, least_shift))
         return 0;
-    const double shift = qp->shift;
+    const fs_real shift = qp->shift;
     return fs_active_set_solve(qp, shift, FS_POLISH_EXCHANGES) ||
            (fs_interior_sides(qp, shift) && fs_accept_inside(qp));
 }

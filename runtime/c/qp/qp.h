@@ -16,11 +16,11 @@
 #include "../model/tree.h"
 
 typedef struct {
-    double H[FS_NV][FS_NV];
-    double J[FS_NX][FS_NS];
-    double C[FS_SOME(FS_NC)][FS_NC > 0 ? FS_NV : 1];
-    double q[FS_NV], b[FS_NX];
-    double lower[FS_NROW], upper[FS_NROW];
+    fs_real H[FS_NV][FS_NV];
+    fs_real J[FS_NX][FS_NS];
+    fs_real C[FS_SOME(FS_NC)][FS_NC > 0 ? FS_NV : 1];
+    fs_real q[FS_NV], b[FS_NX];
+    fs_real lower[FS_NROW], upper[FS_NROW];
 } fs_qp_node;
 
 /* A Hessian that needs no more shift than this is not indefinite. */
@@ -36,8 +36,8 @@ typedef struct {
 enum { FS_BELOW = -2, FS_AT_LOWER, FS_FREE, FS_AT_UPPER, FS_ABOVE };
 
 typedef struct {
-    double d[FS_NV], lambda[FS_NX];
-    double mu[FS_NROW]; /* positive at an upper bound */
+    fs_real d[FS_NV], lambda[FS_NX];
+    fs_real mu[FS_NROW]; /* positive at an upper bound */
     signed char side[FS_NROW], shown_side[FS_NROW];
 } fs_qp_step;
 
@@ -46,14 +46,14 @@ typedef struct {
 
 /* The Riccati kernel sees a row as the cost  stiffness * value^2 / 2 + force * value. */
 typedef struct {
-    double M[FS_NV][FS_NV]; /* input rows: triangular factor; state block: value Hessian */
-    double inverse[FS_NU];  /* of the pivots */
-    double r[FS_NV];        /* the gradient after the same elimination */
-    double stiffness[FS_NROW], force[FS_NROW];
+    fs_real M[FS_NV][FS_NV]; /* input rows: triangular factor; state block: value Hessian */
+    fs_real inverse[FS_NU];  /* of the pivots */
+    fs_real r[FS_NV];        /* the gradient after the same elimination */
+    fs_real stiffness[FS_NROW], force[FS_NROW];
     int stale; /* M must be computed again */
 #if FS_UPDATES
-    int changed;          /* some rows' stiffness is not what M holds */
-    double held[FS_NROW]; /* which is this */
+    int changed;           /* some rows' stiffness is not what M holds */
+    fs_real held[FS_NROW]; /* which is this */
 #endif
 } fs_factor;
 
@@ -62,14 +62,14 @@ typedef struct {
  * from it without loss of digits. */
 #define FS_GROUPED_NODES ((FS_MAX_NODES + FS_MOST_LANES - 1) / FS_MOST_LANES * FS_MOST_LANES)
 typedef struct {
-    double slack[FS_GROUPED_NODES], excess[FS_GROUPED_NODES], smaller[FS_GROUPED_NODES];
+    fs_real slack[FS_GROUPED_NODES], excess[FS_GROUPED_NODES], smaller[FS_GROUPED_NODES];
 } fs_stored_side;
 
 /* Changes of rank one on their way to the root; see updates.h. More would cost as much as new
  * factors. They are multiplied four at a time. */
 #define FS_MOST_UPDATES ((FS_NX + 7) / 8 * 4)
 typedef struct {
-    double w[FS_MOST_UPDATES][FS_NV], state[FS_MOST_UPDATES][FS_NX], sign[FS_MOST_UPDATES];
+    fs_real w[FS_MOST_UPDATES][FS_NV], state[FS_MOST_UPDATES][FS_NX], sign[FS_MOST_UPDATES];
 } fs_updates;
 
 #if FS_HPIPM
@@ -78,21 +78,21 @@ typedef struct {
 
 typedef struct {
     const fs_tree *tree;
-    double root[FS_NX];
-    double weight[FS_NROW];
+    fs_real root[FS_NX];
+    fs_real weight[FS_NROW];
 #if FS_QUADRATIC
-    double bend[FS_NROW];
+    fs_real bend[FS_NROW];
 #endif
-    double elastic;             /* the weight of the rows that stand for constraints */
-    double resolution[FS_NROW]; /* a smaller violation does not count */
-    double stiffness;           /* of a held row */
-    double shift, last_shift;   /* times `unit`, added to H's diagonal; the last one needed */
+    fs_real elastic;             /* the weight of the rows that stand for constraints */
+    fs_real resolution[FS_NROW]; /* a smaller violation does not count */
+    fs_real stiffness;           /* of a held row */
+    fs_real shift, last_shift;   /* times `unit`, added to H's diagonal; the last one needed */
     /* 1, or less for a variable whose cost is far lighter than the others'. Whatever counts as
      * small beside the cost is measured in it. */
-    double unit[FS_NV], lightest;
+    fs_real unit[FS_NV], lightest;
     int rough;      /* the factors may lose digits: nothing will be called solved on their word */
     fs_timer timer; /* a solve gives up once it is late */
-    double product[FS_NX][FS_NS];
+    fs_real product[FS_NX][FS_NS];
 #if FS_UPDATES
     fs_updates updates;
 #endif
@@ -105,17 +105,17 @@ typedef struct {
 #endif
 } fs_qp;
 
-FS_INLINE double fs_qp_row(const fs_qp_node *node, int row, const double *d) {
+FS_INLINE fs_real fs_qp_row(const fs_qp_node *node, int row, const fs_real *d) {
     return FS_NC == 0 || row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
 }
 
 /* Row j of J times d. The rows of the previous inputs only pick an input. */
-FS_INLINE double fs_qp_edge(const fs_qp_node *node, int j, const double *d) {
+FS_INLINE fs_real fs_qp_edge(const fs_qp_node *node, int j, const fs_real *d) {
     return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
 }
 
 /* The samples that a soft row stands for: the stage that begins at the node, or that ends there. */
-FS_INLINE double fs_row_samples(const fs_qp *qp, int i, int row) {
+FS_INLINE fs_real fs_row_samples(const fs_qp *qp, int i, int row) {
 #if FS_GRID
     if (i >= !fs_row_on_input[row] && !fs_row_final[row] &&
         fs_row_soft[row] + fs_row_quadratic[row] > 0.0)
@@ -125,7 +125,7 @@ FS_INLINE double fs_row_samples(const fs_qp *qp, int i, int row) {
     return 1.0;
 }
 
-FS_INLINE double fs_weight(const fs_qp *qp, int i, int row) {
+FS_INLINE fs_real fs_weight(const fs_qp *qp, int i, int row) {
     return qp->weight[row] * fs_row_samples(qp, i, row);
 }
 
@@ -136,22 +136,22 @@ FS_INLINE double fs_weight(const fs_qp *qp, int i, int row) {
 #endif
 
 /* What a row costs when it is violated by this much. */
-FS_INLINE double fs_price(const fs_qp *qp, int i, int row, double violation) {
-    const double weight = fs_weight(qp, i, row);
+FS_INLINE fs_real fs_price(const fs_qp *qp, int i, int row, fs_real violation) {
+    const fs_real weight = fs_weight(qp, i, row);
     return (FS_QUADRATIC ? weight + FS_BEND(qp, i, row) * violation / 2.0 : weight) * violation;
 }
 
 /* The largest finite weight, and at least 1. Multipliers may get that large. */
-FS_INLINE double fs_qp_heaviest(const fs_qp *qp) {
-    double heaviest = fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
+FS_INLINE fs_real fs_qp_heaviest(const fs_qp *qp) {
+    fs_real heaviest = fs_max(1.0, fs_norm(FS_NROW - FS_NU, qp->weight + FS_NU));
     for (int row = 0; FS_QUADRATIC && row < FS_NROW; row++)
         heaviest = fs_max(heaviest, FS_BEND(qp, 1, row));
     return heaviest;
 }
 
 /* v += the rows' gradients times the factors */
-FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double *factor,
-                              double *v) {
+FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, fs_real sign, const fs_real *factor,
+                              fs_real *v) {
     FS_UNROLL
     for (int row = 0; row < FS_NB; row++)
         v[fs_bounded[row]] += sign * factor[row];
@@ -162,7 +162,7 @@ FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, double sign, const double 
 
 /* ---- riccati.c ---- */
 
-FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) {
+FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, fs_real stiffness) {
 #if FS_UPDATES
     factor->changed |= factor->stiffness[row] != stiffness;
 #else
@@ -172,55 +172,56 @@ FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, double stiffness) 
 }
 
 /* Element j of the gradient of a node's value function at this state. */
-FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
+FS_INLINE fs_real fs_value_slope(const fs_factor *factor, const fs_real *x, int j) {
     return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
 }
 
 /* Fills the input part of d from its state part, with this much of the last solve's feedforward. */
-FS_INLINE void fs_substitute(const fs_factor *factor, double feedforward, double *d) {
+FS_INLINE void fs_substitute(const fs_factor *factor, fs_real feedforward, fs_real *d) {
     FS_UNROLL
     for (int c = FS_NU - 1; c >= 0; c--) {
-        const double later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
+        const fs_real later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
         d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
     }
 }
 
 /* Brings the factors up to date where they have changed. Returns 0 if an input pivot is not
  * positive. */
-FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift);
+FS_INTERNAL int fs_riccati_factor(fs_qp *qp, fs_real shift);
 
 /* The same, with the least shift from `least` on that works. Returns 0 if none does. */
-FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least);
+FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, fs_real least);
 
 /* Solves for d and lambda under the rows' forces. */
 FS_INTERNAL void fs_riccati_solve(fs_qp *qp);
 
 /* Fills the input part of d from its state part, by the node's feedback gain. */
-FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d);
+FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, fs_real *d);
 
 /* The first half of a solve, for the nodes from `first` on: their value functions' slopes. */
 FS_INTERNAL void fs_riccati_sweep_back(fs_qp *qp, int first);
 
 /* Multiplies u by the inverse of a node's Hessian in its inputs. */
-FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, double *u);
+FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, fs_real *u);
 
 /* How d changes with the root state, while the held rows stay held. Writes d alone. */
-FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root);
+FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const fs_real *root);
 
 /* ---- active_set.c ---- */
 
 /* The side of a row with this multiplier and value. */
-FS_INTERNAL int fs_row_side(double mu, double value, double lower, double upper, double weight);
+FS_INTERNAL int fs_row_side(fs_real mu, fs_real value, fs_real lower, fs_real upper,
+                            fs_real weight);
 
 /* Makes the kernel hold the rows that `side` says are held, for a factorisation or a solve. */
 FS_INTERNAL void fs_active_set_hold(fs_qp *qp);
 
 /* Solves with the sides and multipliers in `step` as a first guess, changing sides at most
  * `exchanges` times; with a negative count they are frozen. Returns 1 at a local solution. */
-FS_INTERNAL int fs_active_set_solve(fs_qp *qp, double least_shift, int exchanges);
+FS_INTERNAL int fs_active_set_solve(fs_qp *qp, fs_real least_shift, int exchanges);
 
 /* The same, but gives up as soon as the sides look unlikely to settle. */
-FS_INTERNAL int fs_active_set_try(fs_qp *qp, double least_shift);
+FS_INTERNAL int fs_active_set_try(fs_qp *qp, fs_real least_shift);
 
 /* ---- interior_point.c and hpipm.c ---- */
 
@@ -229,7 +230,7 @@ enum { FS_INSIDE_ONLY = 1, FS_EXACT };
 /* Solves for d, lambda, mu and the sides, with H shifted by at least this much. With `cross`, it
  * tries a start near the multipliers in `step` first, and lets the active set make the solution
  * exact as soon as that can. Returns 0 on failure. */
-FS_INTERNAL int fs_interior_solve(fs_qp *qp, double shift, int cross);
+FS_INTERNAL int fs_interior_solve(fs_qp *qp, fs_real shift, int cross);
 
 #if FS_HPIPM
 /* Solves for d, lambda and mu. The kernel must hold the factors of the QP without its rows, which
@@ -249,9 +250,9 @@ typedef enum {
 
 /* The active set first, the interior point behind it. `convex` shifts H until the QP has only one
  * minimum. Returns 1 on success, with the kernel factorised for the solution's held rows. */
-FS_INTERNAL int fs_qp_solve(fs_qp *qp, double least_shift, int convex, fs_qp_effort effort);
+FS_INTERNAL int fs_qp_solve(fs_qp *qp, fs_real least_shift, int convex, fs_qp_effort effort);
 
 /* Factorises the QP without its rows, shifted until that succeeds. */
-FS_INTERNAL int fs_qp_convexify(fs_qp *qp, double least_shift);
+FS_INTERNAL int fs_qp_convexify(fs_qp *qp, fs_real least_shift);
 
 #endif

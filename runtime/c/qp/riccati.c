@@ -40,7 +40,7 @@ FS_TASK void fs_factor_part(void *context, int first, int end, int part, void *r
     }
 }
 
-FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift) {
+FS_INTERNAL int fs_riccati_factor(fs_qp *qp, fs_real shift) {
     fs_factoring job = {qp, {0}};
     if (shift != qp->shift)
         for (int i = 0; i < qp->tree->nodes; i++)
@@ -51,10 +51,10 @@ FS_INTERNAL int fs_riccati_factor(fs_qp *qp, double shift) {
     return !job.failed[FS_TRUNK];
 }
 
-FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
+FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, fs_real least) {
     if (fs_riccati_factor(qp, least))
         return 1;
-    double shift = fs_max(fs_max(4.0 * least, qp->last_shift / 4.0), FS_FIRST_SHIFT);
+    fs_real shift = fs_max(fs_max(4.0 * least, qp->last_shift / 4.0), FS_FIRST_SHIFT);
     for (; shift < FS_LAST_SHIFT; shift *= 6.0)
         if (fs_riccati_factor(qp, shift)) {
             qp->last_shift = shift;
@@ -63,11 +63,11 @@ FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, double least) {
     return 0;
 }
 
-FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, double *d) {
+FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, fs_real *d) {
     fs_substitute(factor, 0.0, d);
 }
 
-FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, double *u) {
+FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, fs_real *u) {
     for (int c = 0; c < FS_NU; c++)
         for (int j = c + 1; j < FS_NU; j++)
             u[j] -= u[c] * factor->inverse[c] * factor->M[c][j];
@@ -97,7 +97,7 @@ FS_INTERNAL void fs_riccati_solve(fs_qp *qp) {
     fs_over_subtrees(qp->tree, 0, 0, fs_sweep_part_forward, qp);
 }
 
-FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const double *root) {
+FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const fs_real *root) {
     for (int i = 0; i < qp->tree->nodes; i++)
         fs_sweep_node_forward(qp, i, root, 0);
 }

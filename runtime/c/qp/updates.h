@@ -38,10 +38,10 @@ static int fs_updates_pay(const fs_qp *qp) {
 static int fs_list_changes(fs_qp *qp, int i, int count) {
     fs_factor *factor = &qp->factor[i];
     for (int row = 0; row < FS_NROW; row++) {
-        const double more = factor->stiffness[row] - factor->held[row];
+        const fs_real more = factor->stiffness[row] - factor->held[row];
         if (more == 0.0)
             continue;
-        double *w = memset(qp->updates.w[count], 0, sizeof qp->updates.w[count]);
+        fs_real *w = memset(qp->updates.w[count], 0, sizeof qp->updates.w[count]);
         qp->updates.sign[count++] = copysign(1.0, more);
         if (FS_NC == 0 || row < FS_NB)
             w[fs_bounded[row]] = sqrt(fabs(more));
@@ -54,15 +54,15 @@ static int fs_list_changes(fs_qp *qp, int i, int count) {
 
 /* Adds sign * w w' to the matrix that a node's input rows stand for, and leaves in w what that does
  * to its value Hessian. Returns 0 if too little is left of a pivot. */
-static int fs_update_inputs(fs_factor *factor, double sign, double *restrict w) {
+static int fs_update_inputs(fs_factor *factor, fs_real sign, fs_real *restrict w) {
     for (int c = 0; c < FS_NU; c++) {
-        double *row = factor->M[c];
-        const double along = w[c], pivot = row[c] + sign * along * along;
+        fs_real *row = factor->M[c];
+        const fs_real along = w[c], pivot = row[c] + sign * along * along;
         if (!(pivot > FS_LEAST_LEFT * row[c]))
             return 0;
-        const double left = sqrt(row[c] / pivot), ratio = along * factor->inverse[c];
+        const fs_real left = sqrt(row[c] / pivot), ratio = along * factor->inverse[c];
         for (int j = c + 1; j < FS_NV; j++) {
-            const double before = row[j];
+            const fs_real before = row[j];
             row[j] += sign * along * w[j];
             w[j] = left * (w[j] - ratio * before);
         }

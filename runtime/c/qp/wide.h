@@ -6,12 +6,12 @@
 #include "qp.h"
 
 /* Adds a child's value Hessian, seen through its dynamics, to M. */
-static void fs_add_child(fs_qp *qp, int child, double M[FS_NV][FS_NV]) {
-    const double *J = qp->node[child].J[0], *P = &qp->factor[child].M[FS_NU][FS_NU];
+static void fs_add_child(fs_qp *qp, int child, fs_real M[FS_NV][FS_NV]) {
+    const fs_real *J = qp->node[child].J[0], *P = &qp->factor[child].M[FS_NU][FS_NU];
 #if FS_THREADED
-    double product[FS_NX][FS_NS];
+    fs_real product[FS_NX][FS_NS];
 #else
-    double (*product)[FS_NS] = qp->product;
+    fs_real(*product)[FS_NS] = qp->product;
 #endif
     memset(product, 0, sizeof qp->product);
     const fs_operands bent = {P, FS_NV, 1, J, FS_NS, FS_NX};
@@ -24,7 +24,7 @@ static int fs_factor_node(fs_qp *qp, int i) {
     const fs_qp_node *node = &qp->node[i];
     fs_factor *factor = &qp->factor[i];
     const int children = fs_tree_children(qp->tree, i);
-    double (*M)[FS_NV] = factor->M;
+    fs_real(*M)[FS_NV] = factor->M;
 
     memcpy(M, node->H, sizeof factor->M);
     for (int j = 0; j < FS_NV; j++)
@@ -54,8 +54,8 @@ static int fs_factor_node(fs_qp *qp, int i) {
 }
 
 /* The gradient of a node's value function at this state. */
-FS_INLINE void fs_value_slopes(const fs_factor *factor, const double *x, double *restrict slope) {
-    memcpy(slope, factor->r + FS_NU, FS_NX * sizeof(double));
+FS_INLINE void fs_value_slopes(const fs_factor *factor, const fs_real *x, fs_real *restrict slope) {
+    memcpy(slope, factor->r + FS_NU, FS_NX * sizeof(fs_real));
     for (int j = 0; j < FS_NX; j++)
         fs_add(FS_NX, x[j], &factor->M[FS_NU + j][FS_NU], slope);
 }
@@ -64,7 +64,7 @@ FS_INLINE void fs_sweep_node_back(fs_qp *qp, int i) {
     const fs_tree *tree = qp->tree;
     fs_factor *factor = &qp->factor[i];
     const int children = fs_tree_children(tree, i);
-    double r[FS_NV];
+    fs_real r[FS_NV];
     FS_UNROLL
     for (int j = 0; j < FS_NV; j++)
         r[j] = qp->node[i].q[j];
@@ -72,11 +72,11 @@ FS_INLINE void fs_sweep_node_back(fs_qp *qp, int i) {
     for (int k = 0; k < children; k++) {
         const int child = tree->node[i].first_child + k;
         const fs_qp_node *edge = &qp->node[child];
-        double slopes[FS_NX];
+        fs_real slopes[FS_NX];
         fs_value_slopes(&qp->factor[child], edge->b, slopes);
         FS_UNROLL
         for (int j = 0; j < FS_NX; j++) {
-            const double slope = tree->node[child].share * slopes[j];
+            const fs_real slope = tree->node[child].share * slopes[j];
             if (j < FS_NY)
                 fs_add(FS_NS, slope, edge->J[j], r);
             else
@@ -93,10 +93,10 @@ FS_INLINE void fs_sweep_node_back(fs_qp *qp, int i) {
 }
 
 /* `affine` is 1 for the QP itself and 0 for its sensitivity. */
-FS_INLINE void fs_sweep_node_forward(fs_qp *qp, int i, const double *root, int affine) {
+FS_INLINE void fs_sweep_node_forward(fs_qp *qp, int i, const fs_real *root, int affine) {
     const fs_qp_node *node = &qp->node[i];
-    const double *before = qp->step[i ? qp->tree->node[i].parent : 0].d;
-    double d[FS_NV];
+    const fs_real *before = qp->step[i ? qp->tree->node[i].parent : 0].d;
+    fs_real d[FS_NV];
     FS_UNROLL
     for (int j = 0; j < FS_NU; j++)
         d[j] = 0.0;

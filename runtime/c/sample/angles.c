@@ -5,17 +5,17 @@
 #define FS_SAME_MERIT 1e-6
 #define FS_MOST_TURNS 64
 
-FS_INLINE double fs_turn(int k) {
+FS_INLINE fs_real fs_turn(int k) {
     return fs_period[k] / fs_scale[FS_NU + fs_angle[k]];
 }
 
 /* The whole turns of angle k that come nearest to this scaled gap. */
-FS_INLINE double fs_whole_turns(int k, double gap) {
+FS_INLINE fs_real fs_whole_turns(int k, fs_real gap) {
     return fs_turn(k) * floor(gap / fs_turn(k) + 0.5);
 }
 
-FS_INTERNAL double fs_align_angles(const double *like, double *x) {
-    double worst = 0.0;
+FS_INTERNAL fs_real fs_align_angles(const fs_real *like, fs_real *x) {
+    fs_real worst = 0.0;
     for (int k = 0; k < FS_ANGLES; k++) {
         const int j = fs_angle[k];
         if (isfinite(like[j])) {
@@ -26,12 +26,12 @@ FS_INTERNAL double fs_align_angles(const double *like, double *x) {
     return worst;
 }
 
-FS_INTERNAL void fs_turn_with_root(const double *first, const double *root, double *x) {
+FS_INTERNAL void fs_turn_with_root(const fs_real *first, const fs_real *root, fs_real *x) {
     for (int k = 0; k < FS_ANGLES; k++)
         x[fs_angle[k]] += fs_whole_turns(k, root[fs_angle[k]] - first[fs_angle[k]]);
 }
 
-static double fs_turned_merit(fs_nlp *s, int j, double shift) {
+static fs_real fs_turned_merit(fs_nlp *s, int j, fs_real shift) {
     for (int i = 0; i < s->tree.nodes; i++) {
         s->trial->point[i] = s->now->point[i];
         s->trial->point[i].v[FS_NU + j] += shift;
@@ -42,19 +42,19 @@ static double fs_turned_merit(fs_nlp *s, int j, double shift) {
 }
 
 /* The turns that make `now` cheapest. Among equals, those that end it nearest to the target. */
-static double fs_best_turns(fs_nlp *s, int k) {
+static fs_real fs_best_turns(fs_nlp *s, int k) {
     const int j = fs_angle[k];
-    const double end = s->now->point[s->tree.inner].v[FS_NU + j];
-    double shift = fs_whole_turns(k, s->target[FS_NOMINAL].v[FS_NU + j] - end);
-    double least = fs_turned_merit(s, j, shift);
-    const double stay = shift == 0.0 ? least : fs_turned_merit(s, j, 0.0);
+    const fs_real end = s->now->point[s->tree.inner].v[FS_NU + j];
+    fs_real shift = fs_whole_turns(k, s->target[FS_NOMINAL].v[FS_NU + j] - end);
+    fs_real least = fs_turned_merit(s, j, shift);
+    const fs_real stay = shift == 0.0 ? least : fs_turned_merit(s, j, 0.0);
     if (!(least <= stay + FS_SAME_MERIT * (1.0 + fabs(stay)))) {
         least = stay;
         shift = 0.0;
     }
     for (int way = -1, taken = 0; way <= 1 && !taken; way += 2)
         for (; taken < FS_MOST_TURNS; taken++) {
-            const double merit = fs_turned_merit(s, j, shift + way * fs_turn(k));
+            const fs_real merit = fs_turned_merit(s, j, shift + way * fs_turn(k));
             if (!(merit < least - FS_SAME_MERIT * (1.0 + fabs(least))))
                 break;
             least = merit;
@@ -63,7 +63,7 @@ static double fs_best_turns(fs_nlp *s, int k) {
     return shift;
 }
 
-FS_INTERNAL void fs_take_short_way(fs_solver *solver, double *root) {
+FS_INTERNAL void fs_take_short_way(fs_solver *solver, fs_real *root) {
     fs_nlp *s = &solver->nlp;
     if (solver->guessed) {
         fs_align_angles(s->now->point[0].v + FS_NU, root);
@@ -71,14 +71,14 @@ FS_INTERNAL void fs_take_short_way(fs_solver *solver, double *root) {
     }
     /* The plant is where the plan began, or where it was to be a sample later. */
     if (solver->warm) {
-        const double moved = fs_align_angles(s->now->point[1].v + FS_NU, root);
+        const fs_real moved = fs_align_angles(s->now->point[1].v + FS_NU, root);
         if (moved > FS_SURPRISE)
             solver->warm = fs_align_angles(s->now->point[0].v + FS_NU, root) <= FS_SURPRISE;
     }
     if (!solver->warm)
         fs_start_cold(s, FS_AT_ROOT, root);
     for (int k = 0; k < FS_ANGLES; k++) {
-        const double shift = fs_best_turns(s, k);
+        const fs_real shift = fs_best_turns(s, k);
         if (shift == 0.0)
             continue;
         root[fs_angle[k]] += shift;

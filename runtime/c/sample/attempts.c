@@ -1,14 +1,12 @@
 /* One sample's solve: the chosen horizon from the last plan, then the longest if that will not do.
  */
-#include <float.h>
-
 #include "sample.h"
 
 #define FS_ROOT_ULPS 4.0
 
 /* Whether the model's slopes at this root are finite, with the inputs a little inside their bounds.
  */
-static int fs_root_is_regular(fs_nlp *s, const double *root) {
+static int fs_root_is_regular(fs_nlp *s, const fs_real *root) {
     fs_start_cold(s, FS_AT_ROOT, root);
     fs_push_inside(s, 1e-2);
     fs_refresh(s, 0.0);
@@ -18,15 +16,15 @@ static int fs_root_is_regular(fs_nlp *s, const double *root) {
 /* A measured state may lie where a slope is infinite, as an empty tank's does. That slope has no
  * bearing on the plan, since the state is given. So the state is moved by the size of its rounding,
  * to whichever side is regular. Returns 0 if none is. */
-static FS_APART int fs_ease_root(fs_nlp *s, double *root) {
+static FS_APART int fs_ease_root(fs_nlp *s, fs_real *root) {
     const FS_PUBLIC(result) before = s->result;
-    double eased[FS_NX];
+    fs_real eased[FS_NX];
     int found = 0;
     for (int side = 1; side >= -1 && !found; side -= 2) {
         memcpy(eased, root, sizeof eased);
         for (int j = 0; j < FS_NY; j++) {
-            const double offset = fabs(fs_offset[FS_NU + j]) / fs_scale[FS_NU + j];
-            const double move = FS_ROOT_ULPS * DBL_EPSILON * (1.0 + offset + fabs(root[j]));
+            const fs_real offset = fabs(fs_offset[FS_NU + j]) / fs_scale[FS_NU + j];
+            const fs_real move = FS_ROOT_ULPS * FS_EPSILON * (1.0 + offset + fabs(root[j]));
             eased[j] += root[j] > s->target[FS_NOMINAL].v[FS_NU + j] ? -side * move : side * move;
         }
         found = fs_root_is_regular(s, eased);
@@ -37,7 +35,7 @@ static FS_APART int fs_ease_root(fs_nlp *s, double *root) {
     return found;
 }
 
-static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *root) {
+static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, fs_real *root) {
     fs_nlp *s = &solver->nlp;
     const fs_entry *longest =
         solver->fixed_horizon && !FS_EXTEND ? entry : &solver->bank[FS_HORIZONS - 1];
@@ -72,11 +70,11 @@ static fs_status fs_solve_at(fs_solver *solver, const fs_entry *entry, double *r
 }
 
 /* Solves at a longer horizon. The shorter plan is better than none. */
-static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, int *longer) {
+static fs_status fs_lengthen(fs_solver *solver, fs_status status, fs_real *root, int *longer) {
     fs_nlp *s = &solver->nlp;
     const fs_entry *shorter = fs_bank_entry(solver, s->tree.horizon);
 #if FS_EXTEND
-    const double residual = s->result.residual;
+    const fs_real residual = s->result.residual;
     solver->shorter.cost = s->trial->cost;
     memcpy(solver->shorter.point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
 #else
@@ -100,9 +98,9 @@ static fs_status fs_lengthen(fs_solver *solver, fs_status status, double *root, 
 }
 
 /* Solves with the problem's own terminal ingredients. */
-static fs_status fs_solve_to_end(fs_solver *solver, double *measured) {
+static fs_status fs_solve_to_end(fs_solver *solver, fs_real *measured) {
     fs_nlp *s = &solver->nlp;
-    double root[FS_NX];
+    fs_real root[FS_NX];
     fs_take_short_way(solver, measured);
     memcpy(root, measured, sizeof root);
     if (solver->warm)
@@ -121,7 +119,7 @@ static fs_status fs_solve_to_end(fs_solver *solver, double *measured) {
     return status;
 }
 
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, double *measured) {
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *solver, fs_real *measured) {
     fs_nlp *s = &solver->nlp;
     fs_status status = FS_NAMED(STALLED);
     s->exact = s->settings.hessian == FS_NAMED(HESSIAN_EXACT);

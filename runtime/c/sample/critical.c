@@ -36,7 +36,7 @@ FS_INTERNAL void fs_restart_branches(fs_solver *s) {
     fs_critical *c = &s->critical;
     for (int branch = 0; branch < FS_NR; branch++) {
 #if FS_RETARGET
-        const double *then = c->first_parameters[branch];
+        const fs_real *then = c->first_parameters[branch];
         if (c->kept[branch] != fs_first_kept[branch]) {
             if (fs_distance(FS_NP, then, s->targeting.parameters) != 0.0) {
                 c->coming[branch] = fs_first_kept[branch];
@@ -90,7 +90,7 @@ static FS_APART void fs_admit_newcomer(fs_solver *s, int branch) {
     if (c->kept[branch] == fs_first_kept[branch]) {
         c->first[branch] = *target;
 #if FS_RETARGET
-        memcpy(c->first_parameters[branch], s->targeting.parameters, FS_NP * sizeof(double));
+        memcpy(c->first_parameters[branch], s->targeting.parameters, FS_NP * sizeof(fs_real));
 #endif
     }
     c->kept[branch] = c->coming[branch];
@@ -157,7 +157,7 @@ static int fs_left_out(fs_solver *s, fs_claim claim) {
         const fs_threat *threat = &s->critical.threat[claim][side];
         if (threat->realisation < 0 || fs_branch_of(s->critical.kept, threat->realisation) >= 0)
             continue;
-        const double unit = fs_row_scale[fs_side_row(side)];
+        const fs_real unit = fs_row_scale[fs_side_row(side)];
         s->nlp.result.left_out = threat->realisation;
         return fs_note_fault(&s->nlp, FS_NAMED(FAULT_VIOLATION), 0, threat->stage,
                              fs_side_row(side), (side % 2 ? unit : -unit) * threat->excess);
@@ -201,7 +201,7 @@ static FS_APART int fs_safe_input_leaves_out(fs_solver *s) {
     return fs_allot_branches(&s->critical);
 }
 
-FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root) {
+FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, fs_real *root) {
     fs_critical *c = &s->critical;
     fs_status status;
     for (int solves = 1, helped = 0;; solves++) {

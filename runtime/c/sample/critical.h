@@ -16,7 +16,7 @@ FS_INLINE int fs_side_is_hard(const fs_nlp *s, int side) {
     return s->soft[fs_side_row(side)] == 0.0;
 }
 
-FS_INLINE double fs_side_limit(const fs_nlp *s, int side) {
+FS_INLINE fs_real fs_side_limit(const fs_nlp *s, int side) {
     return (side % 2 ? s->upper : s->lower)[fs_side_row(side)];
 }
 
@@ -37,7 +37,7 @@ FS_INTERNAL void fs_probe_start(fs_nlp *s, fs_probe *probe, int node);
 FS_INTERNAL int fs_probe_advance(fs_nlp *s, fs_probe *probe);
 
 /* Leaves in the integrator the state that follows v in the first stage, for each lane. */
-FS_INTERNAL void fs_probe_from(fs_nlp *s, fs_probe *probe, const double *v);
+FS_INTERNAL void fs_probe_from(fs_nlp *s, fs_probe *probe, const fs_real *v);
 
 /* ---- threats.c: each sets its claims in `threat` for the plan in `trial` ---- */
 
@@ -47,6 +47,6 @@ FS_INTERNAL void fs_find_later_threats(fs_solver *s); /* after the former */
 /* ---- shares.c ---- */
 
 /* Gives each branch the probability of the realisations that it stands for. */
-FS_INTERNAL void fs_share_out(fs_solver *s, const double *root);
+FS_INTERNAL void fs_share_out(fs_solver *s, const fs_real *root);
 
 #endif

@@ -25,22 +25,22 @@ typedef struct {
     int realisation; /* -1 if there is no threat */
     int like;        /* the branch whose plan suits it best */
     int stage;
-    double excess; /* beyond the limit */
+    fs_real excess; /* beyond the limit */
 } fs_threat;
 
 /* How far the grid can move one side at one stage, if the axes' effects add up. */
 typedef struct {
-    double excess, rise; /* of the branch's own realisation, and from there to the worst */
-    double gain;         /* the part of the rise that is due to `axis`, */
-    int axis, move;      /* and that axis's part of `worst` */
+    fs_real excess, rise; /* of the branch's own realisation, and from there to the worst */
+    fs_real gain;         /* the part of the rise that is due to `axis`, */
+    int axis, move;       /* and that axis's part of `worst` */
     int worst;
 } fs_reach_of_grid;
 
 /* FS_LANES simulations, each of a realisation along the plan of a branch. */
 typedef struct {
     int realisation[FS_LANES], branch[FS_LANES], node[FS_LANES];
-    double v[FS_LANES][FS_NV];
-    double excess[FS_SOME(FS_SIDES)][FS_LANES]; /* at the node; -infinity where a side is void */
+    fs_real v[FS_LANES][FS_NV];
+    fs_real excess[FS_SOME(FS_SIDES)][FS_LANES]; /* at the node; -infinity where a side is void */
 } fs_probe;
 
 typedef struct {
@@ -48,18 +48,18 @@ typedef struct {
     int coming[FS_NR], like[FS_NR]; /* what the next solve is to hold, and whose plan it takes */
     int idle[FS_NR];                /* reviews since a threat last claimed the branch */
     int shared;                     /* `share` fits the realisations */
-    double share[FS_NR];
+    fs_real share[FS_NR];
     fs_target first[FS_NR]; /* of the realisation that a branch began with, while it is away */
-    double first_parameters[FS_NR][FS_SOME(FS_NP)]; /* that it belongs to */
-    int aimless[FS_NR];                             /* the branch has another's target */
+    fs_real first_parameters[FS_NR][FS_SOME(FS_NP)]; /* that it belongs to */
+    int aimless[FS_NR];                              /* the branch has another's target */
     fs_threat threat[FS_CLAIMS][FS_SOME(FS_SIDES)];
     /* Workspace. */
     fs_probe probe;
     fs_reach_of_grid reach[FS_MAX_HORIZON + 1][FS_SOME(FS_SIDES)];
     fs_threat worst_kept[FS_SOME(FS_SIDES)], worst[FS_SOME(FS_SIDES)], tried[FS_NR], own[FS_NR];
     int suspects[FS_NR + FS_SIDES];
-    double feature[FS_NR + FS_LANES][FS_FEATURES];
-    double unit[FS_FEATURES], mean[FS_FEATURES], tilt[FS_FEATURES];
+    fs_real feature[FS_NR + FS_LANES][FS_FEATURES];
+    fs_real unit[FS_FEATURES], mean[FS_FEATURES], tilt[FS_FEATURES];
 } fs_critical;
 
 #endif

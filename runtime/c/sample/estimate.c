@@ -13,11 +13,11 @@ static void fs_last_passage(const fs_solver *s, fs_passage *passage) {
     memcpy(passage->parameters, s->estimate.parameters, sizeof passage->parameters);
 }
 
-static void fs_set_drifting(fs_solver *s, const double *values) {
+static void fs_set_drifting(fs_solver *s, const fs_real *values) {
     int moved = 0;
     for (int k = 0; k < FS_DRIFTING; k++)
         for (int stage = 0; stage <= FS_MAX_HORIZON; stage++) {
-            double *value = &s->nlp.parameters[stage][fs_drifting[k]];
+            fs_real *value = &s->nlp.parameters[stage][fs_drifting[k]];
             moved |= *value != values[k];
             *value = values[k];
         }
@@ -30,7 +30,7 @@ FS_INTERNAL void fs_adopt_estimate(fs_solver *s) {
     fs_set_drifting(s, s->estimate.value + FS_NM);
 }
 
-FS_INTERNAL FS_APART const double *fs_estimate_now(fs_solver *s) {
+FS_INTERNAL FS_APART const fs_real *fs_estimate_now(fs_solver *s) {
     fs_passage passage;
     if (!s->estimate.running) {
         fs_early_parameters(s, 0, s->estimate.parameters);
@@ -56,8 +56,8 @@ FS_INTERNAL void fs_estimate_falls_behind(fs_solver *s) {
     s->estimate.observed = 0;
 }
 
-FS_INTERNAL void fs_note_parameters(fs_solver *s, const double *values) {
-    double changed[FS_NAMED(NE)];
+FS_INTERNAL void fs_note_parameters(fs_solver *s, const fs_real *values) {
+    fs_real changed[FS_NAMED(NE)];
     int any = 0;
     for (int j = 0; j < FS_NAMED(NE); j++)
         changed[j] = NAN;

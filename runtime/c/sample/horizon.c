@@ -12,7 +12,7 @@ FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
 }
 
 /* A node from which the tree still branches must lie in the region of every leaf below it. */
-static int fs_inside(const fs_solver *s, int i, const double *x) {
+static int fs_inside(const fs_solver *s, int i, const fs_real *x) {
     const int branches = fs_tree_children(&s->nlp.tree, i) > 1;
     for (int r = 0; r < FS_NR; r++)
         if ((branches || r == s->nlp.tree.node[i].realisation) &&
@@ -41,8 +41,8 @@ FS_INTERNAL int fs_too_short(fs_solver *s, const fs_iterate *it) {
     if (s->nlp.tree.horizon == FS_MAX_HORIZON || (s->fixed_horizon && !FS_EXTEND))
         return 0;
     for (int i = s->nlp.tree.inner; i < s->nlp.tree.nodes; i++) {
-        const double *x = it->point[i].v + FS_NU;
-        const double *target = s->nlp.target[s->nlp.tree.node[i].realisation].v + FS_NU;
+        const fs_real *x = it->point[i].v + FS_NU;
+        const fs_real *target = s->nlp.target[s->nlp.tree.node[i].realisation].v + FS_NU;
         if (!fs_inside(s, i, x) && (FS_EXTEND || fs_distance(FS_ND, x, target) > FS_NEAR_MISS))
             return 1;
     }
@@ -52,7 +52,7 @@ FS_INTERNAL int fs_too_short(fs_solver *s, const fs_iterate *it) {
 /* Whether a stage of the prediction, the plan plus the QP's d, lies in the regions. */
 static int fs_stage_inside(const fs_solver *s, int stage) {
     for (int i = s->nlp.tree.first[stage]; i < s->nlp.tree.first[stage + 1]; i++) {
-        double x[FS_NX];
+        fs_real x[FS_NX];
         for (int j = 0; j < FS_NX; j++)
             x[j] = s->plan[i][FS_NU + j] + s->nlp.qp.step[i].d[FS_NU + j];
         if (!fs_inside(s, i, x))
@@ -83,9 +83,9 @@ static int fs_arrival(const fs_solver *s, int known) {
 
 /* Puts into the QP's d how the plan changes if it starts from this state. Following the path moves
  * the iterate along, which is as good a start for the next sample. */
-static int fs_predict_plan(fs_solver *s, const double *root) {
+static int fs_predict_plan(fs_solver *s, const fs_real *root) {
     if (s->nlp.settings.horizon_update == FS_NAMED(UPDATE_SENSITIVITY)) {
-        double move[FS_NX];
+        fs_real move[FS_NX];
         for (int j = 0; j < FS_NX; j++)
             move[j] = root[j] - s->plan[0][FS_NU + j];
         fs_riccati_propagate(&s->nlp.qp, move);

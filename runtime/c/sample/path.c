@@ -10,7 +10,7 @@
 #define FS_PATH_REACH 0.5 /* a longer step is not trusted to one linearisation */
 
 static int fs_path_qp(fs_nlp *s) {
-    const double started = fs_now(s);
+    const fs_real started = fs_now(s);
     s->qp.rough = 1;
     const int solved = fs_active_set_solve(&s->qp, 0.0, FS_PATH_EXCHANGES);
     s->qp.rough = 0;
@@ -18,7 +18,7 @@ static int fs_path_qp(fs_nlp *s) {
     return solved && s->qp.shift <= FS_SINGULAR && fs_make_forecast(s).violation == 0.0;
 }
 
-static int fs_path_step(fs_nlp *s, const double *root, double share, int predictor) {
+static int fs_path_step(fs_nlp *s, const fs_real *root, fs_real share, int predictor) {
     fs_guess_sides(s);
     /* After fs_prepare nothing has drifted, so the first step finds its factors ready. */
     if (fs_refresh(s, 0.0))
@@ -41,14 +41,14 @@ static int fs_path_step(fs_nlp *s, const double *root, double share, int predict
     return 1;
 }
 
-FS_INTERNAL int fs_follow_path(fs_solver *solver, const double *root) {
+FS_INTERNAL int fs_follow_path(fs_solver *solver, const fs_real *root) {
     fs_nlp *s = &solver->nlp;
     /* The predictor takes its start for a solution, so it is no use after an early stop. */
     const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR) && solver->converged;
     long long left = s->settings.path_steps; /* equal steps to the end of the path */
     int halvings = 0, steps = 0;
     while (left > 0) {
-        if (fs_path_step(s, root, 1.0 / (double)left, predictor)) {
+        if (fs_path_step(s, root, 1.0 / (fs_real)left, predictor)) {
             memcpy(s->now->point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
             fs_invalidate(s);
             steps++;

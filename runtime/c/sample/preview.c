@@ -7,11 +7,11 @@
 #include "sample.h"
 
 /* The rows of a grid or a free duration are stages, not samples, and stay with their stages. */
-FS_INLINE int fs_lead_for(double delay) {
+FS_INLINE int fs_lead_for(fs_real delay) {
     return FS_NP == 0 || FS_GRID || FS_DURATION ? 0 : (int)delay;
 }
 
-FS_INTERNAL void fs_early_parameters(const fs_solver *s, int row, double *values) {
+FS_INTERNAL void fs_early_parameters(const fs_solver *s, int row, fs_real *values) {
     for (int j = 0; j < FS_NP; j++)
         values[j] = s->nlp.parameters[0][j] + (row < s->lead ? s->early[row][j] : 0.0);
 }
@@ -24,12 +24,12 @@ static void fs_find_last_change(fs_solver *s) {
     s->nlp.varies = s->last_change > 0;
 }
 
-FS_INTERNAL int fs_load_preview(fs_solver *s, const double *values, int rows) {
+FS_INTERNAL int fs_load_preview(fs_solver *s, const fs_real *values, int rows) {
     int changed = 0;
     for (int row = s->lead + FS_MAX_HORIZON; row >= 0; row--)
         for (int j = 0; j < FS_NP; j++) {
-            const double given = values[(row < rows ? row : rows - 1) * FS_NP + j];
-            const double value = fs_unless_estimated(s, j, given);
+            const fs_real given = values[(row < rows ? row : rows - 1) * FS_NP + j];
+            const fs_real value = fs_unless_estimated(s, j, given);
             if (row < s->lead) {
                 s->early[row][j] = value - s->nlp.parameters[0][j];
             } else {
@@ -43,14 +43,14 @@ FS_INTERNAL int fs_load_preview(fs_solver *s, const double *values, int rows) {
 
 /* Hands one row from the plan to the delay, or back. Returns whether the plan's have changed. */
 static int fs_hand_over_row(fs_solver *s, int later) {
-    double (*rows)[FS_SOME(FS_NP)] = s->nlp.parameters;
+    fs_real(*rows)[FS_SOME(FS_NP)] = s->nlp.parameters;
     const int last = later ? s->lead++ : --s->lead;
     int changed = s->last_change > 0;
     for (int j = 0; later && j < FS_NP; j++)
         s->early[last][j] = rows[0][j] - rows[1][j];
     memmove(rows + !later, rows + later, FS_MAX_HORIZON * sizeof rows[0]);
     for (int j = 0; j < FS_NP; j++) {
-        const double step = s->early[last][j];
+        const fs_real step = s->early[last][j];
         changed |= step != 0.0;
         rows[0][j] += later ? 0.0 : step;
         for (int row = 0; row < last; row++)

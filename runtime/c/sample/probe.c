@@ -4,7 +4,7 @@
 static void fs_probe_gather(fs_nlp *s, const fs_probe *probe, int stage) {
     fs_lane *theta = s->work.integrator.theta;
     for (int l = 0; l < FS_LANES; l++) {
-        double w[FS_NUNCERTAIN];
+        fs_real w[FS_NUNCERTAIN];
         fs_gather(s, l, probe->v[l], stage, probe->branch[l]);
         fs_realise(probe->realisation[l], w);
         for (int j = 0; j < FS_NUNCERTAIN; j++) {
@@ -27,14 +27,14 @@ static void fs_probe_measure(fs_nlp *s, fs_probe *probe) {
     }
     for (int side = 0; side < FS_SIDES; side++) {
         const int row = fs_side_row(side);
-        const double limit = fs_side_limit(s, side);
+        const fs_real limit = fs_side_limit(s, side);
         const int applies =
             isfinite(limit) && (fs_row_on_input[row] ? inner : fs_row_applies(s, node, row));
         for (int l = 0; l < FS_LANES; l++) {
-            const double value = FS_WATCHED_GENERAL && row >= FS_NB
-                                     ? FS_LANE(work->value[row - FS_NB], l)
-                                     : probe->v[l][fs_bounded[row]];
-            const double excess = side % 2 ? value - limit : limit - value;
+            const fs_real value = FS_WATCHED_GENERAL && row >= FS_NB
+                                      ? FS_LANE(work->value[row - FS_NB], l)
+                                      : probe->v[l][fs_bounded[row]];
+            const fs_real excess = side % 2 ? value - limit : limit - value;
             probe->excess[side][l] = !applies ? -INFINITY : isnan(excess) ? INFINITY : excess;
         }
     }
@@ -55,7 +55,7 @@ FS_INTERNAL int fs_probe_advance(fs_nlp *s, fs_probe *probe) {
     fs_integrate(&s->work.integrator, 1.0, FS_VALUE);
     for (int l = 0; l < FS_LANES; l++) {
         const fs_node *node = &s->tree.node[probe->node[l]];
-        double next[FS_NX];
+        fs_real next[FS_NX];
         fs_read_next(&s->work.integrator, l, next);
         probe->node[l] = node->first_child + (node->children > 1 ? probe->branch[l] : 0);
         fs_steer(s, probe->node[l], next, probe->v[l]);
@@ -64,7 +64,7 @@ FS_INTERNAL int fs_probe_advance(fs_nlp *s, fs_probe *probe) {
     return 1;
 }
 
-FS_INTERNAL void fs_probe_from(fs_nlp *s, fs_probe *probe, const double *v) {
+FS_INTERNAL void fs_probe_from(fs_nlp *s, fs_probe *probe, const fs_real *v) {
     for (int l = 0; l < FS_LANES; l++) {
         probe->branch[l] = FS_NOMINAL;
         memcpy(probe->v[l], v, sizeof probe->v[l]);

@@ -46,12 +46,12 @@
 /* ---- Where the leaves enter the tail ---- */
 
 /* How much the parameters differ from the tail's, if that is entered this many stages on. */
-static double fs_mismatch(const fs_solver *solver, int shift) {
-    double sum = 0.0;
+static fs_real fs_mismatch(const fs_solver *solver, int shift) {
+    fs_real sum = 0.0;
     for (int stage = FS_SEAM; FS_NP > 0 && stage + shift <= FS_MAX_HORIZON; stage++)
         for (int j = 0; j < FS_NP; j++) {
-            const double a = solver->nlp.parameters[stage][j];
-            const double b = solver->tail.parameters[stage + shift][j];
+            const fs_real a = solver->nlp.parameters[stage][j];
+            const fs_real b = solver->tail.parameters[stage + shift][j];
             if (a != b)
                 sum += fabs(a - b) / (fabs(a) + fabs(b));
         }
@@ -66,21 +66,21 @@ static int fs_should_advance(fs_solver *solver, int elapsed) {
     const int *first = s->tree.first, stage = FS_SEAM + tail->shift;
     if (elapsed == 0 || s->tree.depth > FS_SEAM || stage + elapsed >= FS_MAX_HORIZON)
         return 0;
-    const double stayed = fs_mismatch(solver, tail->shift);
-    const double moved = fs_mismatch(solver, tail->shift + elapsed);
+    const fs_real stayed = fs_mismatch(solver, tail->shift);
+    const fs_real moved = fs_mismatch(solver, tail->shift + elapsed);
     if (fabs(stayed - moved) > FS_RESOLUTION * (stayed + moved))
         return moved < stayed;
     /* Scenarios fan out anew from each root, so the leaves share the move of their mean. */
     const int width = fs_tree_width(&s->tree, FS_SEAM);
-    double v[FS_NV], move[FS_NV] = {0.0}, to_here = 0.0, to_next = 0.0;
+    fs_real v[FS_NV], move[FS_NV] = {0.0}, to_here = 0.0, to_next = 0.0;
     for (int k = 0; k < width; k++)
         for (int later = 0; later < 2; later++) {
-            const double weight = s->tree.node[first[stage] + k].probability;
+            const fs_real weight = s->tree.node[first[stage] + k].probability;
             fs_continued(s, tail, first[FS_SEAM + later * elapsed] + k, v);
             fs_add(FS_NV, later ? weight : -weight, v, move);
         }
     for (int k = 0; k < width; k++) {
-        const double weight = s->tree.node[first[stage] + k].probability;
+        const fs_real weight = s->tree.node[first[stage] + k].probability;
         fs_continued(s, tail, first[FS_SEAM] + k, v);
         fs_add(FS_NV, 1.0, move, v);
         to_here += weight * fs_off_tail(tail, first[stage] + k, v);
@@ -94,11 +94,11 @@ static int fs_should_advance(fs_solver *solver, int elapsed) {
 /* Whether the stages that a preview has gained hold a step unlike those just before them. */
 static int fs_far_end_is_news(const fs_nlp *s, int gained) {
     for (int j = 0; j < FS_NP; j++) {
-        double fresh = 0.0, recent = 0.0;
+        fs_real fresh = 0.0, recent = 0.0;
         for (int back = 0; back < gained + FS_RECENT_STAGES && back < FS_MAX_HORIZON; back++) {
             const int stage = FS_MAX_HORIZON - back;
-            const double step = fabs(s->parameters[stage][j] - s->parameters[stage - 1][j]);
-            double *largest = back < gained ? &fresh : &recent;
+            const fs_real step = fabs(s->parameters[stage][j] - s->parameters[stage - 1][j]);
+            fs_real *largest = back < gained ? &fresh : &recent;
             *largest = fs_max(*largest, step);
         }
         if (fresh > FS_STANDS_OUT * recent)
@@ -119,13 +119,13 @@ static int fs_data_differ(const fs_solver *solver) {
 static int fs_follow_data(fs_solver *solver) {
     fs_nlp *s = &solver->nlp;
     fs_tail *tail = &solver->tail;
-    const double before = tail->pull, usual = tail->pace.drift;
-    const double most = fs_max(FS_NEWS_PULL, FS_STANDS_OUT * usual);
+    const fs_real before = tail->pull, usual = tail->pace.drift;
+    const fs_real most = fs_max(FS_NEWS_PULL, FS_STANDS_OUT * usual);
     memcpy(tail->parameters[tail->shift], s->parameters,
            (size_t)(FS_MAX_HORIZON + 1 - tail->shift) * sizeof s->parameters[0]);
     fs_correct_tail(s, tail);
     tail->varied = 0;
-    const double change = fabs(tail->pull - before);
+    const fs_real change = fabs(tail->pull - before);
     tail->pace.drift = fs_max(usual, fs_min(change, most));
     return !(change <= most);
 }
@@ -133,7 +133,7 @@ static int fs_follow_data(fs_solver *solver) {
 /* ---- The short solve ---- */
 
 /* Makes `now` the start of a short plan that ends on the tail. Returns the reason if it cannot. */
-static int fs_start_short(fs_solver *solver, double *root) {
+static int fs_start_short(fs_solver *solver, fs_real *root) {
     fs_nlp *s = &solver->nlp;
     fs_tail *tail = &solver->tail;
     const int opening = !s->anchored, elapsed = tail->age - tail->seen;
@@ -165,7 +165,7 @@ static int fs_start_short(fs_solver *solver, double *root) {
 }
 
 /* Why the tail cannot go on from the short plan in `trial`, or 0. */
-static int fs_objection(fs_solver *solver, double leeway) {
+static int fs_objection(fs_solver *solver, fs_real leeway) {
     fs_tail *tail = &solver->tail;
     const fs_outlook outlook = tail->outlook =
         fs_look_ahead(&solver->nlp, tail, leeway * tail->pace.radius[0]);
@@ -194,7 +194,7 @@ static void fs_renew_next(fs_pace *pace, int reason) {
 }
 
 /* Solves the short problem. Returns why the long one has to follow, or 0. */
-static int fs_try_short(fs_solver *solver, double *root, fs_status *status) {
+static int fs_try_short(fs_solver *solver, fs_real *root, fs_status *status) {
     fs_nlp *s = &solver->nlp;
     fs_tail *tail = &solver->tail;
     const size_t head = s->anchored ? (size_t)s->tree.inner * sizeof(fs_point) : 0;
@@ -210,7 +210,7 @@ static int fs_try_short(fs_solver *solver, double *root, fs_status *status) {
     }
     tail->compared = FS_MAX_HORIZON - tail->shift;
     reason = fs_objection(solver, 1.0);
-    const double off = fs_max(tail->outlook.distance, tail->outlook.steering) / FS_WEARING;
+    const fs_real off = fs_max(tail->outlook.distance, tail->outlook.steering) / FS_WEARING;
     const int rests = tail->shift == shift && !tail->outlook.switches;
     tail->wear += elapsed * (rests && off < 1.0 ? fs_max(off, FS_LEAST_WEAR) : 1.0);
     if (reason)
@@ -248,7 +248,7 @@ static void fs_leave_tail(fs_solver *solver, int served) {
 
 /* The short solve has used up the budget and will not do. The plan is then the start that the long
  * solve would have had, and the status says whether it keeps the limits. */
-static fs_status fs_stop_at_start(fs_solver *solver, const double *root, fs_status status) {
+static fs_status fs_stop_at_start(fs_solver *solver, const fs_real *root, fs_status status) {
     fs_nlp *s = &solver->nlp;
     fs_start_warm(s, &solver->bank[FS_HORIZONS - 1], root);
     s->best.kind = FS_NO_PLAN;
@@ -274,7 +274,7 @@ static void fs_note_miss(fs_solver *solver, int served) {
         solver->nlp.result.fallback |= FS_NAMED(FALLBACK_RESTART);
 }
 
-FS_INTERNAL FS_APART int fs_solve_on_tail(fs_solver *solver, double *root, fs_status *status) {
+FS_INTERNAL FS_APART int fs_solve_on_tail(fs_solver *solver, fs_real *root, fs_status *status) {
     fs_nlp *s = &solver->nlp;
     fs_tail *tail = &solver->tail;
     const int served = s->anchored;
@@ -321,26 +321,26 @@ FS_INTERNAL int fs_horizon_on_tail(const fs_solver *solver) {
 /* ---- What a renewal teaches ---- */
 
 /* The largest difference, in these first stages, from the inputs that the short solve gave. */
-static double fs_input_change(const fs_solver *solver, int stages) {
+static fs_real fs_input_change(const fs_solver *solver, int stages) {
     const fs_nlp *s = &solver->nlp;
-    double change = 0.0;
+    fs_real change = 0.0;
     for (int i = 0; i < s->tree.first[stages]; i++)
         change = fs_max(change, fs_distance(FS_NU, s->trial->point[i].v, solver->tail.inputs[i]));
     return change;
 }
 
 /* How far the inputs move in the first half of the plan; the second may only serve its end. */
-static double fs_activity(const fs_nlp *s) {
-    double moved = 0.0;
+static fs_real fs_activity(const fs_nlp *s) {
+    fs_real moved = 0.0;
     for (int i = 1; i < s->tree.first[(FS_MAX_HORIZON + 1) / 2]; i++)
         moved = fs_max(moved, fs_distance(FS_NU, s->trial->point[i].v, s->trial->point[0].v));
     return moved;
 }
 
 /* By how much an age or a distance may grow, if the error goes with its square. */
-static double fs_leeway(const fs_pace *pace, double error, double most) {
-    const double share = pace->winding ? FS_WINDING_SHARE : FS_SHARE_OF_ACTIVITY;
-    const double allowed =
+static fs_real fs_leeway(const fs_pace *pace, fs_real error, fs_real most) {
+    const fs_real share = pace->winding ? FS_WINDING_SHARE : FS_SHARE_OF_ACTIVITY;
+    const fs_real allowed =
         share * pace->activity + FS_SHARE_OF_JITTER * pace->jitter + FS_LEAST_ERROR;
     return error * most * most <= allowed ? most : sqrt(allowed / error);
 }
@@ -351,21 +351,21 @@ static void fs_adapt_pace(fs_solver *solver) {
     fs_tail *tail = &solver->tail;
     fs_pace *pace = &tail->pace;
     const int coming = (int)fs_clamp(tail->shift + 1, 2, (tail->compared + 2) / 2);
-    const double first = fs_input_change(solver, 1), soon = fs_input_change(solver, coming);
-    const double distance = tail->outlook.distance;
-    double *radius = &pace->radius[tail->outlook.switches];
+    const fs_real first = fs_input_change(solver, 1), soon = fs_input_change(solver, coming);
+    const fs_real distance = tail->outlook.distance;
+    fs_real *radius = &pace->radius[tail->outlook.switches];
     const int by_age =
         solver->reason == FS_NAMED(REASON_DUE) || solver->reason == FS_NAMED(REASON_USED_UP);
-    const double leeway = fs_leeway(pace, soon, tail->shift ? FS_GROWTH : FS_RESTING_GROWTH);
-    const double interval = tail->wear * leeway + 0.5;
+    const fs_real leeway = fs_leeway(pace, soon, tail->shift ? FS_GROWTH : FS_RESTING_GROWTH);
+    const fs_real interval = tail->wear * leeway + 0.5;
     const int kept = by_age ? interval > tail->wear + 1.0 : leeway > FS_GROSS;
     pace->interval = (int)fs_clamp(interval, kept ? pace->interval : 1, FS_LONGEST_INTERVAL);
     if (!(distance <= FS_STANDS_OUT * pace->radius[0])) /* what was learnt elsewhere is no guide */
         pace->interval = 1;
     if (!isfinite(distance))
         return;
-    const double least = distance * fs_leeway(pace, fs_input_change(solver, 2), FS_WIDENING);
-    const double most = fs_leeway(pace, first, FS_WIDENING);
+    const fs_real least = distance * fs_leeway(pace, fs_input_change(solver, 2), FS_WIDENING);
+    const fs_real most = fs_leeway(pace, first, FS_WIDENING);
     *radius = most < 1.0 ? fs_min(*radius, distance * most)
                          : fs_clamp(least, *radius, FS_RADIUS_GROWTH * *radius);
     pace->radius[0] = fs_max(pace->radius[0], pace->radius[1]);
@@ -420,18 +420,18 @@ FS_INTERNAL void fs_keep_continuation(fs_solver *solver) {
     fs_pace *pace = &tail->pace;
     tail->reach = s->anchored ? FS_MAX_HORIZON - tail->shift : s->tree.horizon;
     for (int i = s->tree.inner; s->anchored && i < s->tree.nodes; i++) {
-        double v[FS_NV];
+        fs_real v[FS_NV];
         fs_continued(s, tail, i, v);
-        memcpy(solver->plan[i], v, FS_NU * sizeof(double));
+        memcpy(solver->plan[i], v, FS_NU * sizeof(fs_real));
     }
     for (int i = s->tree.nodes; i < s->tree.first[tail->reach + 1]; i++)
         fs_continued(s, tail, i, solver->plan[i]);
 
     /* An input that leaves the plan although the state did not is no noise, nor is one upset. */
-    const double moved = fs_distance(FS_ND, solver->plan[0] + FS_NU, pace->planned + FS_NU);
-    const double most =
+    const fs_real moved = fs_distance(FS_ND, solver->plan[0] + FS_NU, pace->planned + FS_NU);
+    const fs_real most =
         fs_min(FS_MOST_GAIN * moved, FS_STANDS_OUT * pace->jitter + FS_FIRST_JITTER);
-    const double surprise = fs_min(fs_distance(FS_NU, solver->plan[0], pace->planned), most);
+    const fs_real surprise = fs_min(fs_distance(FS_NU, solver->plan[0], pace->planned), most);
     memcpy(pace->planned, solver->plan[s->tree.depth ? 1 + FS_NOMINAL : 1], sizeof pace->planned);
     pace->jitter += (1.0 - FS_SHORT_MEMORY) * (surprise - pace->jitter);
     pace->drift *= FS_SHORT_MEMORY;
@@ -443,7 +443,7 @@ FS_INTERNAL void fs_keep_continuation(fs_solver *solver) {
         solver->reason = solver->fixed_horizon ? FS_NAMED(REASON_NEWS) : FS_NAMED(REASON_FAILED);
 }
 
-FS_INTERNAL void fs_vary_tail(fs_solver *solver, int parameter, double move) {
+FS_INTERNAL void fs_vary_tail(fs_solver *solver, int parameter, fs_real move) {
     fs_nlp *s = &solver->nlp;
     fs_tail *tail = &solver->tail;
     if (!s->anchored || (parameter < 0 && !tail->varied))
@@ -452,7 +452,7 @@ FS_INTERNAL void fs_vary_tail(fs_solver *solver, int parameter, double move) {
         for (int j = 0; j < FS_NP; j++)
             tail->parameters[stage][j] =
                 s->parameters[stage - tail->shift][j] + (j == parameter ? move : 0.0);
-    const double pull = tail->pull;
+    const fs_real pull = tail->pull;
     fs_correct_tail(s, tail);
     fs_anchor_leaves(s, tail);
     tail->pull = pull;

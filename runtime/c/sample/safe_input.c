@@ -2,7 +2,7 @@
  */
 #include "sample.h"
 
-FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u) {
+FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real *u) {
     for (int j = 0; j < FS_NI; j++) {
         u[j] = fs_offset[j] + fs_scale[j] * v[j];
         if (!isfinite(u[j]))
@@ -22,7 +22,7 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u
 }
 
 /* The stage of the last good plan that is under way this many samples from now, or its end. */
-static int fs_stage_due(const fs_solver *s, double samples) {
+static int fs_stage_due(const fs_solver *s, fs_real samples) {
     int stage = 0;
     for (samples += s->plan_age + 1 + 1e-9; stage < fs_plan_reach(s); stage++)
         if ((samples -= FS_LENGTH(stage) * fs_stretch(s)) < 0.0)
@@ -32,7 +32,7 @@ static int fs_stage_due(const fs_solver *s, double samples) {
 
 /* Makes `now` what is left of the last good plan, from its node for this sample that is nearest to
  * the root. Returns 0 if nothing is left. */
-static int fs_start_on_plan(fs_solver *solver, const double *root) {
+static int fs_start_on_plan(fs_solver *solver, const fs_real *root) {
     fs_nlp *s = &solver->nlp;
     const fs_tree *tree = &s->tree;
     const int age = fs_stage_due(solver, 0.0);
@@ -48,7 +48,7 @@ static int fs_start_on_plan(fs_solver *solver, const double *root) {
             fs_distance(FS_ND, solver->plan[nearest] + FS_NU, root))
             nearest = i;
     fs_start_cold(s, FS_AT_ROOT, root);
-    double samples = 0.0;
+    fs_real samples = 0.0;
     int source = age;
     for (int i = 0; i < tree->nodes; i++) {
         /* The descendants of a node lie side by side in each stage. */
@@ -60,8 +60,8 @@ static int fs_start_on_plan(fs_solver *solver, const double *root) {
         const long long family = fs_tree_width(tree, source) / fs_tree_width(tree, age);
         const long long place = (i - tree->first[stage]) * family / fs_tree_width(tree, stage);
         const int from = tree->first[source] + (int)((nearest - tree->first[age]) * family + place);
-        double *v = s->now->point[i].v;
-        memcpy(v, solver->plan[from], (i > 0 ? FS_NV : FS_NU) * sizeof(double));
+        fs_real *v = s->now->point[i].v;
+        memcpy(v, solver->plan[from], (i > 0 ? FS_NV : FS_NU) * sizeof(fs_real));
         if (source == fs_plan_reach(solver))
             fs_terminal_law(s, tree->node[i].realisation, v);
     }
@@ -70,10 +70,10 @@ static int fs_start_on_plan(fs_solver *solver, const double *root) {
 
 /* The search has kept the best plan that it met. The last good plan and the simple simulations
  * join the contest. If none of them is even finite, the same order decides untried. */
-FS_INTERNAL void fs_safe_input(fs_solver *solver, const double *root, double *u) {
+FS_INTERNAL void fs_safe_input(fs_solver *solver, const fs_real *root, fs_real *u) {
     fs_nlp *s = &solver->nlp;
-    double v[FS_NV];
-    memcpy(v + FS_NU, root, FS_NX * sizeof(double));
+    fs_real v[FS_NV];
+    memcpy(v + FS_NU, root, FS_NX * sizeof(fs_real));
     fs_terminal_law(s, FS_NOMINAL, v);
     if (fs_start_on_plan(solver, root)) {
         if (solver->plan_age == 0 || !s->target[FS_NOMINAL].has_law)

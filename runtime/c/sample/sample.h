@@ -23,39 +23,39 @@ typedef FS_PUBLIC(solver) fs_solver;
 
 struct FS_PUBLIC(solver) {
     fs_nlp nlp;
-    double limit[FS_NB + FS_NG][2]; /* as given, unscaled */
+    fs_real limit[FS_NB + FS_NG][2]; /* as given, unscaled */
     int last_change; /* the last stage whose parameters differ from those before it */
     int lead;        /* the rows of a preview that pass during the delay */
-    double early[FS_NP > 0 ? FS_MAX_DELAY : 1][FS_SOME(FS_NP)]; /* those, less the plan's first */
-    double aside[FS_SOME(FS_NP)]; /* the plan's first, while one of those stands in for it */
-    const fs_entry *bank;         /* of the selected tree */
-    int fixed_horizon;            /* 0 if it adapts */
-    int next_horizon;             /* 0 while it is still to be worked out from the plan */
-    int reason;                   /* for the horizon, until the next one is worked out */
-    int warm;                     /* `now` is a usable start */
-    int converged;                /* `now` is a solution, and the last solve ended so */
-    int guessed;                  /* `now` is the user's guess */
+    fs_real early[FS_NP > 0 ? FS_MAX_DELAY : 1][FS_SOME(FS_NP)]; /* those, less the plan's first */
+    fs_real aside[FS_SOME(FS_NP)]; /* the plan's first, while one of those stands in for it */
+    const fs_entry *bank;          /* of the selected tree */
+    int fixed_horizon;             /* 0 if it adapts */
+    int next_horizon;              /* 0 while it is still to be worked out from the plan */
+    int reason;                    /* for the horizon, until the next one is worked out */
+    int warm;                      /* `now` is a usable start */
+    int converged;                 /* `now` is a solution, and the last solve ended so */
+    int guessed;                   /* `now` is the user's guess */
     int has_root;
-    double measured[FS_NM];                  /* that the last good plan is for, unscaled */
-    double root[FS_NX];                      /* of the last sample */
-    double applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
-    double plan[FS_MAX_NODES][FS_NV];        /* the last good one */
-    int plan_horizon, plan_age;              /* horizon 0: there is none */
+    fs_real measured[FS_NM];                  /* that the last good plan is for, unscaled */
+    fs_real root[FS_NX];                      /* of the last sample */
+    fs_real applied[FS_MAX_DELAY + 1][FS_NU]; /* the latest input first, unscaled */
+    fs_real plan[FS_MAX_NODES][FS_NV];        /* the last good one */
+    int plan_horizon, plan_age;               /* horizon 0: there is none */
 #if FS_NH
     struct {
-        double past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
-        double next[FS_NH], input[FS_NU];     /* those of the next root, after this input */
+        fs_real past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
+        fs_real next[FS_NH], input[FS_NU];     /* those of the next root, after this input */
     } history;
 #endif
 #if FS_SENSORS
     struct {
         fs_observer *observer;
-        double value[FS_NAMED(NE)];         /* the observer's last word */
-        double given[FS_SOME(FS_DRIFTING)]; /* the drifting parameters as the user last set them */
-        double parameters[FS_SOME(FS_NP)];  /* of the sample that it is at */
-        FS_PUBLIC(estimate) unwanted;       /* where a report goes that the user has no room for */
-        int running;                        /* it has been called on since the last reset */
-        int observed;                       /* it has had this sample's measurements */
+        fs_real value[FS_NAMED(NE)];         /* the observer's last word */
+        fs_real given[FS_SOME(FS_DRIFTING)]; /* the drifting parameters as the user last set them */
+        fs_real parameters[FS_SOME(FS_NP)];  /* of the sample that it is at */
+        FS_PUBLIC(estimate) unwanted;        /* where a report goes that the user has no room for */
+        int running;                         /* it has been called on since the last reset */
+        int observed;                        /* it has had this sample's measurements */
         int behind; /* a sample has passed that it has not yet predicted over */
     } estimate;
 #endif
@@ -105,9 +105,9 @@ FS_INLINE int fs_plan_reach(const fs_solver *s) {
 }
 
 /* How many samples a stage of length 1 lasts in the last good plan. */
-FS_INLINE double fs_stretch(const fs_solver *s) {
+FS_INLINE fs_real fs_stretch(const fs_solver *s) {
 #if FS_DURATION
-    const double duration = fs_offset[FS_NI] + fs_scale[FS_NI] * s->plan[0][FS_NI];
+    const fs_real duration = fs_offset[FS_NI] + fs_scale[FS_NI] * s->plan[0][FS_NI];
     return duration / (FS_SPAN * FS_NAMED(SAMPLE_TIME));
 #else
     (void)s;
@@ -118,7 +118,7 @@ FS_INLINE double fs_stretch(const fs_solver *s) {
 /* ---- warm_start.c, cold_start.c: each makes `now` a start for this root state ---- */
 
 /* From the last iterate. Selects the entry. */
-FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root);
+FS_INTERNAL void fs_start_warm(fs_nlp *s, const fs_entry *entry, const fs_real *root);
 
 /* Compares the new plan in `trial` with the last one, to see how many stages moved with time. */
 FS_INTERNAL void fs_learn_cut(fs_solver *s);
@@ -126,7 +126,7 @@ FS_INTERNAL void fs_learn_cut(fs_solver *s);
 #if FS_TAIL
 /* How far the plan in `now` would go at the pace of its calmest stage; 0 if it all but rests there.
  */
-FS_INTERNAL double fs_least_travel(const fs_nlp *s);
+FS_INTERNAL fs_real fs_least_travel(const fs_nlp *s);
 
 /* Stretches a plan that never rests, from this stage on, to the longest horizon. */
 FS_INTERNAL void fs_slow_down(fs_nlp *s, int from);
@@ -143,13 +143,13 @@ typedef enum {
 } fs_cold_start;
 
 /* Returns 0 if this plant or state has no such start. */
-FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const double *root);
+FS_INTERNAL int fs_start_cold(fs_nlp *s, fs_cold_start start, const fs_real *root);
 
 /* The cold start for the SQP or the feasible solver. */
-FS_INTERNAL void fs_start_first(fs_nlp *s, const double *root);
+FS_INTERNAL void fs_start_first(fs_nlp *s, const fs_real *root);
 
 /* Simulates `now` under the feedback that its linearisation gives. */
-FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);
+FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, fs_real step);
 
 /* ---- angles.c: on scaled states ---- */
 
@@ -157,13 +157,13 @@ FS_INTERNAL int fs_stabilised_rollout(fs_nlp *s, double step);
 #define FS_SURPRISE 0.125 /* of a turn; after such a jump the plan may lead the long way */
 
 /* Turns the angles in x to lie nearest those in `like`. Returns the largest gap left, in turns. */
-FS_INTERNAL double fs_align_angles(const double *like, double *x);
+FS_INTERNAL fs_real fs_align_angles(const fs_real *like, fs_real *x);
 
 /* Turns a plan's x by as much as takes that plan's first state nearest to the root. */
-FS_INTERNAL void fs_turn_with_root(const double *first, const double *root, double *x);
+FS_INTERNAL void fs_turn_with_root(const fs_real *first, const fs_real *root, fs_real *x);
 
 /* Turns the root and the warm start to where they cost least. */
-FS_INTERNAL void fs_take_short_way(fs_solver *s, double *root);
+FS_INTERNAL void fs_take_short_way(fs_solver *s, fs_real *root);
 #else
 #define fs_align_angles(like, x) ((void)(like))
 #define fs_turn_with_root(first, root, x) ((void)(root))
@@ -176,14 +176,14 @@ FS_INTERNAL void fs_take_short_way(fs_solver *s, double *root);
 FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s);
 
 /* Solves from `now` if it is warm, and with other solvers and starts as far as need be. */
-FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root);
+FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const fs_real *root);
 
 /* ---- renewal.c ---- */
 
 #if FS_TAIL
 /* Returns 1 if a short plan that ends on the tail will do for this sample. Otherwise it leaves the
  * reason, and in `now` a start for the long solve. It may turn the root's angles. */
-FS_INTERNAL int fs_solve_on_tail(fs_solver *s, double *root, fs_status *status);
+FS_INTERNAL int fs_solve_on_tail(fs_solver *s, fs_real *root, fs_status *status);
 
 /* After the long solve that followed. */
 FS_INTERNAL void fs_renew_tail(fs_solver *s, fs_status status);
@@ -199,7 +199,7 @@ FS_INTERNAL void fs_keep_continuation(fs_solver *s);
 
 /* For a derivative's differences: gives a short plan's leaves the cost-to-go for one parameter
  * moved by this much at every stage. A parameter of -1 undoes that. */
-FS_INTERNAL void fs_vary_tail(fs_solver *s, int parameter, double move);
+FS_INTERNAL void fs_vary_tail(fs_solver *s, int parameter, fs_real move);
 
 #define fs_age_tail(s) ((s)->tail.age += (s)->tail.age < FS_OLDEST)
 #else
@@ -228,30 +228,30 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s);
 
 /* Moves the solution in `now` to this root state, and leaves the plan in `trial`. Returns the steps
  * that it took, or 0 if the path was lost. */
-FS_INTERNAL int fs_follow_path(fs_solver *s, const double *root);
+FS_INTERNAL int fs_follow_path(fs_solver *s, const fs_real *root);
 
 /* ---- attempts.c ---- */
 
 /* Solves one sample's problem, with longer horizons and other starts if need be. It may turn
  * the root's angles. */
-FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, double *root);
+FS_INTERNAL fs_status fs_solve_sample(fs_solver *s, fs_real *root);
 
 /* ---- preview.c ---- */
 
 /* Sets the parameters from the user's rows. Returns whether those of the plan have changed. */
-FS_INTERNAL int fs_load_preview(fs_solver *s, const double *values, int rows);
+FS_INTERNAL int fs_load_preview(fs_solver *s, const fs_real *values, int rows);
 
 /* Makes the plan's parameters begin after the delay of the settings. */
 FS_INTERNAL void fs_lead_preview(fs_solver *s);
 
 /* Those in force this many samples after the measurement, up to where the plan begins. */
-FS_INTERNAL void fs_early_parameters(const fs_solver *s, int row, double *values);
+FS_INTERNAL void fs_early_parameters(const fs_solver *s, int row, fs_real *values);
 
 /* ---- estimate.c ---- */
 
 #if FS_SENSORS
 /* Brings the estimate to this sample, and returns it: the states, then the drifting parameters. */
-FS_INTERNAL const double *fs_estimate_now(fs_solver *s);
+FS_INTERNAL const fs_real *fs_estimate_now(fs_solver *s);
 
 /* Reads the estimate from the observer, and gives the drifting parameters its values. */
 FS_INTERNAL void fs_adopt_estimate(fs_solver *s);
@@ -260,10 +260,10 @@ FS_INTERNAL void fs_adopt_estimate(fs_solver *s);
 FS_INTERNAL void fs_estimate_falls_behind(fs_solver *s);
 
 /* For set_parameters: takes note of the first stage's values. */
-FS_INTERNAL void fs_note_parameters(fs_solver *s, const double *values);
+FS_INTERNAL void fs_note_parameters(fs_solver *s, const fs_real *values);
 
 /* The value in force for a parameter that the user gives this one. */
-FS_INLINE double fs_unless_estimated(const fs_solver *s, int parameter, double value) {
+FS_INLINE fs_real fs_unless_estimated(const fs_solver *s, int parameter, fs_real value) {
     for (int k = 0; s->estimate.running && k < FS_DRIFTING; k++)
         if (fs_drifting[k] == parameter)
             return s->estimate.value[FS_NM + k];
@@ -273,7 +273,7 @@ FS_INLINE double fs_unless_estimated(const fs_solver *s, int parameter, double v
 FS_INTERNAL void fs_forget_estimate(fs_solver *s);
 #define FS_ESTIMATING(s) ((s)->estimate.running)
 #else
-#define fs_estimate_now(s) ((const double *)NULL)
+#define fs_estimate_now(s) ((const fs_real *)NULL)
 #define fs_estimate_falls_behind(s) ((void)0)
 #define fs_note_parameters(s, values) ((void)0)
 #define fs_unless_estimated(s, parameter, value) (value)
@@ -285,7 +285,7 @@ FS_INTERNAL void fs_forget_estimate(fs_solver *s);
 
 #if FS_CRITICAL
 /* The same, and again while a realisation outside the tree threatens a limit. */
-FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, double *root);
+FS_INTERNAL fs_status fs_solve_scenarios(fs_solver *s, fs_real *root);
 
 /* Whether every realisation keeps the hard limits that the first input in `trial` decides. */
 FS_INTERNAL int fs_plan_covers_grid(fs_solver *s);
@@ -307,9 +307,9 @@ FS_INTERNAL void fs_restart_branches(fs_solver *s);
 /* ---- safe_input.c ---- */
 
 /* The unscaled input for the input part of v, within its bounds and its change limits. */
-FS_INTERNAL void fs_limited_input(const fs_solver *s, const double *v, double *u);
+FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real *u);
 
 /* The input when the search has failed. `root` is the scaled state. */
-FS_INTERNAL void fs_safe_input(fs_solver *s, const double *root, double *u);
+FS_INTERNAL void fs_safe_input(fs_solver *s, const fs_real *root, fs_real *u);
 
 #endif

@@ -18,7 +18,7 @@
 /* Neighbours differ in start and in barrier, so that their agreement means something. */
 static const struct {
     fs_cold_start start;
-    double barrier;
+    fs_real barrier;
 } fs_rivals[] = {{FS_SIMULATED, 1.0},      {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
                  {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
 enum { FS_RIVALS = sizeof fs_rivals / sizeof fs_rivals[0] };
@@ -36,10 +36,10 @@ typedef struct {
     /* The failure that tells the user most. */
     fs_status failure;
     int fault, fault_node, fault_stage, fault_index;
-    double fault_amount, residual;
+    fs_real fault_amount, residual;
 } fs_tally;
 
-static fs_status fs_run(fs_nlp *s, fs_method method, double barrier) {
+static fs_status fs_run(fs_nlp *s, fs_method method, fs_real barrier) {
     if (method == FS_FIRST && s->settings.solver != FS_NAMED(SOLVER_SQP))
         method = s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? FS_DESCEND : FS_INTERIOR;
 #if FS_ACADOS
@@ -58,7 +58,7 @@ static fs_status fs_run(fs_nlp *s, fs_method method, double barrier) {
 }
 
 /* Solves, and again with more substeps while the integrator asks for them. */
-static fs_status fs_run_accurately(fs_nlp *s, fs_method method, double barrier) {
+static fs_status fs_run_accurately(fs_nlp *s, fs_method method, fs_real barrier) {
     s->result.fault = FS_NAMED(FAULT_NONE);
     for (;; barrier = FS_WARM_BARRIER) {
         const fs_status status = fs_run(s, method, barrier);
@@ -100,17 +100,17 @@ static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
 }
 
 /* Runs one method from `now`. */
-static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *tally) {
+static void fs_attempt(fs_nlp *s, fs_method method, fs_real barrier, fs_tally *tally) {
     const int interior = method == FS_INTERIOR ||
                          (method == FS_FIRST && s->settings.solver == FS_NAMED(SOLVER_INTERIOR));
-    const double before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
+    const fs_real before = s->best.kind == FS_SOLUTION ? s->best.cost : INFINITY;
     s->doubted = tally->infeasible == 0 ? FS_UNDOUBTED
                  : tally->doubtful      ? FS_DOUBTED
                                         : FS_TO_CONFIRM;
     tally->last = fs_run_accurately(s, method, barrier);
     tally->holds_best = 0;
     if (tally->last == FS_NAMED(SOLVED)) {
-        const double cost = s->trial->cost;
+        const fs_real cost = s->trial->cost;
         const int same = fabs(cost - before) <= FS_SAME_MINIMUM * (1.0 + fabs(cost));
         const int best = fs_keep_solution(s);
         tally->holds_best = best && !interior;
@@ -127,11 +127,11 @@ static void fs_attempt(fs_nlp *s, fs_method method, double barrier, fs_tally *ta
 }
 
 /* Returns 0 if the plant has no such start. */
-static int fs_attempt_rival(fs_nlp *s, int k, const double *root, fs_tally *tally) {
+static int fs_attempt_rival(fs_nlp *s, int k, const fs_real *root, fs_tally *tally) {
     const int cornered = tally->infeasible && s->best.kind < FS_FEASIBLE;
     tally->holds_best = 0;
     if (FS_DURATION && cornered) { /* what cannot be done in that time may be done in twice */
-        double *duration = &s->last_input[FS_NU - 1];
+        fs_real *duration = &s->last_input[FS_NU - 1];
         *duration = fs_min(2.0 * *duration + fs_offset[FS_NU - 1] / fs_scale[FS_NU - 1],
                            s->upper[FS_NU - 1]);
     }
@@ -157,9 +157,9 @@ static int fs_on_target(const fs_nlp *s) {
 /* A warm loop follows its minimum even when a better one has opened elsewhere. So on a plant that
  * has shown several, or in a sample that needed the interior point anyway, one cold start is tried
  * as well. Each that gains nothing doubles the wait for the next. */
-static void fs_look_around(fs_nlp *s, const double *root, fs_tally *tally) {
+static void fs_look_around(fs_nlp *s, const fs_real *root, fs_tally *tally) {
     fs_lookout *lookout = &s->lookout;
-    const double before = s->best.cost;
+    const fs_real before = s->best.cost;
     lookout->wait -= lookout->wait > 0;
     if (s->best.kind != FS_SOLUTION || lookout->wait > 0 ||
         (tally->holds_best && (!lookout->has_others || fs_on_target(s))))
@@ -245,7 +245,7 @@ FS_INTERNAL fs_status fs_solve_directly(fs_nlp *s) {
     return fs_conclude_search(s, &tally);
 }
 
-FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const double *root) {
+FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const fs_real *root) {
     const int own = s->settings.solver == FS_NAMED(SOLVER_INTERIOR);
     fs_tally tally = fs_begin_search(s, warm);
     if (!warm && !own)

@@ -21,13 +21,13 @@ static int fs_lattice_point(int k) {
 
 /* Sets a row of features for each lane: the next state from the root and from the target, and the
  * parameters in standard deviations. */
-static void fs_find_features(fs_solver *solver, const double *root, double (*rows)[FS_FEATURES]) {
+static void fs_find_features(fs_solver *solver, const fs_real *root, fs_real (*rows)[FS_FEATURES]) {
     fs_nlp *s = &solver->nlp;
     fs_probe *probe = &solver->critical.probe;
     const fs_target *target = &s->target[FS_NOMINAL];
-    double v[FS_NV];
+    fs_real v[FS_NV];
     memcpy(v, s->last_input, sizeof s->last_input);
-    memcpy(v + FS_NU, root, FS_NX * sizeof(double));
+    memcpy(v + FS_NU, root, FS_NX * sizeof(fs_real));
     for (int from = 0; from < 2; from++) {
         fs_probe_from(s, probe, from && target->exists ? target->v : v);
         for (int l = 0; l < FS_LANES; l++)
@@ -45,34 +45,34 @@ static void fs_find_features(fs_solver *solver, const double *root, double (*row
 static void fs_choose_units(fs_critical *c) {
     for (int group = 0; group < 3; group++) {
         const int first = group * FS_ND, end = group < 2 ? first + FS_ND : FS_FEATURES;
-        double squares = 0.0;
+        fs_real squares = 0.0;
         for (int branch = 0; branch < FS_NR; branch++)
             for (int j = first; j < end; j++) {
-                const double off = c->feature[branch][j] - c->feature[FS_NOMINAL][j];
+                const fs_real off = c->feature[branch][j] - c->feature[FS_NOMINAL][j];
                 squares += off * off / FS_NR;
             }
-        const double spread = sqrt(squares);
+        const fs_real spread = sqrt(squares);
         for (int j = first; j < end; j++)
             c->unit[j] = spread > FS_RESOLUTION ? (group < 2 ? 1.0 : FS_UNMOVING) / spread : 0.0;
     }
 }
 
 /* A feature less the nominal one, in its unit; 0 where the model gives no number. */
-FS_INLINE double fs_feature(const fs_critical *c, int row, int j) {
-    const double value = c->unit[j] * (c->feature[row][j] - c->feature[FS_NOMINAL][j]);
+FS_INLINE fs_real fs_feature(const fs_critical *c, int row, int j) {
+    const fs_real value = c->unit[j] * (c->feature[row][j] - c->feature[FS_NOMINAL][j]);
     return isfinite(value) ? value : 0.0;
 }
 
 /* Counts a row of features in the mean, and for the branch that is nearest to it. */
 static void fs_count_nearest(fs_critical *c, int row) {
-    double least = INFINITY;
+    fs_real least = INFINITY;
     int nearest = FS_NOMINAL;
     for (int j = 0; j < FS_FEATURES; j++)
         c->mean[j] += (c->feature[row][j] = fs_feature(c, row, j)) / FS_LATTICE;
     for (int branch = 0; branch < FS_NR; branch++) {
-        double squares = 0.0;
+        fs_real squares = 0.0;
         for (int j = 0; j < FS_FEATURES; j++) {
-            const double off = c->feature[row][j] - fs_feature(c, branch, j);
+            const fs_real off = c->feature[row][j] - fs_feature(c, branch, j);
             squares += off * off;
         }
         if (squares < least) {
@@ -83,8 +83,8 @@ static void fs_count_nearest(fs_critical *c, int row) {
     c->share[nearest] += 1.0 / FS_LATTICE;
 }
 
-static void fs_normalise_shares(double *share, double least) {
-    double sum = 0.0;
+static void fs_normalise_shares(fs_real *share, fs_real least) {
+    fs_real sum = 0.0;
     for (int branch = 0; branch < FS_NR; branch++)
         sum += share[branch] = fs_max(share[branch], least);
     for (int branch = 0; branch < FS_NR; branch++)
@@ -96,14 +96,14 @@ static void fs_tilt_shares(fs_critical *c) {
     memset(c->tilt, 0, sizeof c->tilt);
     for (int sweep = 0; sweep < FS_TILT_SWEEPS; sweep++)
         for (int j = 0; j < FS_FEATURES; j++) {
-            double bias = 0.0, squares = 0.0, widest = 0.0;
+            fs_real bias = 0.0, squares = 0.0, widest = 0.0;
             for (int branch = 0; branch < FS_NR; branch++) {
-                const double off = fs_feature(c, branch, j) - c->mean[j];
+                const fs_real off = fs_feature(c, branch, j) - c->mean[j];
                 bias += c->share[branch] * off;
                 squares += c->share[branch] * off * off;
                 widest = fs_max(widest, fabs(off));
             }
-            double step = -(bias + FS_TILT_PRICE * c->tilt[j]) / (squares + FS_TILT_PRICE);
+            fs_real step = -(bias + FS_TILT_PRICE * c->tilt[j]) / (squares + FS_TILT_PRICE);
             step /= fs_max(1.0, fabs(step) * widest);
             c->tilt[j] += step;
             for (int branch = 0; branch < FS_NR; branch++)
@@ -112,7 +112,7 @@ static void fs_tilt_shares(fs_critical *c) {
         }
 }
 
-FS_INTERNAL FS_APART void fs_share_out(fs_solver *solver, const double *root) {
+FS_INTERNAL FS_APART void fs_share_out(fs_solver *solver, const fs_real *root) {
     fs_critical *c = &solver->critical;
     fs_tree *tree = &solver->nlp.tree;
     for (int first = 0; first < FS_NR; first += FS_LANES) {

@@ -22,9 +22,9 @@ static void fs_swap_seam(fs_nlp *s, fs_tail *tail) {
 }
 
 /* A row's share of the Lagrangian. */
-static double fs_row_cost(const fs_qp *qp, int i, int row, const fs_qp_node *node, int side,
-                          double mu) {
-    const double gap = side > 0 ? node->upper[row] : node->lower[row];
+static fs_real fs_row_cost(const fs_qp *qp, int i, int row, const fs_qp_node *node, int side,
+                           fs_real mu) {
+    const fs_real gap = side > 0 ? node->upper[row] : node->lower[row];
     return fs_is_held(side) ? -mu * gap : fs_price(qp, i, row, -side / 2 * gap);
 }
 
@@ -50,20 +50,20 @@ static void fs_sweep_tail(fs_nlp *s, fs_tail *tail, const fs_iterate *it, int fi
     fs_qp *qp = &s->qp;
     fs_load_nodes(s, it, first);
     for (int i = s->tree.nodes - 1; i >= first; i--) {
-        double value = it->values[i].cost;
+        fs_real value = it->values[i].cost;
         for (int row = 0; row < FS_NROW; row++) {
             const int side = qp->step[i].side[row];
             if (side == FS_FREE)
                 continue;
-            const double mu = tail->point[i].mu[row];
-            const double gap = side > 0 ? qp->node[i].upper[row] : qp->node[i].lower[row];
+            const fs_real mu = tail->point[i].mu[row];
+            const fs_real gap = side > 0 ? qp->node[i].upper[row] : qp->node[i].lower[row];
             qp->factor[i].force[row] = (fs_is_held(side) ? mu : side / 2 * fs_weight(qp, i, row)) -
                                        qp->factor[i].stiffness[row] * gap;
             value += fs_row_cost(qp, i, row, &qp->node[i], side, mu);
         }
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
             const int child = s->tree.node[i].first_child + k;
-            const double defect = fs_dot(FS_NX, tail->point[child].lambda, qp->node[child].b);
+            const fs_real defect = fs_dot(FS_NX, tail->point[child].lambda, qp->node[child].b);
             value += s->tree.node[child].share * (tail->value[child] + defect);
         }
         tail->value[i] = value;
@@ -101,7 +101,7 @@ FS_INTERNAL FS_APART int fs_open_tail(fs_nlp *s, fs_tail *tail) {
         tail->seam[k].step = s->qp.step[i];
     }
     for (int j = 0; j < FS_ND; j++) {
-        double weight = 0.0;
+        fs_real weight = 0.0;
         for (int i = first; i < s->tree.nodes && weight <= FS_UNSEEN; i++)
             weight = fabs(tail->point[i].lambda[j]) + fabs(s->qp.factor[i].M[FS_NU + j][FS_NU + j]);
         tail->matters[j] = weight > FS_UNSEEN;
@@ -125,11 +125,11 @@ FS_INTERNAL FS_APART void fs_correct_tail(fs_nlp *s, fs_tail *tail) {
 
 /* A held row that the tail's inputs cannot hold leaves its whole stiffness in the cost-to-go. This
  * puts a spring in series with each state, which caps the curvature and changes little else. */
-static void fs_soften(fs_anchor *anchor, double spring) {
+static void fs_soften(fs_anchor *anchor, fs_real spring) {
     for (int j = 0; j < FS_NX; j++) {
-        double column[FS_NX];
+        fs_real column[FS_NX];
         memcpy(column, anchor->P[j], sizeof column);
-        const double inverse = 1.0 / (column[j] + spring);
+        const fs_real inverse = 1.0 / (column[j] + spring);
         fs_add(FS_NX, -anchor->correction[j] * inverse, column, anchor->correction);
         for (int k = 0; k < FS_NX; k++)
             fs_add(FS_NX, -column[k] * inverse, column, anchor->P[k]);
@@ -143,8 +143,8 @@ static void fs_release_own_rows(const fs_nlp *s, int i, fs_tail_node at, const f
         const int side = at.step->side[row];
         if (side == FS_FREE || fs_row_on_input[row])
             continue;
-        double unit[FS_NROW] = {0.0}, slope[FS_NV] = {0.0};
-        const double *c = slope + FS_NU, mu = point->mu[row];
+        fs_real unit[FS_NROW] = {0.0}, slope[FS_NV] = {0.0};
+        const fs_real *c = slope + FS_NU, mu = point->mu[row];
         unit[row] = 1.0;
         fs_qp_add_rows(at.node, 1.0, unit, slope);
         anchor->value -= fs_row_cost(&s->qp, i, row, at.node, side, mu);
@@ -157,7 +157,7 @@ static void fs_release_own_rows(const fs_nlp *s, int i, fs_tail_node at, const f
 
 FS_INTERNAL FS_APART void fs_anchor_leaves(fs_nlp *s, fs_tail *tail) {
     const int width = fs_tree_width(&s->tree, FS_SEAM);
-    double steepest = 0.0;
+    fs_real steepest = 0.0;
     for (int k = 0; k < width; k++) {
         const int i = s->tree.first[FS_SEAM + tail->shift] + k;
         const fs_tail_node at = fs_tail_at(s, tail, i);

@@ -20,26 +20,26 @@ typedef struct {
 
 /* What the tail would do, if it went on from the leaves of a short plan. */
 typedef struct {
-    double distance; /* the furthest that a state departs from the tail's */
-    double steering; /* the same for an input */
-    double excess;   /* the largest over a hard limit, but for input bounds; negative inside */
-    int switches;    /* an input, a soft limit or a held row would change sides */
-    int crosses;     /* a hard limit */
-    int in_region;   /* it would end in the terminal regions */
+    fs_real distance; /* the furthest that a state departs from the tail's */
+    fs_real steering; /* the same for an input */
+    fs_real excess;   /* the largest over a hard limit, but for input bounds; negative inside */
+    int switches;     /* an input, a soft limit or a held row would change sides */
+    int crosses;      /* a hard limit */
+    int in_region;    /* it would end in the terminal regions */
 } fs_outlook;
 
 /* What the renewals have shown about how long, and how far off, a tail can be followed. */
 typedef struct {
-    int interval;          /* the age at which a tail is due */
-    int misses;            /* tails in a row that served no sample */
-    int pause, excuse;     /* the samples to come that try no short solve, and their reason */
-    int winding;           /* the problem has shown signs of several minima */
-    int roaming;           /* and its plans do not come to rest */
-    double radius[2];      /* on the outlook's distance, without switches and with them */
-    double activity;       /* how far the inputs have lately moved in a plan */
-    double jitter;         /* how far, lately, the first input was from the one planned for it */
-    double planned[FS_NV]; /* for the next sample */
-    double drift;          /* how much the data have lately moved the tail in a sample */
+    int interval;           /* the age at which a tail is due */
+    int misses;             /* tails in a row that served no sample */
+    int pause, excuse;      /* the samples to come that try no short solve, and their reason */
+    int winding;            /* the problem has shown signs of several minima */
+    int roaming;            /* and its plans do not come to rest */
+    fs_real radius[2];      /* on the outlook's distance, without switches and with them */
+    fs_real activity;       /* how far the inputs have lately moved in a plan */
+    fs_real jitter;         /* how far, lately, the first input was from the one planned for it */
+    fs_real planned[FS_NV]; /* for the next sample */
+    fs_real drift;          /* how much the data have lately moved the tail in a sample */
 } fs_pace;
 
 typedef struct {
@@ -51,23 +51,23 @@ typedef struct {
     int compared; /* the horizon of the plan in `point` that a renewal is compared with, or 0 */
     int softened; /* some anchor is less stiff than the tail */
     int varied;   /* the anchors are those of a derivative's differences */
-    double matters[FS_ND]; /* 0 for a state that the cost-to-go does not see, else 1 */
-    double
+    fs_real matters[FS_ND]; /* 0 for a state that the cost-to-go does not see, else 1 */
+    fs_real
         wear; /* the age, in which a sample that hardly departs from a resting tail counts less */
-    double pull; /* how far the present data move the tail's solution in one stage */
+    fs_real pull; /* how far the present data move the tail's solution in one stage */
     fs_outlook outlook;
     fs_pace pace;
     fs_point point[FS_MAX_NODES];
-    double inputs[FS_MAX_NODES][FS_NU]; /* of the plan that a renewal replaces */
-    double value[FS_MAX_NODES];         /* the expected cost from a node on */
-    double row[FS_MAX_NODES][FS_SOME(FS_NC)];
+    fs_real inputs[FS_MAX_NODES][FS_NU]; /* of the plan that a renewal replaces */
+    fs_real value[FS_MAX_NODES];         /* the expected cost from a node on */
+    fs_real row[FS_MAX_NODES][FS_SOME(FS_NC)];
     struct { /* what the model adds to its linearisation along the continuation */
-        double state[FS_NX], row[FS_SOME(FS_NG)];
+        fs_real state[FS_NX], row[FS_SOME(FS_NG)];
     } error[FS_MAX_NODES];
     fs_seam_node seam[FS_TAIL_WIDTH];
     /* The data that the tail's vectors are for, by its own stages. */
-    double parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
-    double lower[FS_NROW], upper[FS_NROW];
+    fs_real parameters[FS_MAX_HORIZON + 1][FS_SOME(FS_NP)];
+    fs_real lower[FS_NROW], upper[FS_NROW];
 } fs_tail;
 
 /* ---- tail.c ---- */
@@ -92,7 +92,7 @@ FS_INTERNAL void fs_unroll_tail(fs_nlp *s, fs_tail *tail, int horizon, int conti
 
 /* Continues the short plan in `trial` along the tail. It does not check the continuation with the
  * model if it departs further than `radius`. */
-FS_INTERNAL fs_outlook fs_look_ahead(fs_nlp *s, fs_tail *tail, double radius);
+FS_INTERNAL fs_outlook fs_look_ahead(fs_nlp *s, fs_tail *tail, fs_real radius);
 
 /* A node of the tail, wherever it is kept. */
 typedef struct {
@@ -117,7 +117,7 @@ FS_INLINE int fs_is_held(int side) {
 }
 
 /* The most curvature that an anchor has. Beyond it, rounding would show in the residual. */
-FS_INLINE double fs_stiffest(const fs_nlp *s) {
+FS_INLINE fs_real fs_stiffest(const fs_nlp *s) {
     return fs_min(1e14 * s->settings.tolerance, 1e7);
 }
 
@@ -132,7 +132,7 @@ FS_INLINE int fs_tail_offset(const fs_tree *tree, const fs_tail *tail) {
 }
 
 /* The variables of the continuation at a node, numbered as if it were part of the short plan. */
-FS_INLINE void fs_continued(const fs_nlp *s, const fs_tail *tail, int i, double *v) {
+FS_INLINE void fs_continued(const fs_nlp *s, const fs_tail *tail, int i, fs_real *v) {
     const int source = i + fs_tail_offset(&s->tree, tail), seam = s->tree.first[FS_SEAM];
     const fs_qp_step *step =
         source < s->tree.first[FS_SEAM + 1] ? &tail->seam[source - seam].step : &s->qp.step[source];
@@ -141,16 +141,16 @@ FS_INLINE void fs_continued(const fs_nlp *s, const fs_tail *tail, int i, double 
 }
 
 /* The size of a move of the states, in those that matter. */
-FS_INLINE double fs_departure(const fs_tail *tail, const double *dx) {
-    double weighed[FS_ND];
+FS_INLINE fs_real fs_departure(const fs_tail *tail, const fs_real *dx) {
+    fs_real weighed[FS_ND];
     for (int j = 0; j < FS_ND; j++)
         weighed[j] = tail->matters[j] * dx[j];
     return fs_norm(FS_ND, weighed);
 }
 
 /* The same for the way from a node of the tail to the state in v. */
-FS_INLINE double fs_off_tail(const fs_tail *tail, int i, const double *v) {
-    double dx[FS_ND];
+FS_INLINE fs_real fs_off_tail(const fs_tail *tail, int i, const fs_real *v) {
+    fs_real dx[FS_ND];
     for (int j = 0; j < FS_ND; j++)
         dx[j] = v[FS_NU + j] - tail->point[i].v[FS_NU + j];
     return fs_departure(tail, dx);

@@ -109,12 +109,12 @@ FS_INTERNAL void fs_find_decided_threats(fs_solver *solver) {
 /* ---- All stages ---- */
 
 /* Takes in a realisation that lies `move` away along an axis. The axes come in order. */
-FS_INLINE void fs_extend_reach(fs_reach_of_grid *reach, int axis, int move, double excess) {
+FS_INLINE void fs_extend_reach(fs_reach_of_grid *reach, int axis, int move, fs_real excess) {
     if (axis != reach->axis) {
         reach->axis = axis;
         reach->gain = reach->move = 0;
     }
-    const double gain = excess - reach->excess;
+    const fs_real gain = excess - reach->excess;
     if (gain > reach->gain + FS_RESOLUTION) {
         reach->rise += gain - reach->gain;
         reach->worst += move - reach->move;
@@ -216,10 +216,10 @@ static fs_threat fs_surveyed_threat(fs_solver *solver, int side) {
     const fs_nlp *s = &solver->nlp;
     fs_critical *c = &solver->critical;
     const fs_reach_of_grid *peak = NULL;
-    double furthest = -s->settings.tolerance;
+    fs_real furthest = -s->settings.tolerance;
     for (int stage = 0; stage <= s->tree.horizon; stage++) {
         const fs_reach_of_grid *reach = &c->reach[stage][side];
-        const double excess = reach->excess + FS_INTERACTION * reach->rise;
+        const fs_real excess = reach->excess + FS_INTERACTION * reach->rise;
         if (excess > furthest && isfinite(reach->excess)) {
             furthest = excess;
             peak = reach;
@@ -231,7 +231,7 @@ static fs_threat fs_surveyed_threat(fs_solver *solver, int side) {
     if (fs_branch_of(c->kept, peak->worst) >= 0)
         return best;
 
-    double least = INFINITY, slack = s->settings.tolerance;
+    fs_real least = INFINITY, slack = s->settings.tolerance;
     const int soft = !fs_side_is_hard(s, side);
     fs_try_branches(solver, side, peak->worst, c->tried);
     if (soft) {
@@ -239,7 +239,7 @@ static fs_threat fs_surveyed_threat(fs_solver *solver, int side) {
         slack += FS_SOFT_SLACK * peak->rise;
     }
     for (int branch = 0; branch < FS_NR; branch++) {
-        const double more =
+        const fs_real more =
             c->tried[branch].excess - (soft ? fs_max(c->own[branch].excess, 0.0) : 0.0);
         if (more < least || branch == 0) {
             least = more;

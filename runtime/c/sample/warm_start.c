@@ -16,7 +16,7 @@
 typedef struct {
     int shift, cut, branch; /* branch: the root's child that the plant went to */
     int shrink;             /* old horizon - new horizon */
-    double mismatch;
+    fs_real mismatch;
 } fs_splice;
 
 static int fs_source_stage(const fs_splice *splice, int stage) {
@@ -24,7 +24,7 @@ static int fs_source_stage(const fs_splice *splice, int stage) {
     return stage <= splice->cut || stage + splice->shrink < head ? head : stage + splice->shrink;
 }
 
-static double fs_state_gap(const fs_nlp *s, int i, const double *x) {
+static fs_real fs_state_gap(const fs_nlp *s, int i, const fs_real *x) {
     return fs_distance(FS_ND, s->now->point[i].v + FS_NU, x);
 }
 
@@ -34,14 +34,14 @@ static fs_splice fs_best_cut(const fs_nlp *s, int horizon, fs_splice splice) {
     const int old = tree->horizon;
     const int last = horizon - 1 < old - 1 - splice.shift ? horizon - 1 : old - 1 - splice.shift;
     fs_splice best = splice;
-    double least = INFINITY;
+    fs_real least = INFINITY;
     best.cut = last;
     if (splice.shift == splice.shrink)
         return best;
     for (splice.cut = last; splice.cut >= tree->depth; splice.cut--) {
         const int follows = tree->first[splice.cut + 1 + splice.shift];
         const int placed = tree->first[fs_source_stage(&splice, splice.cut + 1)];
-        const double gap = fs_state_gap(s, follows, s->now->point[placed].v + FS_NU);
+        const fs_real gap = fs_state_gap(s, follows, s->now->point[placed].v + FS_NU);
         if (gap < least) {
             least = gap;
             best.cut = splice.cut;
@@ -55,16 +55,16 @@ static fs_splice fs_best_cut(const fs_nlp *s, int horizon, fs_splice splice) {
  * position that grows for ever outweigh the inputs. */
 FS_INTERNAL void fs_learn_cut(fs_solver *solver) {
     fs_nlp *s = &solver->nlp;
-    double votes = 0.0, most = 0.0;
+    fs_real votes = 0.0, most = 0.0;
     s->last_cut = 0;
     if (s->tree.depth > 0 || solver->plan_age > 0 || solver->plan_horizon != s->tree.horizon)
         return;
     for (int i = 0; i + 1 < s->tree.horizon; i++) {
-        double moved = 0.0;
+        fs_real moved = 0.0;
         for (int j = 0; j < FS_NV; j++) {
-            const double v = s->trial->point[i].v[j];
-            const double stay = fabs(v - solver->plan[i][j]),
-                         move = fabs(v - solver->plan[i + 1][j]);
+            const fs_real v = s->trial->point[i].v[j];
+            const fs_real stay = fabs(v - solver->plan[i][j]),
+                          move = fabs(v - solver->plan[i + 1][j]);
             moved += (stay - move) / (stay + move + FS_INDIFFERENT);
         }
         votes += moved;
@@ -75,7 +75,7 @@ FS_INTERNAL void fs_learn_cut(fs_solver *solver) {
     }
 }
 
-static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const double *root) {
+static fs_splice fs_choose_splice(const fs_nlp *s, int horizon, const fs_real *root) {
     const fs_tree *tree = &s->tree;
     const fs_splice stay = {0, 0, 0, tree->horizon - horizon, fs_state_gap(s, 0, root)};
     fs_splice move = {1, 0, 0, stay.shrink, INFINITY};
@@ -109,10 +109,10 @@ static int fs_source_node(const fs_tree *tree, const fs_splice *splice, int i) {
     return tree->first[source] + (int)(index * fs_tree_width(tree, source) / width);
 }
 
-static void fs_set_root(fs_nlp *s, const double *root) {
+static void fs_set_root(fs_nlp *s, const fs_real *root) {
     fs_point *point = &s->now->point[0];
     s->drift[0] += FS_ANCHORED(s) ? fs_distance(FS_NX, point->v + FS_NU, root) : INFINITY;
-    memcpy(point->v + FS_NU, root, FS_NX * sizeof(double));
+    memcpy(point->v + FS_NU, root, FS_NX * sizeof(fs_real));
     memset(point->lambda, 0, sizeof point->lambda);
     if (FS_ANCHORED(s) && s->drift[0] < INFINITY)
         fs_evaluate(s, s->now, 0, 1, FS_GRADIENT);
@@ -128,7 +128,7 @@ static void fs_move_up(fs_nlp *s, int cut) {
     s->drift[0] = s->drift[cut] = INFINITY; /* which makes the factors up to there stale too */
 }
 
-FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const double *root) {
+FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const fs_real *root) {
     const fs_splice splice = fs_choose_splice(s, entry->horizon, root);
     fs_tree *tree = &s->tree;
     const int old_inner = tree->inner;
@@ -157,11 +157,11 @@ FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const 
 }
 
 #if FS_TAIL
-FS_INTERNAL double fs_least_travel(const fs_nlp *s) {
-    double least = INFINITY, sum = 0.0;
+FS_INTERNAL fs_real fs_least_travel(const fs_nlp *s) {
+    fs_real least = INFINITY, sum = 0.0;
     for (int stage = s->tree.depth + 1; stage < s->tree.horizon; stage++) {
-        const double *next = s->now->point[s->tree.first[stage + 1]].v + FS_NU;
-        const double gap = fs_state_gap(s, s->tree.first[stage], next);
+        const fs_real *next = s->now->point[s->tree.first[stage + 1]].v + FS_NU;
+        const fs_real gap = fs_state_gap(s, s->tree.first[stage], next);
         least = fs_min(least, gap);
         sum += gap;
     }
@@ -177,9 +177,9 @@ FS_INTERNAL void fs_slow_down(fs_nlp *s, int from) {
     fs_select_horizon(tree, FS_MAX_HORIZON);
     for (int i = tree->nodes - 1; i >= tree->first[from + 1]; i--) {
         const int stage = tree->node[i].stage, column = i - tree->first[stage];
-        const double at = from + (stage - from) * (double)(old - from) / (FS_MAX_HORIZON - from);
+        const fs_real at = from + (stage - from) * (fs_real)(old - from) / (FS_MAX_HORIZON - from);
         const int before = stage == FS_MAX_HORIZON ? old : (int)at, after = before + (before < old);
-        const double part = fs_max(at - before, 0.0);
+        const fs_real part = fs_max(at - before, 0.0);
         const fs_point *a = &s->now->point[tree->first[before] + column];
         const fs_point *b = &s->now->point[tree->first[after] + column];
         fs_point between = part < 0.5 || after == old ? *a : *b;

@@ -8,21 +8,21 @@
 FS_INTERNAL FS_COMPACT void fs_product(int m, int k, fs_matrix A, int transposed, fs_matrix B,
                                        fs_matrix C) {
     for (int i = 0; i < m; i++) {
-        double row[FS_NV] = {0.0};
+        fs_real row[FS_NV] = {0.0};
         for (int j = 0; j < k; j++)
             fs_add(FS_NV, transposed ? A[j][i] : A[i][j], B[j], row);
         memcpy(C[i], row, sizeof row);
     }
 }
 
-FS_INTERNAL FS_COMPACT double fs_inner(int n, const double *a, const double *b) {
+FS_INTERNAL FS_COMPACT fs_real fs_inner(int n, const fs_real *a, const fs_real *b) {
     return fs_dot(n, a, b);
 }
 
 FS_INTERNAL FS_COMPACT int fs_cholesky(int n, fs_matrix M) {
     for (int i = 0; i < n; i++)
         for (int j = 0; j <= i; j++) {
-            const double rest = M[i][j] - fs_inner(j, M[i], M[j]);
+            const fs_real rest = M[i][j] - fs_inner(j, M[i], M[j]);
             if (j == i && !(rest > 1e-15 * M[i][i] && rest > 0.0))
                 return 0;
             M[i][j] = j == i ? sqrt(rest) : rest / M[j][j];
@@ -30,7 +30,7 @@ FS_INTERNAL FS_COMPACT int fs_cholesky(int n, fs_matrix M) {
     return 1;
 }
 
-FS_INTERNAL FS_COMPACT void fs_cholesky_solve(int n, fs_matrix L, double *x) {
+FS_INTERNAL FS_COMPACT void fs_cholesky_solve(int n, fs_matrix L, fs_real *x) {
     for (int i = 0; i < n; i++)
         x[i] = (x[i] - fs_inner(i, L[i], x)) / L[i][i];
     for (int i = n - 1; i >= 0; i--) {
@@ -54,9 +54,9 @@ FS_INTERNAL FS_COMPACT int fs_invert(int n, fs_matrix M, fs_matrix inverse) {
     return 1;
 }
 
-static FS_COMPACT void fs_rotate(int n, int stride, double c, double s, double *a, double *b) {
+static FS_COMPACT void fs_rotate(int n, int stride, fs_real c, fs_real s, fs_real *a, fs_real *b) {
     for (int i = 0; i < n * stride; i += stride) {
-        const double first = a[i];
+        const fs_real first = a[i];
         a[i] = c * first - s * b[i];
         b[i] = s * first + c * b[i];
     }
@@ -71,11 +71,11 @@ FS_INTERNAL FS_COMPACT void fs_diagonalise(int n, fs_matrix M, fs_matrix V) {
             for (int q = p + 1; q < n; q++) {
                 if (!(fabs(M[p][q]) > 1e-15 * (fabs(M[p][p]) + fabs(M[q][q]))))
                     continue;
-                const double ratio = (M[q][q] - M[p][p]) / (2.0 * M[p][q]);
-                const double t = copysign(1.0, ratio) / (fabs(ratio) + sqrt(ratio * ratio + 1.0));
-                const double c = 1.0 / sqrt(t * t + 1.0);
+                const fs_real ratio = (M[q][q] - M[p][p]) / (2.0 * M[p][q]);
+                const fs_real t = copysign(1.0, ratio) / (fabs(ratio) + sqrt(ratio * ratio + 1.0));
+                const fs_real c = 1.0 / sqrt(t * t + 1.0);
                 fs_rotate(n, 1, c, t * c, M[p], M[q]);
-                fs_rotate(n, FS_NV, c, t * c, (double *)M + p, (double *)M + q);
+                fs_rotate(n, FS_NV, c, t * c, (fs_real *)M + p, (fs_real *)M + q);
                 fs_rotate(n, 1, c, t * c, V[p], V[q]);
                 M[p][q] = M[q][p] = 0.0;
                 open = 1;
@@ -83,17 +83,17 @@ FS_INTERNAL FS_COMPACT void fs_diagonalise(int n, fs_matrix M, fs_matrix V) {
     }
 }
 
-FS_INTERNAL FS_COMPACT double fs_extreme_eigenvalue(int n, fs_matrix M, fs_matrix scratch,
-                                                    double sign) {
-    double extreme = -INFINITY;
+FS_INTERNAL FS_COMPACT fs_real fs_extreme_eigenvalue(int n, fs_matrix M, fs_matrix scratch,
+                                                     fs_real sign) {
+    fs_real extreme = -INFINITY;
     fs_diagonalise(n, M, scratch);
     for (int i = 0; i < n; i++)
         extreme = fs_max(extreme, sign * M[i][i]);
     return sign * extreme;
 }
 
-FS_INTERNAL FS_COMPACT double fs_quadratic(int n, fs_matrix M, const double *x) {
-    double sum = 0.0;
+FS_INTERNAL FS_COMPACT fs_real fs_quadratic(int n, fs_matrix M, const fs_real *x) {
+    fs_real sum = 0.0;
     for (int i = 0; i < n; i++)
         sum += x[i] * fs_inner(n, M[i], x);
     return sum;
@@ -105,18 +105,18 @@ FS_INTERNAL void fs_basis_clear(fs_basis *basis) {
 }
 
 /* A reflection turns the first of the remaining rows towards the vector. */
-FS_INTERNAL FS_COMPACT int fs_basis_add(fs_basis *basis, const double *vector, int label) {
+FS_INTERNAL FS_COMPACT int fs_basis_add(fs_basis *basis, const fs_real *vector, int label) {
     const int k = basis->count;
     if (k == FS_NV)
         return 0;
-    double *along = basis->R[k], mirror[FS_NV] = {0.0};
+    fs_real *along = basis->R[k], mirror[FS_NV] = {0.0};
     for (int i = 0; i < FS_NV; i++)
         along[i] = fs_dot(FS_NV, basis->Q[i], vector);
-    const double rest = copysign(sqrt(fs_inner(FS_NV - k, along + k, along + k)), along[k]);
+    const fs_real rest = copysign(sqrt(fs_inner(FS_NV - k, along + k, along + k)), along[k]);
     if (!(fabs(rest) > FS_DEPENDENT * fs_max(1.0, fs_norm(FS_NV, vector))))
         return 0;
     along[k] += rest;
-    const double factor = -1.0 / (rest * along[k]);
+    const fs_real factor = -1.0 / (rest * along[k]);
     for (int i = k; i < FS_NV; i++)
         fs_add(FS_NV, along[i], basis->Q[i], mirror);
     for (int i = k; i < FS_NV; i++)
@@ -126,8 +126,8 @@ FS_INTERNAL FS_COMPACT int fs_basis_add(fs_basis *basis, const double *vector, i
     return 1;
 }
 
-FS_INTERNAL FS_COMPACT void fs_basis_cancel(const fs_basis *basis, const double *to, double *y) {
-    double left[FS_NV];
+FS_INTERNAL FS_COMPACT void fs_basis_cancel(const fs_basis *basis, const fs_real *to, fs_real *y) {
+    fs_real left[FS_NV];
     for (int i = 0; i < basis->count; i++)
         left[i] = fs_dot(FS_NV, basis->Q[i], to);
     for (int k = basis->count - 1; k >= 0; k--) {

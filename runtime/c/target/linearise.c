@@ -6,12 +6,12 @@
 
 /* Evaluates this cost and the limits under the target's multipliers, and gives their gradient. */
 static FS_COMPACT int fs_price_stage(fs_nlp *s, fs_targeting *t, const fs_target *target, int cost,
-                                     double *gradient) {
+                                     fs_real *gradient) {
     memset(t->y, 0, sizeof t->y);
-    memcpy(t->y + FS_STAGE_LIMITS, target->mu, FS_LIMITS * sizeof(double));
+    memcpy(t->y + FS_STAGE_LIMITS, target->mu, FS_LIMITS * sizeof(fs_real));
     t->y[cost] = 1.0;
     const int finite = fs_evaluate_steady(s, t, target->v, FS_STEADY_ROWS);
-    memset(gradient, 0, FS_NV * sizeof(double));
+    memset(gradient, 0, FS_NV * sizeof(fs_real));
     for (int row = FS_STAGE_LIMITS; row <= cost; row++)
         fs_add_slopes(t, row, t->y[row], gradient);
     return finite;
@@ -20,7 +20,7 @@ static FS_COMPACT int fs_price_stage(fs_nlp *s, fs_targeting *t, const fs_target
 #if FS_NWEIGHTS || !FS_GIVEN_WEIGHTS
 /* Adds to H the equations that follow this cost, with the multipliers that cancel its gradient. */
 static FS_COMPACT int fs_add_equations(fs_nlp *s, fs_targeting *t, const fs_target *target,
-                                       int cost, int end, const double *gradient) {
+                                       int cost, int end, const fs_real *gradient) {
     fs_span_equations(t, cost + 1, end);
     fs_basis_cancel(&t->basis, gradient, t->y);
     return fs_evaluate_steady(s, t, target->v, FS_STEADY_ROWS);
@@ -30,12 +30,12 @@ static FS_COMPACT int fs_add_equations(fs_nlp *s, fs_targeting *t, const fs_targ
 #if FS_NWEIGHTS
 /* The least diagonal that puts every disc right of the margin, in the user's units. */
 static FS_COMPACT int fs_find_weights(fs_nlp *s, fs_targeting *t, const fs_target *target) {
-    double gradient[FS_NV], *weight = t->theta + FS_NP + 1 + FS_NUNCERTAIN + FS_NTARGET;
+    fs_real gradient[FS_NV], *weight = t->theta + FS_NP + 1 + FS_NUNCERTAIN + FS_NTARGET;
     if (!fs_price_stage(s, t, target, FS_BARE_COST, gradient) ||
         !fs_add_equations(s, t, target, FS_BARE_COST, FS_STEADY_ROWS, gradient))
         return 0;
     for (int i = 0; i < FS_NWEIGHTS; i++) {
-        double lack = 0.0;
+        fs_real lack = 0.0;
         for (int j = 0; j < FS_NWEIGHTS; j++)
             lack += (i == j ? -t->H[i][j] : fabs(t->H[i][j])) / fs_scale[j];
         weight[i] = fs_max(lack * FS_COST_SCALE / fs_scale[i] + FS_MARGIN, 0.0);
@@ -45,7 +45,7 @@ static FS_COMPACT int fs_find_weights(fs_nlp *s, fs_targeting *t, const fs_targe
 #endif
 
 /* Integrates at the point that the rows were last evaluated at. */
-static FS_COMPACT void fs_integrate_target(fs_integrator *in, const double *lambda,
+static FS_COMPACT void fs_integrate_target(fs_integrator *in, const fs_real *lambda,
                                            fs_order order) {
     for (int j = 0; j < FS_NX; j++)
         in->lambda[j] = fs_splat(lambda[j]);
@@ -54,9 +54,9 @@ static FS_COMPACT void fs_integrate_target(fs_integrator *in, const double *lamb
 
 /* The multipliers of one sample's dynamics, and its Jacobian in the variables of the law. */
 static FS_COMPACT void fs_find_multipliers(fs_nlp *s, fs_targeting *t, fs_target *target,
-                                           const double *stage_gradient, fs_linear *linear) {
+                                           const fs_real *stage_gradient, fs_linear *linear) {
     fs_integrator *in = &s->work.integrator;
-    double gradient[FS_NV], (*J)[FS_NV] = t->scratch[0];
+    fs_real gradient[FS_NV], (*J)[FS_NV] = t->scratch[0];
     memset(target->lambda, 0, sizeof target->lambda);
     fs_integrate_target(in, target->lambda, FS_JACOBIAN);
     for (int j = 0; j < FS_NV; j++)
@@ -82,7 +82,7 @@ static FS_COMPACT void fs_find_multipliers(fs_nlp *s, fs_targeting *t, fs_target
 
 /* A leaf keeps its own state limits, so their multipliers leave the linear term. */
 static FS_COMPACT void fs_find_linear_term(const fs_targeting *t, fs_target *target) {
-    double own[FS_NV] = {0.0};
+    fs_real own[FS_NV] = {0.0};
     for (int row = 0; row < FS_LIMITS; row++)
         fs_add_slopes(t, FS_STAGE_LIMITS + row, fs_row_on_input[row] ? 0.0 : target->mu[row], own);
     for (int j = 0; j < FS_NX; j++)
@@ -92,8 +92,8 @@ static FS_COMPACT void fs_find_linear_term(const fs_targeting *t, fs_target *tar
 
 FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_target *target,
                                                fs_linear *linear) {
-    double gradient[FS_NV];
-    memcpy(t->theta + FS_NP + 1 + FS_NUNCERTAIN, target->v, FS_NTARGET * sizeof(double));
+    fs_real gradient[FS_NV];
+    memcpy(t->theta + FS_NP + 1 + FS_NUNCERTAIN, target->v, FS_NTARGET * sizeof(fs_real));
 #if FS_NWEIGHTS
     if (!fs_find_weights(s, t, target))
         return 0;
@@ -105,7 +105,7 @@ FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_ta
     fs_find_linear_term(t, target);
 #if FS_GIVEN_WEIGHTS
     for (int i = 0; i < FS_LAW; i++)
-        memcpy(linear->weights[i], fs_given_weights + i * FS_LAW, FS_LAW * sizeof(double));
+        memcpy(linear->weights[i], fs_given_weights + i * FS_LAW, FS_LAW * sizeof(fs_real));
 #else
     if (FS_INTEGRAL) {
         fs_integrate_target(&s->work.integrator, target->lambda, FS_HESSIAN);
@@ -123,13 +123,13 @@ FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_ta
     for (int j = 0; j < FS_NU; j++)
         linear->held[j] = FS_HOLDS_INPUTS && fabs(target->mu[j]) > FS_PRESSES;
     return fs_all_finite(FS_NX, target->lambda) &&
-           fs_all_finite(FS_SEEN * FS_NV, (double *)linear->J);
+           fs_all_finite(FS_SEEN * FS_NV, (fs_real *)linear->J);
 }
 
 /* As weights_from_curvature in gen/offline/lqr.py. */
 FS_INTERNAL FS_COMPACT void fs_make_definite(fs_targeting *t, fs_linear *linear) {
-    double (*W)[FS_NV] = linear->weights, (*M)[FS_NV] = t->scratch[0], (*V)[FS_NV] = t->scratch[1];
-    double unit[FS_LAW], most = 0.0, least = INFINITY;
+    fs_real(*W)[FS_NV] = linear->weights, (*M)[FS_NV] = t->scratch[0], (*V)[FS_NV] = t->scratch[1];
+    fs_real unit[FS_LAW], most = 0.0, least = INFINITY;
     for (int i = 0; i < FS_LAW; i++)
         most = fs_max(most, fabs(W[i][i]));
     for (int i = 0; i < FS_LAW; i++) {
@@ -137,7 +137,7 @@ FS_INTERNAL FS_COMPACT void fs_make_definite(fs_targeting *t, fs_linear *linear)
         unit[i] = real ? fabs(W[i][i]) : 0.0;
         least = real ? fs_min(least, unit[i]) : least;
     }
-    const double small = most > 0.0 ? fs_min(1e-4 * most, 0.1 * least) : 1e-4;
+    const fs_real small = most > 0.0 ? fs_min(1e-4 * most, 0.1 * least) : 1e-4;
     for (int i = 0; i < FS_LAW; i++)
         unit[i] =
             sqrt(unit[i] > 0.0 ? unit[i] : fs_max(fs_norm(FS_LAW, W[i]), small / FS_LEAST_WEIGHT));

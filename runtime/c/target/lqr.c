@@ -12,7 +12,7 @@
 #define FS_GAIN_ROUNDING 1e-4
 
 FS_INTERNAL FS_COMPACT void fs_close_loop(fs_targeting *t, fs_linear *linear) {
-    double (*law)[FS_NV] = t->scratch[0]; /* (du, dx) from dx */
+    fs_real(*law)[FS_NV] = t->scratch[0]; /* (du, dx) from dx */
     memset(law, 0, sizeof(fs_matrix));
     for (int i = 0; i < FS_NU; i++)
         fs_add(FS_SEEN, -1.0, t->K[i], law[i]);
@@ -24,32 +24,32 @@ FS_INTERNAL FS_COMPACT void fs_close_loop(fs_targeting *t, fs_linear *linear) {
 }
 
 /* Each pass doubles the number of samples in the sum. */
-FS_INTERNAL FS_COMPACT int fs_loop_cost(fs_targeting *t, fs_linear *linear, double discount,
+FS_INTERNAL FS_COMPACT int fs_loop_cost(fs_targeting *t, fs_linear *linear, fs_real discount,
                                         fs_matrix P) {
-    double (*power)[FS_NV] = t->scratch[0], (*a)[FS_NV] = t->scratch[1],
-           (*b)[FS_NV] = t->scratch[2];
+    fs_real(*power)[FS_NV] = t->scratch[0], (*a)[FS_NV] = t->scratch[1],
+    (*b)[FS_NV] = t->scratch[2];
     const int size = FS_SEEN * FS_NV;
     fs_close_loop(t, linear);
     memcpy(P, t->W, sizeof(fs_matrix));
     memset(power, 0, sizeof(fs_matrix));
-    fs_add(size, sqrt(discount), (double *)t->closed, (double *)power);
+    fs_add(size, sqrt(discount), (fs_real *)t->closed, (fs_real *)power);
     for (int k = 0; k < FS_DOUBLINGS; k++) {
-        const double left = fs_norm(size, (double *)power);
+        const fs_real left = fs_norm(size, (fs_real *)power);
         if (left <= FS_DIED_AWAY || !(left < FS_BLOWN_UP))
-            return left <= FS_DIED_AWAY && fs_all_finite(size, (double *)P);
+            return left <= FS_DIED_AWAY && fs_all_finite(size, (fs_real *)P);
         fs_product(FS_SEEN, FS_SEEN, P, 0, power, a);
         fs_product(FS_SEEN, FS_SEEN, power, 1, a, b);
-        fs_add(size, 1.0, (double *)b, (double *)P);
+        fs_add(size, 1.0, (fs_real *)b, (fs_real *)P);
         fs_product(FS_SEEN, FS_SEEN, power, 0, power, a);
-        memcpy(power, a, size * sizeof(double));
+        memcpy(power, a, size * sizeof(fs_real));
     }
     return 0;
 }
 
 /* Makes K the best gain against the cost P. Returns its relative change, or NaN. */
-static FS_COMPACT double fs_improve_gain(fs_targeting *t, fs_linear *linear, double discount,
-                                         fs_matrix P) {
-    double (*M)[FS_NV] = t->scratch[1], column[FS_NU], change = 0.0, size = 1e-300;
+static FS_COMPACT fs_real fs_improve_gain(fs_targeting *t, fs_linear *linear, fs_real discount,
+                                          fs_matrix P) {
+    fs_real(*M)[FS_NV] = t->scratch[1], column[FS_NU], change = 0.0, size = FS_TINY;
     fs_product(FS_SEEN, FS_SEEN, P, 0, linear->J, t->scratch[0]);
     fs_product(FS_NU, FS_SEEN, linear->J, 1, t->scratch[0], M);
     for (int i = 0; i < FS_NU; i++)
@@ -72,7 +72,7 @@ static FS_COMPACT double fs_improve_gain(fs_targeting *t, fs_linear *linear, dou
 }
 
 static FS_COMPACT int fs_iterate_gain(fs_targeting *t, fs_linear *linear, fs_matrix P) {
-    double stable = 0.0, discount = FS_DISCOUNT, last = INFINITY;
+    fs_real stable = 0.0, discount = FS_DISCOUNT, last = INFINITY;
     for (int k = 0; k < FS_IMPROVEMENTS; k++) {
         if (!fs_loop_cost(t, linear, discount, P)) {
             if (discount - stable < 1e-6 * stable)
@@ -80,7 +80,7 @@ static FS_COMPACT int fs_iterate_gain(fs_targeting *t, fs_linear *linear, fs_mat
             discount = (stable + discount) / 2.0;
             continue;
         }
-        const double change = fs_improve_gain(t, linear, discount, P);
+        const fs_real change = fs_improve_gain(t, linear, discount, P);
         if (isnan(change))
             return 0;
         if (discount == FS_DISCOUNT &&
@@ -88,7 +88,7 @@ static FS_COMPACT int fs_iterate_gain(fs_targeting *t, fs_linear *linear, fs_mat
             return 1;
         last = change;
         /* The next try reaches twice as far. */
-        const double further = fs_min(discount + 2.0 * (discount - stable), FS_DISCOUNT);
+        const fs_real further = fs_min(discount + 2.0 * (discount - stable), FS_DISCOUNT);
         stable = discount < FS_DISCOUNT ? discount : stable;
         discount = further;
     }
@@ -110,17 +110,17 @@ FS_INTERNAL FS_COMPACT int fs_optimal_gain(fs_targeting *t, fs_linear *linear, f
 #if FS_COMMON
 /* The cheapest of the realisations' gains and their mean that stabilises all. */
 FS_INTERNAL FS_COMPACT int fs_common_gain(fs_targeting *t, fs_matrix P) {
-    double least = INFINITY;
+    fs_real least = INFINITY;
     int best = 0;
     memset(t->gains[FS_NR], 0, sizeof t->K);
     for (int r = 0; r < FS_NR; r++) {
         if (!fs_optimal_gain(t, &t->linear[r], P))
             return 0;
         memcpy(t->gains[r], t->K, sizeof t->K);
-        fs_add(FS_NU * FS_NV, fs_probabilities[r], (double *)t->K, (double *)t->gains[FS_NR]);
+        fs_add(FS_NU * FS_NV, fs_probabilities[r], (fs_real *)t->K, (fs_real *)t->gains[FS_NR]);
     }
     for (int k = 0; k <= FS_NR; k++) {
-        double expected = 0.0;
+        fs_real expected = 0.0;
         memcpy(t->K, t->gains[k], sizeof t->K);
         for (int r = 0; r < FS_NR && expected < least; r++) {
             if (!fs_loop_cost(t, &t->linear[r], FS_DISCOUNT, P))

@@ -12,27 +12,27 @@
 #define FS_ERROR_MARGIN 1.1 /* on M, for fewer samples */
 
 /* The distance from the target to a limit. One that it lies on is infinitely far. */
-static FS_COMPACT double fs_limit_gap(const fs_nlp *s, const fs_targeting *t, int row) {
-    const double value = t->value[FS_STAGE_LIMITS + row];
-    const double gap = fs_min(value - s->lower[row], s->upper[row] - value);
+static FS_COMPACT fs_real fs_limit_gap(const fs_nlp *s, const fs_targeting *t, int row) {
+    const fs_real value = t->value[FS_STAGE_LIMITS + row];
+    const fs_real gap = fs_min(value - s->lower[row], s->upper[row] - value);
     return !fs_steady_binds[row] || fabs(gap) <= FS_ON_LIMIT ? INFINITY : fs_max(gap, 0.0);
 }
 
 /* The largest level of dx' inverse(spread) dx within the linearised limits and the states' scales.
  */
-static FS_COMPACT double fs_room(const fs_nlp *s, fs_targeting *t) {
-    double room = INFINITY;
+static FS_COMPACT fs_real fs_room(const fs_nlp *s, fs_targeting *t) {
+    fs_real room = INFINITY;
     for (int i = 0; i < FS_SEEN; i++)
         room = fs_min(room, 1.0 / t->spread[i][i]);
     for (int row = 0; row < FS_LIMITS; row++) {
-        const double gap = fs_limit_gap(s, t, row);
-        double slope[FS_NV] = {0.0}, under_law[FS_SEEN];
+        const fs_real gap = fs_limit_gap(s, t, row);
+        fs_real slope[FS_NV] = {0.0}, under_law[FS_SEEN];
         fs_add_slopes(t, FS_STAGE_LIMITS + row, 1.0, slope);
         for (int i = 0; i < FS_SEEN; i++)
             under_law[i] = slope[FS_NU + fs_seen[i]];
         for (int j = 0; j < FS_NU; j++)
             fs_add(FS_SEEN, -slope[j], t->K[j], under_law);
-        const double reach = fs_quadratic(FS_SEEN, t->spread, under_law);
+        const fs_real reach = fs_quadratic(FS_SEEN, t->spread, under_law);
         room = reach > 0.0 ? fs_min(room, gap * gap / reach) : room;
     }
     return room;
@@ -40,23 +40,23 @@ static FS_COMPACT double fs_room(const fs_nlp *s, fs_targeting *t) {
 
 #if FS_SIZES_REGION
 /* A bell-shaped number. fs_scatter_next's would put the directions on a few planes. */
-static FS_COMPACT double fs_next_bell(unsigned *pattern) {
+static FS_COMPACT fs_real fs_next_bell(unsigned *pattern) {
     unsigned mixed = *pattern = (*pattern + 0x9e3779b9u) & 0xffffffffu;
     for (int k = 0; k < 2; k++)
         mixed = ((mixed ^ mixed >> 16) * 0x45d9f3bu) & 0xffffffffu;
-    return (double)((mixed >> 22) + (mixed >> 12 & 1023u) + (mixed >> 2 & 1023u)) - 1534.5;
+    return (fs_real)((mixed >> 22) + (mixed >> 12 & 1023u) + (mixed >> 2 & 1023u)) - 1534.5;
 }
 
 /* One sample under the law, from points at this distance times the lower triangle of `axes`. Leaves
  * them in the integrator. */
 static FS_COMPACT void fs_sample_loop(fs_nlp *s, fs_targeting *t, const fs_target *target,
-                                      fs_matrix axes, double distance, unsigned *pattern) {
+                                      fs_matrix axes, fs_real distance, unsigned *pattern) {
     fs_integrator *in = &s->work.integrator;
     for (int l = 0; l < FS_LANES; l++) {
-        double direction[FS_SEEN], dx[FS_SEEN];
+        fs_real direction[FS_SEEN], dx[FS_SEEN];
         for (int i = 0; i < FS_SEEN; i++)
             direction[i] = fs_next_bell(pattern);
-        const double length = distance / sqrt(fs_inner(FS_SEEN, direction, direction));
+        const fs_real length = distance / sqrt(fs_inner(FS_SEEN, direction, direction));
         for (int i = 0; i < FS_SEEN; i++) {
             const int j = fs_law_variable(FS_NU + i);
             dx[i] = length * fs_inner(i + 1, axes[i], direction);
@@ -70,8 +70,8 @@ static FS_COMPACT void fs_sample_loop(fs_nlp *s, fs_targeting *t, const fs_targe
 
 /* A lane's state before the sample, from the target, and after it, from `centre`. */
 static FS_COMPACT void fs_read_sample(const fs_integrator *in, int lane, const fs_target *target,
-                                      const double *centre, double *before, double *after) {
-    double next[FS_NX];
+                                      const fs_real *centre, fs_real *before, fs_real *after) {
+    fs_real next[FS_NX];
     fs_read_next(in, lane, next);
     for (int i = 0; i < FS_SEEN; i++) {
         const int j = fs_law_variable(FS_NU + i);
@@ -82,7 +82,7 @@ static FS_COMPACT void fs_read_sample(const fs_integrator *in, int lane, const f
 
 /* Factorises `spread` into the last scratch matrix, and finds where the target itself goes. */
 static FS_COMPACT int fs_begin_sampling(fs_nlp *s, fs_targeting *t, const fs_target *target,
-                                        double *centre) {
+                                        fs_real *centre) {
     unsigned pattern = 1;
     memcpy(t->scratch[2], t->spread, sizeof t->spread);
     if (!fs_cholesky(FS_SEEN, t->scratch[2]))
@@ -102,24 +102,24 @@ static FS_COMPACT int fs_samples_keep_limits(fs_nlp *s, const fs_targeting *t) {
                   work->curvature);
     for (int row = FS_NB; row < FS_LIMITS; row++)
         for (int l = 0; l < FS_LANES && isfinite(fs_limit_gap(s, t, row)); l++) {
-            const double value = FS_LANE(work->value[row - FS_NB], l);
+            const fs_real value = FS_LANE(work->value[row - FS_NB], l);
             if (!(value >= s->lower[row] && value <= s->upper[row]))
                 return 0;
         }
     return 1;
 }
 
-static FS_COMPACT int fs_level_holds(fs_nlp *s, fs_targeting *t, int r, const double *centre,
-                                     double level) {
-    static const double depths[] = {1.0, 1.0, 0.7, 0.4};
-    double (*P)[FS_NV] = t->next_design[r].P, dx[FS_SEEN], after[FS_SEEN];
+static FS_COMPACT int fs_level_holds(fs_nlp *s, fs_targeting *t, int r, const fs_real *centre,
+                                     fs_real level) {
+    static const fs_real depths[] = {1.0, 1.0, 0.7, 0.4};
+    fs_real(*P)[FS_NV] = t->next_design[r].P, dx[FS_SEEN], after[FS_SEEN];
     unsigned pattern = 1;
     for (int k = 0; k < FS_REGION_SAMPLES; k += FS_LANES) {
-        const double depth = depths[k / FS_MOST_LANES % 4];
+        const fs_real depth = depths[k / FS_MOST_LANES % 4];
         fs_sample_loop(s, t, &t->next[r], t->scratch[2], depth * sqrt(level), &pattern);
         for (int l = 0; l < FS_LANES; l++) {
             fs_read_sample(&s->work.integrator, l, &t->next[r], centre, dx, after);
-            const double fall =
+            const fs_real fall =
                 fs_quadratic(FS_SEEN, P, dx) - FS_DISCOUNT * fs_quadratic(FS_SEEN, P, after);
             if (!(fall >= FS_DESCENT * fs_quadratic(FS_SEEN, t->W, dx)))
                 return 0;
@@ -131,8 +131,8 @@ static FS_COMPACT int fs_level_holds(fs_nlp *s, fs_targeting *t, int r, const do
 }
 
 /* The largest level, to a factor of two, at which no sample finds a fault; or 0. */
-static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, double room) {
-    double centre[FS_NX], level = FS_ROOM_USED * room;
+static FS_COMPACT fs_real fs_sample_size(fs_nlp *s, fs_targeting *t, int r, fs_real room) {
+    fs_real centre[FS_NX], level = FS_ROOM_USED * room;
     if (!fs_begin_sampling(s, t, &t->next[r], centre))
         return 0.0;
     for (int k = 0; k < FS_REGION_HALVINGS && level > 0.0; k++, level /= 2.0)
@@ -142,9 +142,9 @@ static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, doubl
 }
 #elif FS_SIZES_REGION
 /* The largest error of the linear model after a sample from this distance, in the user's units. */
-static FS_COMPACT double fs_worst_error(fs_nlp *s, fs_targeting *t, int r, const double *centre,
-                                        double distance) {
-    double dx[FS_SEEN], error[FS_SEEN], worst = 0.0;
+static FS_COMPACT fs_real fs_worst_error(fs_nlp *s, fs_targeting *t, int r, const fs_real *centre,
+                                         fs_real distance) {
+    fs_real dx[FS_SEEN], error[FS_SEEN], worst = 0.0;
     unsigned pattern = 1;
     for (int k = 0; k < FS_REGION_SAMPLES; k += FS_LANES) {
         fs_sample_loop(s, t, &t->next[r], t->scratch[2], distance, &pattern);
@@ -159,8 +159,8 @@ static FS_COMPACT double fs_worst_error(fs_nlp *s, fs_targeting *t, int r, const
 }
 
 /* The least M of |error| <= M |dx|^q over the range of the fit. It fits q too, if that is 0. */
-static FS_COMPACT double fs_fit_error(fs_nlp *s, fs_targeting *t, int r, double *q) {
-    double centre[FS_NX], distance[FS_RUNGS], worst[FS_RUNGS], M = 0.0, size = 0.0;
+static FS_COMPACT fs_real fs_fit_error(fs_nlp *s, fs_targeting *t, int r, fs_real *q) {
+    fs_real centre[FS_NX], distance[FS_RUNGS], worst[FS_RUNGS], M = 0.0, size = 0.0;
     int real = 0; /* the rungs at which the error is more than rounding */
     if (!fs_begin_sampling(s, t, &t->next[r], centre))
         return NAN;
@@ -182,7 +182,7 @@ static FS_COMPACT double fs_fit_error(fs_nlp *s, fs_targeting *t, int r, double 
 }
 
 /* An extreme eigenvalue of a weight in the user's units. */
-static FS_COMPACT double fs_own_eigenvalue(fs_targeting *t, fs_matrix weight, double sign) {
+static FS_COMPACT fs_real fs_own_eigenvalue(fs_targeting *t, fs_matrix weight, fs_real sign) {
     for (int i = 0; i < FS_SEEN; i++)
         for (int j = 0; j < FS_SEEN; j++)
             t->scratch[0][i][j] = weight[i][j] * sqrt(t->spread[i][i] * t->spread[j][j]);
@@ -190,7 +190,7 @@ static FS_COMPACT double fs_own_eigenvalue(fs_targeting *t, fs_matrix weight, do
 }
 
 /* The largest singular value in those units, of a map, or of a weight without its cost scale. */
-static FS_COMPACT double fs_own_norm(fs_targeting *t, fs_matrix M, int is_weight) {
+static FS_COMPACT fs_real fs_own_norm(fs_targeting *t, fs_matrix M, int is_weight) {
     for (int i = 0; i < FS_SEEN; i++)
         for (int j = 0; j < FS_SEEN; j++)
             t->scratch[1][i][j] = M[i][j] * sqrt(is_weight ? t->spread[j][j] * t->spread[i][i]
@@ -200,34 +200,34 @@ static FS_COMPACT double fs_own_norm(fs_targeting *t, fs_matrix M, int is_weight
 }
 
 /* The squared radius; docs/methods.md has the formulas. */
-static FS_COMPACT double fs_sample_size(fs_nlp *s, fs_targeting *t, int r, double room) {
-    double q = fs_error_power[r], M = fs_error_factor[r]; /* 0 unless given */
+static FS_COMPACT fs_real fs_sample_size(fs_nlp *s, fs_targeting *t, int r, fs_real room) {
+    fs_real q = fs_error_power[r], M = fs_error_factor[r]; /* 0 unless given */
     if (q == 0.0 || M == 0.0) {
-        const double fitted = fs_fit_error(s, t, r, &q);
+        const fs_real fitted = fs_fit_error(s, t, r, &q);
         M = M > 0.0 ? M : fitted;
     }
     if (M == 0.0 || q <= 1.0)
         return room;
-    double (*P)[FS_NV] = t->next_design[r].P;
-    const double sigma = fs_own_norm(t, t->closed, 0);
-    const double a = sigma < 1.0 ? fs_own_eigenvalue(t, t->W, 1.0) / (1.0 - sigma * sigma)
-                                 : fs_own_eigenvalue(t, P, 1.0);
-    double b = sigma * a;
+    fs_real(*P)[FS_NV] = t->next_design[r].P;
+    const fs_real sigma = fs_own_norm(t, t->closed, 0);
+    const fs_real a = sigma < 1.0 ? fs_own_eigenvalue(t, t->W, 1.0) / (1.0 - sigma * sigma)
+                                  : fs_own_eigenvalue(t, P, 1.0);
+    fs_real b = sigma * a;
     if (FS_NUNCERTAIN > 0 && sigma >= 1.0) {
         fs_product(FS_SEEN, FS_SEEN, P, 0, t->closed, t->scratch[2]);
         b = FS_COST_SCALE * fs_own_norm(t, t->scratch[2], 1);
     }
-    const double least = fs_max(fs_own_eigenvalue(t, t->W, -1.0), 0.0);
-    const double root = (sqrt(b * b + a * least) - b) / (a * M);
+    const fs_real least = fs_max(fs_own_eigenvalue(t, t->W, -1.0), 0.0);
+    const fs_real root = (sqrt(b * b + a * least) - b) / (a * M);
     return root == 0.0 ? room : pow(root, 2.0 / (q - 1.0));
 }
 #endif
 
 /* The level of the region, or 0. Between samplings, it shrinks as a limit comes nearer. */
-static FS_COMPACT double fs_region_level(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear) {
+static FS_COMPACT fs_real fs_region_level(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear) {
 #if FS_SIZES_REGION
     fs_design *design = &t->next_design[r];
-    const double room = fs_room(s, t);
+    const fs_real room = fs_room(s, t);
     if (!design->sized || (FS_NEEDS_REGION && room > FS_MORE_ROOM * design->room)) {
         fs_close_loop(t, linear);
         design->size = fs_sample_size(s, t, r, room);
@@ -243,7 +243,7 @@ static FS_COMPACT double fs_region_level(fs_nlp *s, fs_targeting *t, int r, fs_l
 }
 
 FS_INTERNAL FS_COMPACT int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear) {
-    double (*form)[FS_NV] = t->H;
+    fs_real(*form)[FS_NV] = t->H;
     memcpy(form, t->next_design[r].P, sizeof(fs_matrix));
     for (int i = 0; FS_BALL && i < FS_SEEN; i++) {
         memset(form[i], 0, sizeof form[i]);
@@ -252,11 +252,11 @@ FS_INTERNAL FS_COMPACT int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_
     memcpy(t->scratch[0], form, sizeof(fs_matrix));
     if (FS_SIZES_REGION && !fs_invert(FS_SEEN, t->scratch[0], t->spread))
         return 0;
-    double level = fs_region_level(s, t, r, linear);
+    fs_real level = fs_region_level(s, t, r, linear);
     if (!(level > 0.0 && isfinite(level)))
         return 0;
 #if FS_WIDENS_REGION
-    double price = 0.0; /* of the noise; in a valley, the region holds all that costs no more */
+    fs_real price = 0.0; /* of the noise; in a valley, the region holds all that costs no more */
     for (int i = 0; FS_VALLEY && i < FS_SEEN; i++)
         price += form[i][i] * fs_region_noise[i] * fs_region_noise[i];
     level = fs_max(level, price);
@@ -281,10 +281,10 @@ static FS_COMPACT int fs_factor_shape(const fs_target *target, fs_matrix L) {
 }
 
 FS_INTERNAL FS_COMPACT int fs_share_region(fs_targeting *t) {
-    double (*L)[FS_NV] = t->H, (*mixed)[FS_NV] = t->scratch[2], least = INFINITY, factor = 1.0;
+    fs_real(*L)[FS_NV] = t->H, (*mixed)[FS_NV] = t->scratch[2], least = INFINITY, factor = 1.0;
     int chosen = 0;
     for (int r = 0; r < FS_NR; r++) {
-        double volume = 0.0;
+        fs_real volume = 0.0;
         if (!fs_factor_shape(&t->next[r], L))
             return 0;
         for (int i = 0; i < FS_SEEN; i++)
@@ -306,7 +306,7 @@ FS_INTERNAL FS_COMPACT int fs_share_region(fs_targeting *t) {
     }
     for (int i = 0; i < FS_NX; i++)
         for (int j = 0; j < FS_NX; j++) {
-            const double element = factor * t->next[chosen].shape[i][j];
+            const fs_real element = factor * t->next[chosen].shape[i][j];
             for (int r = 0; r < FS_NR; r++)
                 t->next[r].shape[i][j] = element;
         }

@@ -8,7 +8,7 @@
 /* The matrices' products with an irregular vector stand for them. */
 static FS_COMPACT void fs_take_imprint(const fs_target *target, const fs_linear *linear,
                                        fs_imprint *imprint) {
-    double probe[FS_LAW];
+    fs_real probe[FS_LAW];
     unsigned pattern = 1000;
     for (int j = 0; j < FS_LAW; j++)
         probe[j] = 1.0 + fs_scatter_next(&pattern) / 2.0;
@@ -22,14 +22,14 @@ static FS_COMPACT void fs_take_imprint(const fs_target *target, const fs_linear 
         imprint->held += linear->held[j] * probe[j];
 }
 
-static FS_COMPACT int fs_is_near(const fs_imprint *a, const fs_imprint *b, double lag) {
+static FS_COMPACT int fs_is_near(const fs_imprint *a, const fs_imprint *b, fs_real lag) {
     return a->held == b->held && fs_distance(FS_NV, a->v, b->v) <= lag &&
            fs_distance(FS_SEEN, a->slopes, b->slopes) <= lag * fs_norm(FS_SEEN, a->slopes) &&
            fs_distance(FS_LAW, a->weights, b->weights) <= lag * fs_norm(FS_LAW, a->weights);
 }
 
 /* The candidate's steady state, from the present target, and the model there. */
-static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const double *parameters,
+static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const fs_real *parameters,
                                      fs_due due) {
     fs_target *target = &t->next[r];
     fs_steady *steady = &t->next_design[r].steady;
@@ -37,9 +37,9 @@ static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const do
     t->next_design[r] = t->design[r];
     memcpy(steady->v, target->v, sizeof steady->v);
     if (!steady->has_multipliers && FS_STEADY_LIMITS > 0)
-        memcpy(steady->y + FS_STEADY_EQUATIONS, target->mu, FS_LIMITS * sizeof(double));
+        memcpy(steady->y + FS_STEADY_EQUATIONS, target->mu, FS_LIMITS * sizeof(fs_real));
     memcpy(t->theta, target->theta, sizeof t->theta);
-    memcpy(t->theta, parameters, FS_NP * sizeof(double));
+    memcpy(t->theta, parameters, FS_NP * sizeof(fs_real));
     t->theta[FS_NP] = 1.0;
     if (FS_GRID)
         t->theta[FS_NTHETA - 1] = 1.0;
@@ -53,7 +53,7 @@ static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const do
     target->exists = 1;
     memcpy(target->v, steady->v, sizeof target->v);
     if (FS_STEADY_LIMITS > 0)
-        memcpy(target->mu, steady->y + FS_STEADY_EQUATIONS, FS_LIMITS * sizeof(double));
+        memcpy(target->mu, steady->y + FS_STEADY_EQUATIONS, FS_LIMITS * sizeof(fs_real));
     const int k = FS_COMMON ? r : 0;
     if (!fs_linearise_target(s, t, target, &t->linear[k]))
         return 0;
@@ -88,7 +88,7 @@ static FS_COMPACT void fs_find_law(fs_targeting *t, int r, int possible) {
     memset(target->P, 0, sizeof target->P);
     for (int i = 0; design->has_law && i < FS_SEEN; i++) {
 #if FS_GIVEN_COST
-        memcpy(design->P[i], fs_given_cost + i * FS_SEEN, FS_SEEN * sizeof(double));
+        memcpy(design->P[i], fs_given_cost + i * FS_SEEN, FS_SEEN * sizeof(fs_real));
 #endif
         for (int j = 0; j < FS_NU; j++)
             target->K[j][fs_seen[i]] = t->K[j][i];
@@ -96,7 +96,7 @@ static FS_COMPACT void fs_find_law(fs_targeting *t, int r, int possible) {
             fs_set_pair(&target->P[fs_seen[i]][fs_seen[j]], &target->P[fs_seen[j]][fs_seen[i]],
                         design->P[i][j]);
     }
-    target->has_law = fs_norm(FS_NU * FS_NX, (double *)target->K) > 0.0;
+    target->has_law = fs_norm(FS_NU * FS_NX, (fs_real *)target->K) > 0.0;
 }
 
 /* Completes the candidates in [first, end), which share a gain. */
@@ -142,7 +142,7 @@ static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first,
     return has_regions || !FS_NEEDS_REGION;
 }
 
-FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const double *parameters,
+FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const fs_real *parameters,
                                              fs_due due, int sample) {
     t->new_law = 0;
     for (int r = 0; r < FS_NR; r++) {

@@ -30,7 +30,7 @@ static FS_COMPACT void fs_load_steady_limits(const fs_nlp *s, fs_targeting *t) {
 }
 
 /* Puts v within its bounds, and exactly on those that are held. */
-static FS_COMPACT void fs_bound_steady(const fs_targeting *t, int snap, double *v) {
+static FS_COMPACT void fs_bound_steady(const fs_targeting *t, int snap, fs_real *v) {
     for (int k = 0; k < (FS_STEADY_LIMITS > 0 ? FS_NB : 0); k++) {
         const int row = FS_STEADY_EQUATIONS + k, j = fs_bounded[k];
         v[j] = fs_clamp(snap && t->side[row] ? t->side[row] * INFINITY : v[j], t->lower[row],
@@ -38,10 +38,11 @@ static FS_COMPACT void fs_bound_steady(const fs_targeting *t, int snap, double *
     }
 }
 
-static FS_COMPACT double fs_steady_merit(const fs_targeting *t) {
-    double merit = t->value[FS_STEADY_COST];
+static FS_COMPACT fs_real fs_steady_merit(const fs_targeting *t) {
+    fs_real merit = t->value[FS_STEADY_COST];
     for (int row = 0; row < FS_STEADY_COST; row++) {
-        const double outside = fs_max(t->value[row] - t->upper[row], t->lower[row] - t->value[row]);
+        const fs_real outside =
+            fs_max(t->value[row] - t->upper[row], t->lower[row] - t->value[row]);
         merit += (2.0 * fabs(t->dual[row]) + 1e-3 * FS_LIGHTEST) * fs_max(outside, 0.0);
     }
     return merit;
@@ -58,7 +59,7 @@ static FS_COMPACT int fs_begin_steady(fs_nlp *s, fs_targeting *t, fs_steady *at)
     }
     fs_bound_steady(t, 0, at->v);
     if (!at->has_multipliers && fs_evaluate_steady(s, t, at->v, FS_STEADY_COST + 1)) {
-        double gradient[FS_NV] = {0.0};
+        fs_real gradient[FS_NV] = {0.0};
         for (int row = FS_STEADY_EQUATIONS; row <= FS_STEADY_COST; row++)
             fs_add_slopes(t, row, t->y[row], gradient);
         fs_span_equations(t, 0, FS_STEADY_EQUATIONS);
@@ -81,10 +82,10 @@ static FS_COMPACT int fs_finish_steady(fs_targeting *t, fs_steady *at) {
 }
 
 /* Moves along the step, from this length down. Returns the length taken, or 0. */
-static FS_COMPACT double fs_search_steady(fs_nlp *s, fs_targeting *t, fs_steady *at,
-                                          double length) {
-    const double merit = fs_steady_merit(t), size = fs_norm(FS_NV, t->step);
-    double v[FS_NV];
+static FS_COMPACT fs_real fs_search_steady(fs_nlp *s, fs_targeting *t, fs_steady *at,
+                                           fs_real length) {
+    const fs_real merit = fs_steady_merit(t), size = fs_norm(FS_NV, t->step);
+    fs_real v[FS_NV];
     memcpy(at->y, t->y, sizeof at->y);
     for (int k = 0; k < FS_STEADY_BACKTRACKS; k++, length /= 2.0) {
         for (int j = 0; j < FS_NV; j++)
@@ -102,8 +103,8 @@ static FS_COMPACT double fs_search_steady(fs_nlp *s, fs_targeting *t, fs_steady 
 }
 
 /* Where the minimum is a valley, a shift as large as the residual leads to its nearest point. */
-static FS_COMPACT double fs_least_steady_shift(const fs_targeting *t) {
-    double residual[FS_NV] = {0.0};
+static FS_COMPACT fs_real fs_least_steady_shift(const fs_targeting *t) {
+    fs_real residual[FS_NV] = {0.0};
     for (int row = 0; FS_VALLEY && row <= FS_STEADY_COST; row++)
         fs_add_slopes(t, row, t->y[row], residual);
     return fs_max(FS_LEAST_STEADY_SHIFT, fs_norm(FS_NV, residual));
@@ -112,17 +113,17 @@ static FS_COMPACT double fs_least_steady_shift(const fs_targeting *t) {
 /* Solves from `tried`. A point that needs a real shift is no minimum, and is not accepted. */
 static FS_COMPACT int fs_solve_steady(fs_nlp *s, fs_targeting *t) {
     fs_steady *at = &t->tried;
-    double reach = 1.0, last_size = INFINITY;
+    fs_real reach = 1.0, last_size = INFINITY;
     if (!fs_begin_steady(s, t, at))
         return 0;
     for (int k = 0; k < FS_STEADY_ITERATIONS; k++) {
         if (!fs_solve_steady_qp(t, fs_least_steady_shift(t)))
             return 0;
-        const double size = fs_norm(FS_NV, t->step);
+        const fs_real size = fs_norm(FS_NV, t->step);
         if (t->shift <= FS_SINGULAR &&
             size <= (size < last_size ? FS_STEADY_TOLERANCE : FS_STEADY_ROUNDING))
             return fs_finish_steady(t, at);
-        const double first = fs_min(1.0, reach / size), length = fs_search_steady(s, t, at, first);
+        const fs_real first = fs_min(1.0, reach / size), length = fs_search_steady(s, t, at, first);
         if (length == 0.0)
             return 0;
         reach = length == first ? fs_max(reach, 4.0 * length * size) : 2.0 * length * size;
@@ -133,10 +134,10 @@ static FS_COMPACT int fs_solve_steady(fs_nlp *s, fs_targeting *t) {
 
 /* From `reached`, in strides that halve after a failure and double after a success. */
 static FS_COMPACT int fs_continue_steady(fs_nlp *s, fs_targeting *t, int attempts) {
-    double goal[FS_SOME(FS_NP)], done = 0.0, stride = 1.0;
+    fs_real goal[FS_SOME(FS_NP)], done = 0.0, stride = 1.0;
     memcpy(goal, t->theta, sizeof goal);
     for (int k = 0; k < attempts && done < 1.0 && stride >= FS_LEAST_STRIDE; k++) {
-        const double share = fs_min(done + stride, 1.0);
+        const fs_real share = fs_min(done + stride, 1.0);
         for (int j = 0; j < FS_NP; j++)
             t->theta[j] = goal[j] + (1.0 - share) * (t->parameters[j] - goal[j]);
         t->tried = t->reached;
@@ -176,7 +177,7 @@ FS_INTERNAL FS_COMPACT int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady 
 }
 
 FS_INTERNAL FS_COMPACT void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady,
-                                            const double *v) {
+                                            const fs_real *v) {
     t->tried = *steady;
     memcpy(t->tried.v, v, sizeof t->tried.v);
     if (fs_solve_steady(s, t) && t->tried.cost <= steady->cost + FS_CLEARLY_BETTER * FS_LIGHTEST)

@@ -7,7 +7,7 @@
 #define FS_STEADY_EXCHANGES (40 + 4 * FS_STEADY_LIMITS)
 #define FS_STEADY_RESOLUTION 1e-11
 
-FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const double *v,
+FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const fs_real *v,
                                               int end) {
     fs_integrator *in = &s->work.integrator;
     fs_lane *y = s->work.steady, *value = y + FS_STEADY_ROWS, *slope = value + FS_STEADY_ROWS;
@@ -24,7 +24,7 @@ FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const 
     for (int k = 0; k < FS_STEADY_SLOPES; k++)
         t->slope[k] = FS_LANE(slope[k], 0);
     memset(t->H, 0, sizeof t->H);
-    double zero = 0.0;
+    fs_real zero = 0.0;
     for (int k = 0; k < FS_STEADY_CURVATURES; k++) {
         const int i = fs_steady_row[k], j = fs_steady_column[k];
         fs_set_pair(&t->H[i][j], &t->H[j][i], FS_LANE(curvature[k], 0));
@@ -34,21 +34,21 @@ FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const 
            fs_all_finite(fs_steady_start[end], t->slope);
 }
 
-FS_INTERNAL FS_COMPACT void fs_add_slopes(const fs_targeting *t, int row, double factor,
-                                          double *to) {
+FS_INTERNAL FS_COMPACT void fs_add_slopes(const fs_targeting *t, int row, fs_real factor,
+                                          fs_real *to) {
     for (int k = fs_steady_start[row]; factor != 0.0 && k < fs_steady_start[row + 1]; k++)
         to[fs_steady_variable[k]] += factor * t->slope[k];
 }
 
-FS_INTERNAL FS_COMPACT double fs_row_after(const fs_targeting *t, int row) {
-    double value = t->value[row];
+FS_INTERNAL FS_COMPACT fs_real fs_row_after(const fs_targeting *t, int row) {
+    fs_real value = t->value[row];
     for (int k = fs_steady_start[row]; k < fs_steady_start[row + 1]; k++)
         value += t->slope[k] * t->step[fs_steady_variable[k]];
     return value;
 }
 
 FS_INTERNAL FS_COMPACT int fs_span_row(fs_targeting *t, int row) {
-    double gradient[FS_NV] = {0.0};
+    fs_real gradient[FS_NV] = {0.0};
     fs_add_slopes(t, row, 1.0, gradient);
     return fs_basis_add(&t->basis, gradient, row);
 }
@@ -60,7 +60,7 @@ FS_INTERNAL FS_COMPACT void fs_span_equations(fs_targeting *t, int first, int en
 }
 
 /* The gradient of the QP's cost after the step. */
-static FS_COMPACT void fs_slope_after(const fs_targeting *t, double *gradient) {
+static FS_COMPACT void fs_slope_after(const fs_targeting *t, fs_real *gradient) {
     for (int j = 0; j < FS_NV; j++)
         gradient[j] = fs_dot(FS_NV, t->H[j], t->step) + t->shift * t->step[j];
     fs_add_slopes(t, FS_STEADY_COST, 1.0, gradient);
@@ -71,12 +71,12 @@ static FS_COMPACT void fs_slope_after(const fs_targeting *t, double *gradient) {
 static FS_COMPACT int fs_step_along_held(fs_targeting *t) {
     fs_basis *basis = &t->basis;
     const int held = basis->count, free = FS_NV - held;
-    double (*Z)[FS_NV] = basis->Q + held, (*reduced)[FS_NV] = t->scratch[1];
-    double gradient[FS_NV], move[FS_NV];
+    fs_real(*Z)[FS_NV] = basis->Q + held, (*reduced)[FS_NV] = t->scratch[1];
+    fs_real gradient[FS_NV], move[FS_NV];
     memset(t->step, 0, sizeof t->step);
     for (int k = 0; k < held; k++) {
         const int row = basis->label[k];
-        const double gap = (t->side[row] > 0 ? t->upper : t->lower)[row] - fs_row_after(t, row);
+        const fs_real gap = (t->side[row] > 0 ? t->upper : t->lower)[row] - fs_row_after(t, row);
         fs_add(FS_NV, gap / basis->R[k][k], basis->Q[k], t->step);
     }
     fs_slope_after(t, gradient);
@@ -99,7 +99,7 @@ static FS_COMPACT int fs_step_along_held(fs_targeting *t) {
 
 /* Moves `dual` along `aim`, up to this length or until a multiplier would change its sign. That row
  * is released. Returns whether there was one. */
-static FS_COMPACT int fs_release_first(fs_targeting *t, double length) {
+static FS_COMPACT int fs_release_first(fs_targeting *t, fs_real length) {
     int first = -1;
     for (int row = FS_STEADY_EQUATIONS; row < FS_STEADY_COST; row++)
         if (t->side[row] * t->aim[row] < -1e-14 && t->lower[row] < t->upper[row] &&
@@ -117,10 +117,10 @@ static FS_COMPACT int fs_release_first(fs_targeting *t, double length) {
 /* Holds the limit that the step violates most, and returns it; -1 if there is none. */
 static FS_COMPACT int fs_hold_worst(fs_targeting *t) {
     int worst = -1;
-    double most = FS_STEADY_RESOLUTION;
+    fs_real most = FS_STEADY_RESOLUTION;
     for (int row = FS_STEADY_EQUATIONS; row < FS_STEADY_COST; row++) {
-        const double value = fs_row_after(t, row);
-        const double outside = fs_max(value - t->upper[row], t->lower[row] - value);
+        const fs_real value = fs_row_after(t, row);
+        const fs_real outside = fs_max(value - t->upper[row], t->lower[row] - value);
         if (!t->side[row] && outside > most) {
             most = outside;
             worst = row;
@@ -131,7 +131,7 @@ static FS_COMPACT int fs_hold_worst(fs_targeting *t) {
     return worst;
 }
 
-FS_INTERNAL FS_COMPACT int fs_solve_steady_qp(fs_targeting *t, double shift) {
+FS_INTERNAL FS_COMPACT int fs_solve_steady_qp(fs_targeting *t, fs_real shift) {
     fs_span_equations(t, 0, FS_STEADY_EQUATIONS);
     const int equations = t->basis.count;
     int joining = -1;
@@ -145,14 +145,14 @@ FS_INTERNAL FS_COMPACT int fs_solve_steady_qp(fs_targeting *t, double shift) {
                 t->dual[row] = t->side[row] = 0;
         if (joining >= 0 && t->side[joining] && !fs_span_row(t, joining)) {
             /* At a vertex, it can only take another's place. */
-            double gradient[FS_NV] = {0.0};
+            fs_real gradient[FS_NV] = {0.0};
             memset(t->aim, 0, sizeof t->aim);
             fs_add_slopes(t, joining, t->aim[joining] = t->side[joining], gradient);
             fs_basis_cancel(&t->basis, gradient, t->aim);
             if (!fs_release_first(t, INFINITY))
                 return 0;
         } else if (!fs_step_along_held(t)) {
-            t->shift = fs_max(10.0 * t->shift, 1e-8 * fs_norm(FS_NV * FS_NV, (double *)t->H));
+            t->shift = fs_max(10.0 * t->shift, 1e-8 * fs_norm(FS_NV * FS_NV, (fs_real *)t->H));
         } else {
             fs_add(FS_STEADY_COST, -1.0, t->dual, t->aim);
             if (!fs_release_first(t, 1.0) && (joining = fs_hold_worst(t)) < 0)

@@ -24,7 +24,7 @@ enum {
 
 /* A steady state with the multipliers of its rows. */
 typedef struct {
-    double v[FS_NV], y[FS_STEADY_COST], cost;
+    fs_real v[FS_NV], y[FS_STEADY_COST], cost;
     int has_multipliers;
 } fs_steady;
 
@@ -36,7 +36,7 @@ typedef struct {
 
 /* Tells how far a target and its linear model have moved, without a copy of the matrices. */
 typedef struct {
-    double v[FS_NV], slopes[FS_SEEN], weights[FS_LAW], held;
+    fs_real v[FS_NV], slopes[FS_SEEN], weights[FS_LAW], held;
 } fs_imprint;
 
 /* What a realisation's design leaves for the next. */
@@ -45,7 +45,7 @@ typedef struct {
     fs_matrix P;                /* also where it is no terminal cost */
     fs_imprint at_law, at_size; /* when the law was designed, and when the region was sampled */
     int designed, has_law, sized;
-    double size,
+    fs_real size,
         room; /* the region's level or radius then, and the level that the limits allowed */
 } fs_design;
 
@@ -58,10 +58,10 @@ typedef enum {
 
 typedef struct {
     fs_due due;
-    int given;                         /* the user has set them since the last sample */
-    int failed;                        /* the targets are not those of the parameters */
-    double parameters[FS_SOME(FS_NP)]; /* that they belong to */
-    double refused[FS_SOME(FS_NP)];    /* the last for which none was found */
+    int given;                          /* the user has set them since the last sample */
+    int failed;                         /* the targets are not those of the parameters */
+    fs_real parameters[FS_SOME(FS_NP)]; /* that they belong to */
+    fs_real refused[FS_SOME(FS_NP)];    /* the last for which none was found */
     fs_design design[FS_NR];
 
     /* The candidates, which replace the present ones only if every realisation has one. */
@@ -70,13 +70,13 @@ typedef struct {
     int new_law;
     int has_slid; /* the targets in force have followed a plan */
 #if FS_VALLEY
-    double ends[FS_NR][FS_NV]; /* of that plan */
+    fs_real ends[FS_NR][FS_NV]; /* of that plan */
 #endif
 
     /* Workspace. */
-    double theta[FS_NTHETA], y[FS_STEADY_ROWS], value[FS_STEADY_ROWS], slope[FS_STEADY_SLOPES];
-    double lower[FS_STEADY_COST], upper[FS_STEADY_COST];
-    double step[FS_NV], dual[FS_STEADY_COST], aim[FS_STEADY_COST], shift;
+    fs_real theta[FS_NTHETA], y[FS_STEADY_ROWS], value[FS_STEADY_ROWS], slope[FS_STEADY_SLOPES];
+    fs_real lower[FS_STEADY_COST], upper[FS_STEADY_COST];
+    fs_real step[FS_NV], dual[FS_STEADY_COST], aim[FS_STEADY_COST], shift;
     signed char side[FS_STEADY_COST];
     fs_steady tried, reached;
     fs_basis basis;
@@ -97,13 +97,13 @@ FS_INLINE int fs_law_variable(int i) {
 
 /* Evaluates all rows at v under `theta`, and H under `y`. Returns whether the rows before `end` and
  * H are finite. */
-FS_INTERNAL int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const double *v, int end);
+FS_INTERNAL int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const fs_real *v, int end);
 
 /* to += factor * a row's gradient */
-FS_INTERNAL void fs_add_slopes(const fs_targeting *t, int row, double factor, double *to);
+FS_INTERNAL void fs_add_slopes(const fs_targeting *t, int row, fs_real factor, fs_real *to);
 
 /* A row's linearisation after the step. */
-FS_INTERNAL double fs_row_after(const fs_targeting *t, int row);
+FS_INTERNAL fs_real fs_row_after(const fs_targeting *t, int row);
 
 /* Adds a row's gradient to the basis, under its number. */
 FS_INTERNAL int fs_span_row(fs_targeting *t, int row);
@@ -112,7 +112,7 @@ FS_INTERNAL int fs_span_row(fs_targeting *t, int row);
 FS_INTERNAL void fs_span_equations(fs_targeting *t, int first, int end);
 
 /* Solves for `step`, `dual` and `side`, with H shifted by at least this. Returns 0 if it cannot. */
-FS_INTERNAL int fs_solve_steady_qp(fs_targeting *t, double shift);
+FS_INTERNAL int fs_solve_steady_qp(fs_targeting *t, fs_real shift);
 
 /* ---- steady.c ---- */
 
@@ -121,7 +121,7 @@ FS_INTERNAL int fs_solve_steady_qp(fs_targeting *t, double shift);
 FS_INTERNAL int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, int search);
 
 /* Moves a steady state just found to an equally good one near v, if there is one. */
-FS_INTERNAL void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, const double *v);
+FS_INTERNAL void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, const fs_real *v);
 
 /* ---- linearise.c ---- */
 
@@ -138,7 +138,7 @@ FS_INTERNAL void fs_make_definite(fs_targeting *t, fs_linear *linear);
 FS_INTERNAL void fs_close_loop(fs_targeting *t, fs_linear *linear);
 
 /* The cost of the closed loop. Returns 0 if that is not stable. */
-FS_INTERNAL int fs_loop_cost(fs_targeting *t, fs_linear *linear, double discount, fs_matrix P);
+FS_INTERNAL int fs_loop_cost(fs_targeting *t, fs_linear *linear, fs_real discount, fs_matrix P);
 
 /* Improves K until it is the optimal gain, whose cost is P. */
 FS_INTERNAL int fs_optimal_gain(fs_targeting *t, fs_linear *linear, fs_matrix P);
@@ -162,7 +162,7 @@ FS_INTERNAL int fs_share_region(fs_targeting *t);
 
 /* Makes the candidates for these parameters, and changes nothing else. Returns 0 if one is missing.
  * Without `sample`, a region that has a size keeps it, as far as the limits allow. */
-FS_INTERNAL int fs_design_targets(fs_nlp *s, fs_targeting *t, const double *parameters, fs_due due,
+FS_INTERNAL int fs_design_targets(fs_nlp *s, fs_targeting *t, const fs_real *parameters, fs_due due,
                                   int sample);
 
 /* The same for one realisation whose uncertain values have changed; for all if they share a gain.

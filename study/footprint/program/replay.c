@@ -10,18 +10,24 @@ enum { OPEN = 1, WRITE = 5, READ = 6, TO_READ = 1, TO_WRITE = 5 }; /* semihostin
 enum { STEP, OBSERVE, SET_PARAMETERS, SELECT_POINT, GET_TARGET, SET_ESTIMATE, RESET, APPLIED };
 #define PAINT 0xA5
 
+#if FS_SINGLE
+typedef uint32_t instant;
+#else
+typedef double instant;
+#endif
+
 typedef struct {
     uint32_t spins, paint; /* turns of the known loop; bytes of stack to watch */
 } orders;
 
 typedef struct {
-    int32_t function, number, count; /* that many doubles follow */
+    int32_t function, number, count; /* that many reals follow */
 } call;
 
 typedef struct {
     uint64_t time, iteration; /* all of the sample, and its longest iteration */
     int32_t status, horizon;
-    double u[FS_NAMED(NU)];
+    FS_PUBLIC(real) u[FS_NAMED(NU)];
 } sample;
 
 typedef struct {
@@ -51,7 +57,7 @@ static uint64_t longer(uint64_t a, uint64_t b) {
 
 /* As the solver's clock, this is called several times in an iteration, and so sees where it ends.
  */
-static double look(void *context) {
+static instant look(void *context) {
     stopwatch *watch = context;
     if (watch->counter && *watch->counter != watch->iterations) {
         const uint64_t now = board_nanoseconds() - watch->origin;
@@ -62,7 +68,7 @@ static double look(void *context) {
         }
         watch->iterations = *watch->counter;
     }
-    return 0.0;
+    return 0;
 }
 
 static int transfer(uintptr_t request, intptr_t file, void *data, size_t bytes) {
@@ -78,7 +84,7 @@ static intptr_t open_file(const char *name, uintptr_t length, uintptr_t mode) {
 
 /* Inlined, so that the stack is measured from the solver's own frames on. */
 static inline __attribute__((always_inline)) int make(FS_PUBLIC(solver) * solver, call next,
-                                                      const double *values) {
+                                                      const FS_PUBLIC(real) * values) {
     switch (next.function) {
     case STEP:
         FS_PUBLIC(step)(solver, next.count ? values : NULL, &result);
@@ -107,8 +113,8 @@ static inline __attribute__((always_inline)) int make(FS_PUBLIC(solver) * solver
 }
 
 int main(void) {
-    double
-        values[(FS_MAX_HORIZON + 3) * FS_NAMED(NP) + 2 * FS_NAMED(NX) + FS_NAMED(NU) + FS_SENSORS];
+    FS_PUBLIC(real)
+    values[(FS_MAX_HORIZON + 3) * FS_NAMED(NP) + 2 * FS_NAMED(NX) + FS_NAMED(NU) + FS_SENSORS];
     FS_PUBLIC(solver) * solver;
     volatile unsigned char *top, *deepest;
     stopwatch watch = {0};
@@ -134,7 +140,7 @@ int main(void) {
     FS_PUBLIC(set_clock)(solver, look, &watch);
 
     while (transfer(READ, calls, &next, sizeof next)) {
-        transfer(READ, calls, values, next.count * sizeof(double));
+        transfer(READ, calls, values, next.count * sizeof values[0]);
         watch.counter = next.function == STEP ? (int *)((char *)solver + iterations_offset) : NULL;
         watch.iterations = -1; /* a step first reads its clock, and then clears its counter */
         watch.origin = board_nanoseconds() - time;
