@@ -76,7 +76,8 @@ def set_up(
     case: cases.Case, options: argparse.Namespace, stack: contextlib.ExitStack
 ) -> tuple[dict[str, Runner], dict[str, str]]:
     """The solvers that take this plant, and why each of the others does not."""
-    with warnings.catch_warnings(action="ignore"):  # the design's findings would break up the table
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # the design's findings would break up the table
         controller = case.controller(options.backend)
     runners, reasons = {}, {}
     for name in ("forestep", *options.peers):

@@ -146,12 +146,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     flag("--tail", action="store_true", help="let adaptive horizons end on the tail")
     flag("--repeats", type=int, default=5)
-    flag(
-        "--backends",
-        default="hpipm,standalone,acados",
-        metavar="A,B,...",
-        help="ours; default: %(default)s",
-    )
+    flag("--backends", metavar="A,B,...", help="ours; by default, all that can run here")
     flag(
         "--limit",
         type=float,

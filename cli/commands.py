@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from forestep import gen, plants, study
+from forestep.gen.describe.backends import usable_backends
 from forestep.runtime import Controller, Settings
 from forestep.runtime.controller import manifest_of
 from forestep.runtime.errors import InputError
@@ -310,7 +311,7 @@ def bench(args: Namespace) -> Outcome:
             twin.horizon = replace(problem.horizon, tail=True)
     rules = race.Rules(
         peers=[name for name in args.peers.split(",") if name],
-        backends=args.backends.split(","),
+        backends=usable_backends() if args.backends is None else args.backends.split(","),
         repeats=args.repeats,
         limit=args.limit,
         tuning=args.tuning,

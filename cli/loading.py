@@ -1,6 +1,7 @@
 """Finds the problem and the scenario that PLANT stands for."""
 
 import importlib
+import os
 import pkgutil
 import runpy
 import sys
@@ -23,7 +24,7 @@ def load(plant: str) -> tuple[Problem, Scenario]:
         names = vars(importlib.import_module(f"forestep.plants.{plant}"))
     elif Path(plant).is_file():
         names = _run(Path(plant))
-    elif plant.endswith(".py") or "/" in plant:
+    elif plant.endswith(".py") or "/" in plant or os.sep in plant:
         raise InputError(f"There is no file {plant}. Check the path.")
     else:
         raise unknown("plant", plant, built_in())

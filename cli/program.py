@@ -1,7 +1,7 @@
 """Runs a command, and owns standard output and the exit code."""
 
 import contextlib
-import ctypes
+import io
 import json
 import math
 import os
@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 from forestep.runtime.errors import BuildError, InputError
+from forestep.runtime.machine import c_library
 
 from .arguments import parse
 
@@ -29,7 +30,7 @@ def _output_to_stderr() -> Iterator[None]:
         with contextlib.redirect_stdout(sys.stderr):
             yield
     finally:
-        ctypes.CDLL(None).fflush(None)
+        c_library().fflush(None)
         os.dup2(saved, 1)
         os.close(saved)
 
@@ -61,6 +62,8 @@ def _print_json(data: dict[str, Any]) -> None:
 def main(words: Sequence[str] | None = None) -> int:
     """The exit code: 0 done, 1 a solve failed, 2 wrong input."""
     words = sys.argv[1:] if words is None else words
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows's code pages lack most units
     try:
         args = parse(words)
         with _output_to_stderr(), warnings.catch_warnings():

@@ -1,9 +1,5 @@
 # Copies acados, HPIPM, BLASFEO and acados_template into the wheel as forestep/_acados.
-if(NOT CMAKE_SYSTEM_NAME STREQUAL "Linux")
-  message(FATAL_ERROR "forestep generates solvers on Linux (x86-64 or aarch64). "
-                      "On other systems, use a Linux container or WSL.")
-endif()
-
+# pyproject.toml has it run only where there is an acados to take.
 find_package(Python REQUIRED COMPONENTS Interpreter)
 find_program(PATCHELF patchelf REQUIRED)
 execute_process(

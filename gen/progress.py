@@ -3,7 +3,6 @@
 import sys
 import threading
 import time
-from typing import Self
 
 from .describe.model import Model
 
@@ -22,7 +21,7 @@ class Progress:
         self._started, self._done = time.monotonic(), threading.Event()
         self._clock = threading.Thread(target=self._tick, daemon=True)
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Progress":
         self._clock.start()
         return self
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -93,7 +93,7 @@ class Manifest:
     design: dict[str, Any]  # as `forestep design --json` prints it
 
     @classmethod
-    def from_json(cls, data: dict[str, Any]) -> Self:
+    def from_json(cls, data: dict[str, Any]) -> "Manifest":
         """The reverse of `dataclasses.asdict`. Keys that a later version added are passed over."""
         values = {key: tuple(each) if type(each) is list else each for key, each in data.items()}
         listed = "states unmeasured inputs algebraics parameters uncertain measurements estimated"

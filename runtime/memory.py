@@ -2,12 +2,16 @@
 
 import ctypes as ct
 import mmap
+import sys
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .errors import BuildError
+
+# A forked child must get a copy. Windows has no such children.
+_PRIVATE = mmap.ACCESS_WRITE if sys.platform == "win32" else mmap.ACCESS_COPY
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +32,7 @@ class Memory:
 
     def __init__(self, size: int) -> None:
         try:  # Mapped pages cost nothing until they are written, and most of HPIPM's never are.
-            block = mmap.mmap(-1, -(-size // 8) * 8, mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+            block = mmap.mmap(-1, -(-size // 8) * 8, access=_PRIVATE)
         except OSError:
             raise BuildError(
                 f"The solver needs {size / 1e9:.3g} GB of memory, which this machine does not "

@@ -5,7 +5,7 @@ import pickle
 import tempfile
 import threading
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -45,7 +45,7 @@ class Session:
         self._designed_for = self.manifest.points[0].parameters  # in a solver of format 1
 
     @classmethod
-    def open(cls, folder: Path) -> Self:
+    def open(cls, folder: Path) -> "Session":
         files = read_solver(folder)
         session = cls(files, _load(folder, files.manifest))
         session.select_tree(0)
@@ -53,7 +53,7 @@ class Session:
         session.parameters = np.array([files.manifest.points[0].parameters])
         return session
 
-    def __enter__(self) -> Self:
+    def __enter__(self) -> "Session":
         self.lock.acquire()
         return self
 
@@ -129,12 +129,12 @@ class Session:
         if parameters != self._designed_for:
             self.select_point(declared.index(parameters))
 
-    def __copy__(self) -> Self:
+    def __copy__(self) -> "Session":
         twin = type(self)(self.files, self.instance.library)
         twin.__setstate__(self._state())
         return twin
 
-    def __deepcopy__(self, memo: object) -> Self:
+    def __deepcopy__(self, memo: object) -> "Session":
         return self.__copy__()
 
     def __reduce__(self) -> tuple[Any, ...]:

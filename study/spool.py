@@ -37,10 +37,12 @@ class Spool:
         size, count = 8 * self.width, most or max(_BLOCK // self.width, 1)
         step = -1 if backwards else 1
         for first in range(0, self.rows, count)[::step]:
-            content = os.pread(self._file.fileno(), count * size, first * size)
+            self._file.seek(first * size)
+            content = self._file.read(count * size)
             yield np.frombuffer(content).reshape(-1, self.width)[::step]
 
     def _flush(self) -> None:
+        self._file.seek(0, os.SEEK_END)
         self._file.write(self._waiting)
         self._file.flush()
         del self._waiting[:]

@@ -2,11 +2,10 @@
 
 import contextlib
 import copy
-import multiprocessing
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, ProcessPoolExecutor, as_completed
+from concurrent.futures import Executor, as_completed
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +26,7 @@ from .horizons import remedies, shares
 from .loop import run_loop
 from .noise import MODULUS
 from .plant import Plant, designer_of
+from .processes import process_pool
 from .run import FORMAT, percentiles
 from .scenario import Scenario
 from .tables import describe_accuracy, milliseconds, table
@@ -116,10 +116,8 @@ def sweep(
             tasks.append(_Task(files, own, variant.get("fixed_horizon"), seed, spread, part))
 
     with contextlib.ExitStack() as stack:
-        if executor is None:  # forking spares the caller's script a main guard
-            executor = stack.enter_context(
-                ProcessPoolExecutor(mp_context=multiprocessing.get_context("fork"))
-            )
+        if executor is None:
+            executor = stack.enter_context(process_pool())
         futures = [executor.submit(task) for task in tasks]
         stack.callback(lambda: [future.cancel() for future in futures])
         with tqdm(total=runs * len(variants), unit="run", disable=not progress) as bar:

@@ -1,6 +1,5 @@
 """Fills the templates, and lays out the sources of a solver."""
 
-import platform
 import re
 import textwrap
 from collections.abc import Iterable
@@ -12,6 +11,7 @@ import jinja2
 import numpy as np
 
 from forestep import runtime
+from forestep.runtime.machine import architecture
 from forestep.runtime.reasons import REASONS
 from forestep.runtime.statuses import STATUSES
 
@@ -129,7 +129,7 @@ class Renderer:
             ],
             "advice": {name: " ".join(parts).strip() for name, parts in STATUSES.items()},
             "reasons": REASONS,
-            "machine": platform.machine(),
+            "machine": architecture(),
             "memory_bytes": 0,  # these two are known once the library is built
             "scalar_memory_bytes": 0,
             "sizes": code.sizes,

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import hashlib
-import platform
+import sys
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -12,10 +12,10 @@ import casadi as ca
 import numpy as np
 import scipy
 
-from forestep.runtime.machine import check_cpu, has_avx2
+from forestep.runtime.machine import architecture, check_cpu, has_avx2
 
-from ..codegen.acados.location import acados_home
 from ..codegen.render import RUNTIME
+from ..describe.backends import find_acados
 from ..describe.casadi_turn import casadi_turn
 from ..describe.request import Request
 from ..describe.symbols import Translator
@@ -52,8 +52,8 @@ def _describe(value: Any, expressions: list[ca.SX], translator: Translator) -> A
 @functools.cache
 def _own_digest() -> str:
     """Of the generator, the runtime and the bundled libraries."""
-    total = hashlib.sha256()
-    for root in (Path(__file__).parents[1], RUNTIME.parent, acados_home() / "lib"):
+    total, acados = hashlib.sha256(), find_acados()
+    for root in (Path(__file__).parents[1], RUNTIME.parent, *([acados / "lib"] if acados else [])):
         for path in sorted(root.rglob("*")):
             if path.is_file() and "__pycache__" not in path.parts:
                 total.update(f"{path.relative_to(root)}:{digest(path)}".encode())
@@ -64,11 +64,11 @@ def _own_digest() -> str:
 def build_key(request: Request) -> str:
     """Equal keys mean equal solvers. A build that this machine cannot make has none."""
     model, choices, translator = request.model, request.choices, request.translator
-    check_cpu(platform.machine(), needs_avx2=choices.backend != "standalone")
+    check_cpu(architecture(), needs_avx2=choices.backend != "standalone")
     expressions: list[ca.SX] = []
     data = _describe([model, choices], expressions, translator)
     whole = ca.Function("key", [model.v, model.theta], expressions, {"allow_free": True})
-    machine = [platform.machine(), has_avx2(), compiler_identity()]
+    machine = [sys.platform, architecture(), has_avx2(), compiler_identity()]
     versions = [module.__version__ for module in (ca, np, scipy)]
     text = repr([data, whole.serialize(), versions, _own_digest(), machine])
     return hashlib.sha256(text.encode()).hexdigest()[:20]

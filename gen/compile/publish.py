@@ -1,17 +1,20 @@
 """Writes a folder so that it is usable at every moment, and no foreign file is overwritten."""
 
 import contextlib
-import fcntl
 import hashlib
 import itertools
 import json
 import os
+import sys
+import time
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
 
 from forestep.runtime.errors import InputError
 
 _LEDGER = ".forestep-files.json"
+# Seconds. Windows replaces no file that is open, as for a moment in a reader or a virus scanner.
+_PAUSES = (0.01, 0.1, 0.5, 1.0) if sys.platform == "win32" else ()
 Content = str | bytes | Path
 
 
@@ -23,8 +26,11 @@ def as_bytes(content: Content) -> bytes:
 
 def digest(content: Content) -> str:
     if isinstance(content, Path):  # it may be larger than the memory
+        total = hashlib.sha256()
         with content.open("rb") as file:
-            return hashlib.file_digest(file, "sha256").hexdigest()
+            while block := file.read(1 << 18):
+                total.update(block)
+        return total.hexdigest()
     return hashlib.sha256(as_bytes(content)).hexdigest()
 
 
@@ -34,6 +40,11 @@ def replacing(path: Path) -> Iterator[Path]:
     partial = path.with_name(f".{path.name}.forestep-partial")
     partial.unlink(missing_ok=True)  # left by a run that was killed
     yield partial
+    for pause in _PAUSES:
+        with contextlib.suppress(PermissionError):
+            partial.replace(path)
+            return
+        time.sleep(pause)
     partial.replace(path)
 
 
@@ -58,6 +69,14 @@ def check_destination(folder: Path) -> None:
 @contextlib.contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Other processes wait to write to this folder."""
+    try:
+        import fcntl
+    except ImportError:  # Windows cannot lock the folder itself, which needs no file in it
+        from filelock import FileLock
+
+        with FileLock(folder / ".forestep-lock"):
+            yield
+        return
     handle = os.open(folder, os.O_RDONLY)
     try:
         fcntl.flock(handle, fcntl.LOCK_EX)

@@ -1,6 +1,5 @@
 """Compiles a design into the files of a solver folder."""
 
-import platform
 import tempfile
 from collections.abc import Callable
 from pathlib import Path
@@ -8,11 +7,10 @@ from pathlib import Path
 from forestep.runtime.errors import BuildError
 from forestep.runtime.folder import MANIFEST, manifest_text, read_solver
 from forestep.runtime.library import memory_needed
-from forestep.runtime.machine import has_avx2, open_library
+from forestep.runtime.machine import LIBRARY_SUFFIX, architecture, has_avx2, open_library
 from forestep.runtime.manifest import Limit, Manifest, OperatingPoint, Quantity
 from forestep.runtime.settings import CHOICES
 
-from ..codegen.acados.location import acados_home
 from ..codegen.acados.pose import acados_sources
 from ..codegen.render import Renderer
 from ..codegen.structs import read_structs
@@ -20,7 +18,8 @@ from ..describe.casadi_turn import casadi_turn
 from ..describe.options import Adaptive
 from ..describe.symbols import Variable
 from ..offline.design import Design
-from . import bundled, toolchain
+from . import bundled
+from .hosted import build_hosted
 from .publish import Content, digest, publish, write_files
 
 
@@ -44,27 +43,24 @@ def build_solver(
             files |= acados_sources(design, renderer.context["sizes"])
     needed = bundled.files(renderer.context["libraries"], headers=False)
     # A process cannot load two libraries from one path, so the content is part of the name.
-    library = f"lib{name}-{key}.so"
+    library = f"lib{name}-{key}{LIBRARY_SUFFIX}"
     say("compiling")
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
         root = Path(scratch)
         write_files(root, files | needed)
-        (root / "third_party").mkdir(exist_ok=True)
-        (root / "third_party/include").symlink_to(acados_home() / "include")
-        # The build shows whether the compiler works, so CMake need not try it first.
-        definitions = {"FORESTEP_HOSTED": "ON", "CMAKE_C_COMPILER_FORCED": "ON"}
-        toolchain.build(root, root / "binary", definitions)
-        (root / "binary" / f"lib{name}_solver.so").rename(root / library)
+        build_hosted(root, name, renderer.context["libraries"]).rename(root / library)
         renderer.context |= memory_needed(open_library(root / library), name)
         files |= renderer.header() | needed | {library: (root / library).read_bytes()}
-    checksums = {path: digest(files[path]) for path in files if path.endswith(".so")}
+    checksums = {path: digest(files[path]) for path in files if path.endswith(LIBRARY_SUFFIX)}
     manifest = _manifest(design, renderer, key, library, checksums)
     return renderer, files | {MANIFEST: manifest_text(manifest)}
 
 
 def publish_solver(folder: Path, files: dict[str, Content]) -> None:
     """Generating again is the remedy for a damaged manifest or library, so those give way."""
-    publish(folder, files, [name for name in files if name == MANIFEST or name.endswith(".so")])
+    publish(
+        folder, files, [name for name in files if name == MANIFEST or name.endswith(LIBRARY_SUFFIX)]
+    )
 
 
 def _manifest(
@@ -85,7 +81,7 @@ def _manifest(
         precision=choices.precision,
         library=library,
         checksums=checksums,
-        machine=platform.machine(),
+        machine=architecture(),
         avx2=has_avx2(),
         memory_bytes=renderer.context["memory_bytes"],
         structs=read_structs(renderer.render("solver.h"), model.name),

@@ -5,13 +5,16 @@ import re
 import shlex
 import shutil
 import subprocess
-from collections.abc import Mapping
+import sys
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import ninja
 
 import cmake
 from forestep.runtime.errors import BuildError
+
+from .zig import find_zig
 
 # The environment variables that CMake, gcc, clang, the linker and their usual wrappers read.
 _READ_BY_TOOLS = re.compile(
@@ -20,14 +23,32 @@ _READ_BY_TOOLS = re.compile(
 )
 
 
+def words_of(variable: str) -> list[str]:
+    """An environment variable, split as the system's shell would."""
+    text = os.environ.get(variable, "")
+    return shlex.split(text.replace("\\", "\\\\") if sys.platform == "win32" else text)
+
+
 def find_compiler() -> list[str]:
-    """The C compiler's command: that of CC, else the first of the usual ones."""
-    chosen = shlex.split(os.environ.get("CC", ""))
-    for name in chosen[:1] or ["cc", "gcc", "clang"]:
-        if path := shutil.which(name):
+    """The C compiler's command: that of CC, else one of the usual ones or the ziglang wheel's.
+
+    Off Linux the wheel comes first. There, a `cc` may only offer to install a compiler, or build
+    for another kind of process than Python's.
+    """
+    if chosen := words_of("CC"):
+        if path := shutil.which(chosen[0]):
             return [path, *chosen[1:]]
-    cause = f"The C compiler {chosen[0]!r}, named by CC, was" if chosen else "A C compiler was"
-    raise BuildError(f"{cause} not found. Install gcc or clang, or set CC to one that exists.")
+        raise BuildError(
+            f"The C compiler {chosen[0]!r}, named by CC, was not found. Set CC to one that exists, "
+            "or unset it."
+        )
+    usual = next(([path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name))), None)
+    if found := (usual or find_zig() if sys.platform == "linux" else find_zig() or usual):
+        return found
+    raise BuildError(
+        "A C compiler was not found. Install gcc or clang, or let pip bring one: "
+        "`pip install ziglang`, which is forestep's `zig` extra."
+    )
 
 
 def compiler_identity() -> list[object]:
@@ -45,22 +66,36 @@ def compiler_identity() -> list[object]:
 
 def build(source: Path, binary: Path, definitions: Mapping[str, object]) -> None:
     """Configure and build a CMake project, quietly."""
-    program = str(Path(cmake.CMAKE_BIN_DIR) / "cmake")
+    program = Path(cmake.CMAKE_BIN_DIR) / "cmake"
     make = shutil.which("ninja", path=ninja.BIN_DIR) or shutil.which("ninja")
-    options = [f"-D{k}={v}" for k, v in {"CMAKE_MAKE_PROGRAM": make, **definitions}.items()]
-    environment = os.environ | {"CC": shlex.join(find_compiler())}
-    for arguments in (["-S", source, "-B", binary, "-G", "Ninja", *options], ["--build", binary]):
-        done = subprocess.run(
-            [program, *map(str, arguments)],
-            stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE,
-            stderr=subprocess.STDOUT,
-            text=True,
-            errors="replace",
-            env=environment,
+    given = {"CMAKE_MAKE_PROGRAM": make and Path(make), **definitions}
+    options = [f"-D{k}={v.as_posix() if isinstance(v, Path) else v}" for k, v in given.items()]
+    # A toolchain file names a compiler of its own.
+    environment = {} if "CMAKE_TOOLCHAIN_FILE" in given else {"CC": _joined(find_compiler())}
+    run_tool([program, "-S", source, "-B", binary, "-G", "Ninja", *options], environment)
+    run_tool([program, "--build", binary], environment)
+
+
+def _joined(command: list[str]) -> str:
+    return subprocess.list2cmdline(command) if sys.platform == "win32" else shlex.join(command)
+
+
+def run_tool(
+    command: Sequence[str | Path], environment: Mapping[str, str], folder: Path | None = None
+) -> None:
+    """A step of a build, with these variables added."""
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        errors="replace",
+        env={**os.environ, **environment},
+    )
+    if done.returncode:
+        raise BuildError(
+            "The solver could not be compiled. Check that the C compiler and its headers work "
+            f"(CC and CFLAGS choose them). Its last words:\n{done.stdout[-3000:]}"
         )
-        if done.returncode:
-            raise BuildError(
-                "The solver could not be compiled. Check that the C compiler and its headers work "
-                f"(CC and CFLAGS choose them). Its last words:\n{done.stdout[-3000:]}"
-            )

@@ -11,6 +11,7 @@ from forestep.runtime.precision import REALS
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
+from .backends import check_installed, usable_backends
 from .critical import check_combinable
 from .model import Model
 from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
@@ -113,13 +114,14 @@ def choose(
 def _backend(given: str | None, precision: str) -> str:
     check_choice("precision", precision, REALS)
     if given is None:
-        return "standalone" if precision == "single" else "hpipm"
+        return "standalone" if precision == "single" else usable_backends()[0]
     check_choice("backend", given, BACKENDS)
     if precision == "single" and given != "standalone":
         raise InputError(
             f"The {given} back end computes in double precision only. For single precision, leave "
             "the back end out, or give standalone."
         )
+    check_installed(given)
     return given
 
 

@@ -9,9 +9,10 @@ from typing import Any, TextIO
 
 _TURN = threading.RLock()
 # A child would wait for ever for a turn that another thread had when it was forked.
-os.register_at_fork(
-    before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release
-)
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_TURN.acquire, after_in_parent=_TURN.release, after_in_child=_TURN.release
+    )
 
 
 class _Muted:

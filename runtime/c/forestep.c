@@ -2,6 +2,7 @@
  * apart from estimator.c for a plant with measurements. */
 #ifdef FS_HOSTED
 #define _POSIX_C_SOURCE 200112L
+#define _DARWIN_C_SOURCE
 #endif
 
 #include "sizes.h"

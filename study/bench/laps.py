@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +14,7 @@ from forestep.runtime.values import Array
 from ..loop import run_loop
 from ..peers.base import Peer, PeerStep
 from ..plant import Plant
+from ..processes import busy_clock
 from ..run import Run
 from .isolation import renew_limit
 
@@ -83,9 +83,9 @@ def start_of(run: Run, plant: Plant, steps: int) -> Lap:
 def _probe() -> float:
     """A shared machine's speed drifts by half within a second, which this follows."""
     np.linalg.inv(_PROBE)  # to fill the caches
-    started = time.thread_time()
+    started = busy_clock()
     np.linalg.inv(_PROBE)
-    return time.thread_time() - started
+    return busy_clock() - started
 
 
 class _CutShort(Exception):

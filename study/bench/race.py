@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from forestep.gen import generate
+from forestep.gen.describe.backends import check_installed, usable_backends
 from forestep.gen.describe.options import BACKENDS
 from forestep.runtime import Controller, InputError, Step
 from forestep.runtime.controller import manifest_of
@@ -60,7 +61,7 @@ class Rules:
     """
 
     peers: Sequence[str] = tuple(PEERS)
-    backends: Sequence[str] = BACKENDS
+    backends: Sequence[str] = field(default_factory=usable_backends)
     repeats: int = 5
     limit: float = 400.0
     tuning: float = 45.0
@@ -75,6 +76,7 @@ class Rules:
             check_choice("peer", peer, PEERS)
         for backend in self.backends:
             check_choice("back end", backend, BACKENDS)
+            check_installed(backend)
         if not set(self.backends) - {"acados"}:
             raise InputError("Name hpipm or standalone among the back ends: acados takes no trees.")
 

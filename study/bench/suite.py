@@ -1,5 +1,6 @@
 """The whole benchmark: runs it, and shows it as text and as a plot."""
 
+import contextlib
 import math
 import os
 import platform
@@ -22,8 +23,11 @@ from .verdicts import counts
 
 
 def machine() -> str:
-    cpu = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    return f"{cpu[1] if cpu else platform.machine()}, Python {platform.python_version()}"
+    cpu = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError):  # where Linux keeps the name that others give above
+        named = re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text("latin-1"))
+        cpu = named[1] if named else cpu
+    return f"{cpu}, Python {platform.python_version()}"
 
 
 def cut_to(case: Case, steps: int | None) -> Case:
@@ -86,9 +90,10 @@ def _table_row(row: dict[str, Any]) -> dict[str, Any]:
 
 def _adaptive_gain(case: dict[str, Any]) -> list[str]:
     rows = {row["solver"]: row for row in case["rows"]}
-    if "hpipm adaptive" not in rows:
+    name = next((name for name in rows if name.endswith(" adaptive")), None)
+    if name is None:
         return []
-    fixed, adaptive = rows["hpipm"], rows["hpipm adaptive"]
+    fixed, adaptive = rows[name.split()[0]], rows[name]
     saving = 1 - adaptive["step_seconds"]["mean"] / fixed["step_seconds"]["mean"]
     published = f" (published: {case['published_saving']:.0%})" if case["published_saving"] else ""
     change = (adaptive["cost"] - fixed["cost"]) / (abs(fixed["cost"]) or 1)

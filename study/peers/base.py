@@ -1,6 +1,5 @@
 """What all peers share: the scaled problem as CasADi expressions, and a controller's manners."""
 
-import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
@@ -19,6 +18,7 @@ from forestep.runtime.values import Array
 
 from ..course import Phase
 from ..plant import designer_of
+from ..processes import busy_clock
 from .limits import Limit, limits_of
 
 TOLERANCES = (1e-6, 1e-7, 1e-8, 1e-9, 1e-10)  # a peer gets the loosest that gives our closed loop
@@ -233,13 +233,13 @@ class Peer:
         v[model.nu : model.nu + model.nd] = x
         v[model.nv - len(model.remembered) :] = self.previous[list(model.remembered)]
         v = make_consistent(model, v, model.theta_values(self.phase.table[0], model.nominal))
-        root, began, self.feedback_seconds = self.scaled(v)[model.nu :], time.thread_time(), np.nan
+        root, began, self.feedback_seconds = self.scaled(v)[model.nu :], busy_clock(), np.nan
         u, solved, iterations, seconds, objective = self.solve(root)
         if not solved and not self.cold:
             self.cold = True
             u, solved, more, longer, objective = self.solve(root)
             iterations, seconds = iterations + more, seconds + longer
-        busy = min(seconds, time.thread_time() - began)
+        busy = min(seconds, busy_clock() - began)
         u = np.clip(np.nan_to_num(u), *self.bounds[:, : model.nu])
         self.previous = self.scaling.offset[: model.nu] + self.scaling.scale[: model.nu] * u
         self.cold, self.stale = not solved, False

@@ -14,6 +14,7 @@ import casadi as ca
 
 from forestep.gen.compile.toolchain import find_compiler
 from forestep.runtime import BuildError
+from forestep.runtime.machine import LIBRARY_SUFFIX
 
 _FLAGS = ("-O2", "-march=native", "-fno-math-errno", "-fPIC", "-w")
 _MOST_CALLS = 100
@@ -30,7 +31,9 @@ def cache_path(content: object, suffix: str) -> Path:
 @functools.cache
 def _target(compiler: tuple[str, ...]) -> list[object]:
     """The predefined macros name the compiler's version and all that -march=native turns on."""
-    macros = _run([*compiler, *_FLAGS, "-dM", "-E", "-x", "c", "/dev/null"])
+    with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
+        (empty := Path(folder, "empty.c")).touch()
+        macros = _run([*compiler, *_FLAGS, "-dM", "-E", str(empty)])
     return [platform.machine(), compiler, _FLAGS, sorted(macros.splitlines())]
 
 
@@ -43,10 +46,10 @@ def _run(command: Sequence[str]) -> str:
 
 def compile_library(source: str, flags: Sequence[str] = ()) -> Path:
     """A shared library of one C file."""
-    path = cache_path([source, flags], ".so")
+    path = cache_path([source, flags], LIBRARY_SUFFIX)
     if not path.exists():
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-            file, made = Path(folder, "peer.c"), Path(folder, "peer.so")
+            file, made = Path(folder, "peer.c"), Path(folder, f"peer{LIBRARY_SUFFIX}")
             file.write_text(source, encoding="utf-8")
             _run([*find_compiler(), *_FLAGS, "-shared", str(file), *flags, "-lm", "-o", str(made)])
             made.replace(path)

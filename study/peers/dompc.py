@@ -43,7 +43,8 @@ class DoMpc(Peer):
         if len(self.model.probabilities) ** self.depth > _MOST_SCENARIOS:
             raise CannotPose("it holds every scenario at every stage, which takes too long here")
         try:
-            with warnings.catch_warnings(action="ignore"):  # about its own optional extras
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # about its own optional extras
                 import do_mpc
         except ImportError:
             raise CannotPose("it is not installed; it comes with the `peers` extra") from None
@@ -153,7 +154,8 @@ class DoMpc(Peer):
         self._solvers = {}
 
     def prepare(self) -> None:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)
             for cold in (True, False):
                 self._ready(cold)
 
@@ -176,7 +178,8 @@ class DoMpc(Peer):
         return mpc
 
     def solve(self, root: Array) -> tuple[Array, bool, int, float, float]:
-        with warnings.catch_warnings(action="ignore", category=FutureWarning):  # NumPy on CasADi's
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FutureWarning)  # NumPy on CasADi's
             mpc, nu, (nx, nz) = self._ready(self.cold), self.model.nu, self._sizes
             if self.cold or self.stale:
                 scenarios, stages = mpc.p_fun(0), mpc.tvp_fun(0)

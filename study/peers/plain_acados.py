@@ -5,6 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from forestep.gen.describe.backends import WHY_NO_ACADOS, find_acados
 from forestep.runtime import Controller
 from forestep.runtime.values import Array
 
@@ -63,6 +64,8 @@ class Acados(Peer):
     )
 
     def __init__(self, controller: Controller, horizon: int, depth: int) -> None:
+        if not find_acados():
+            raise CannotPose(WHY_NO_ACADOS)
         super().__init__(controller, horizon, depth)
         if self.depth:
             raise CannotPose("acados solves chains, not trees")

@@ -38,7 +38,7 @@ def run_template(
         )
         (root / "elsewhere").touch()  # stands for the source of generic functions
         done = subprocess.run(
-            [sys.executable, "-P", Path(__file__).with_name("worker.py"), home],
+            [sys.executable, Path(__file__).with_name("worker.py"), home],
             cwd=root,
             stdin=subprocess.DEVNULL,
             capture_output=True,

@@ -4,7 +4,24 @@
 
 #if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || defined(FS_BUNDLED))
 #define FS_ANY_CPU __attribute__((target("arch=x86-64,no-avx"), noinline))
-#define FS_CPU_FITS (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
+#define FS_CPU_FITS fs_has_avx2()
+#include <cpuid.h>
+
+/* AVX2 and FMA, and a system that saves their registers. Not every compiler's library has a
+ * __builtin_cpu_supports that works. */
+FS_ANY_CPU static int fs_has_avx2(void) {
+    const unsigned wanted = bit_FMA | bit_AVX | bit_OSXSAVE, saved = 6; /* XMM and YMM */
+    unsigned last, a, b, c, d;
+    __cpuid(0, last, b, c, d);
+    __cpuid(1, a, b, c, d);
+    if (last < 7 || (c & wanted) != wanted)
+        return 0;
+    __asm__ volatile("xgetbv" : "=a"(a), "=d"(d) : "c"(0));
+    if ((a & saved) != saved)
+        return 0;
+    __cpuid_count(7, 0, a, b, c, d);
+    return (b & bit_AVX2) != 0;
+}
 #else
 #define FS_ANY_CPU
 #define FS_CPU_FITS 1

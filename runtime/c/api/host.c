@@ -3,12 +3,21 @@
 
 #include "../sample/sample.h"
 
+#if defined(_WIN32) && defined(__clang__)
+#define FS_HOST __declspec(dllexport)
+#else /* MinGW's linker exports all that is not static, as long as nothing asks for it */
 #define FS_HOST __attribute__((visibility("default")))
+#endif
+#ifdef __APPLE__
+#define FS_HOST_CLOCK CLOCK_UPTIME_RAW /* the other counts whole microseconds there */
+#else
+#define FS_HOST_CLOCK CLOCK_MONOTONIC /* on Windows from winpthreads, as the threads are */
+#endif
 
 FS_HOST fs_instant FS_PUBLIC(host_clock)(void *context) {
     struct timespec now;
     (void)context;
-    clock_gettime(CLOCK_MONOTONIC, &now);
+    clock_gettime(FS_HOST_CLOCK, &now);
     return (fs_instant)now.tv_sec * FS_EITHER(1, 1000000) +
            (fs_instant)now.tv_nsec / FS_EITHER(1e9, 1000);
 }

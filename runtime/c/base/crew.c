@@ -3,6 +3,7 @@
 #include <pthread.h>
 #include <sched.h>
 #include <signal.h>
+#include <stdint.h>
 #include <stdlib.h>
 #include <unistd.h>
 
@@ -19,7 +20,7 @@
 typedef struct {
     fs_crew *crew;
     pthread_t thread;
-    void *room;
+    void *block, *room; /* the room begins at the block's first cache line */
 } fs_helper;
 
 struct fs_crew {
@@ -103,31 +104,41 @@ FS_INTERNAL void fs_share(fs_crew *crew, int parts, fs_task task, void *context)
         fs_idle(turn);
 }
 
+static int fs_launch(fs_helper *helper) {
+#ifndef _WIN32
+    sigset_t all, before;
+    sigfillset(&all); /* signals are for the program's own threads */
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+#endif
+    const int error = pthread_create(&helper->thread, NULL, fs_help, helper);
+#ifndef _WIN32
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+#endif
+    return !error;
+}
+
 static int fs_hire(fs_crew *crew, size_t room) {
     fs_helper *helper = &crew->helper[crew->helpers];
     helper->crew = crew;
-    if (posix_memalign(&helper->room, FS_CACHE_LINE, room))
+    if (!(helper->block = malloc(room + FS_CACHE_LINE)))
         return 0;
+    helper->room = (char *)helper->block + -(uintptr_t)helper->block % FS_CACHE_LINE;
     memset(helper->room, 0, room);
-    if (pthread_create(&helper->thread, NULL, fs_help, helper) == 0)
+    if (fs_launch(helper))
         return ++crew->helpers;
-    free(helper->room);
+    free(helper->block);
     return 0;
 }
 
 FS_INTERNAL fs_crew *fs_crew_start(int helpers, size_t room) {
     fs_crew *crew = calloc(1, sizeof *crew + (size_t)helpers * sizeof(fs_helper));
-    sigset_t all, before;
     if (!crew)
         return NULL;
     crew->process = getpid();
     crew->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
     crew->news = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
-    sigfillset(&all); /* signals are for the program's own threads */
-    pthread_sigmask(SIG_SETMASK, &all, &before);
     while (crew->helpers < helpers && fs_hire(crew, room))
         continue;
-    pthread_sigmask(SIG_SETMASK, &before, NULL);
     if (crew->helpers == helpers)
         return crew;
     fs_crew_stop(crew);
@@ -144,6 +155,6 @@ FS_INTERNAL void fs_crew_stop(fs_crew *crew) {
         pthread_mutex_destroy(&crew->lock);
     }
     for (int k = 0; k < crew->helpers; k++)
-        free(crew->helper[k].room);
+        free(crew->helper[k].block);
     free(crew);
 }
