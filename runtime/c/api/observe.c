@@ -2,12 +2,13 @@
 #include "../sample/sample.h"
 
 #define FS_LARGEST_ESTIMATE FS_EITHER(1e100, 1e15) /* its square must be finite in any units */
+#define FS_FIT_PASSES 2000 /* over the window, under max_iterations; a fit seldom takes 50 */
 
 FS_PUBLIC(estimate_status)
 FS_PUBLIC(observe)(fs_solver *s, const fs_real *y, FS_PUBLIC(estimate) * estimate) {
     FS_PUBLIC(estimate) *report = estimate ? estimate : &s->estimate.unwanted;
     fs_timer *timer = &s->nlp.qp.timer;
-    fs_start_timer(timer);
+    fs_start_timer(timer, s->nlp.settings.max_iterations > 0 ? FS_FIT_PASSES : 0);
     if (s->estimate.observed)
         FS_PUBLIC(skip)(s);
     fs_estimate_now(s);

@@ -49,7 +49,7 @@ static void fs_predict_root(fs_solver *s, fs_real *v) {
 }
 
 static void fs_begin(fs_solver *s) {
-    fs_start_timer(&s->nlp.qp.timer);
+    fs_start_timer(&s->nlp.qp.timer, fs_pass_limit(&s->nlp));
     fs_scale_input(s->applied[0], s->nlp.last_input);
     memset(&s->nlp.result, 0, sizeof s->nlp.result);
     s->nlp.result.objective = s->nlp.result.residual = NAN;
@@ -59,6 +59,7 @@ static fs_status fs_report(fs_solver *s, fs_status status, FS_PUBLIC(result) * r
     s->nlp.result.status = status;
     s->nlp.result.next_horizon = s->next_horizon;
     s->nlp.result.seconds = fs_now(&s->nlp);
+    s->nlp.qp.timer.most_passes = 0; /* the calls between samples have no budget */
     if (result)
         *result = s->nlp.result;
     return status;
@@ -186,10 +187,12 @@ fs_status FS_PUBLIC(feedback)(fs_solver *s, const fs_real *x, FS_PUBLIC(result) 
     fs_root_state(s, x, s->nlp.settings.delay, 0, root);
     if (s->nlp.prepared)
         fs_align_angles(s->nlp.now->point[0].v + FS_NU, root);
-    if (!s->nlp.prepared || !(s->nlp.result.iterations = fs_follow_path(s, root)) ||
+    if (!s->nlp.prepared ||
+        !(s->nlp.result.iterations = fs_follow_path(s, root, s->nlp.settings.max_iterations)) ||
         ((!FS_EXTEND || FS_ANCHORED(&s->nlp)) && fs_too_short(s, s->nlp.trial)) ||
         !fs_plan_covers_grid(s)) {
         s->nlp.result.fallback |= FS_NAMED(FALLBACK_FULL_SOLVE);
+        s->nlp.result.iterations = 0; /* the solve has the whole budget, as after a lost path */
         fs_settle_horizon(s);
         status = fs_solve_scenarios(s, root);
     }

@@ -216,6 +216,7 @@ static int fs_search_line(fs_window *window, fs_lanes *work, fs_sample *samples,
         for (int closed = 0; closed < 2; closed++) {
             if (closed)
                 fs_simulate_window(window, work, samples, count);
+            window->qp.timer.passes += 1 + (uint32_t)closed;
             *cost = fs_measure_fit(window, work, samples, count);
             if (*cost + fs_fit_penalty(window, count) <=
                 ceiling + FS_FIT_ARMIJO * length * fs_min(slope - penalty, 0.0))
@@ -231,6 +232,7 @@ FS_INTERNAL fs_real fs_fit(fs_window *window, fs_lanes *work, fs_sample *samples
     fs_begin_fit(window, count);
     fs_real cost = fs_measure_fit(window, work, samples, count);
     for (int iteration = 0; iteration < FS_FIT_ITERATIONS && isfinite(cost); iteration++) {
+        window->qp.timer.passes++; /* for the second derivatives, or the first values */
         if (fs_late(&window->qp.timer) || !fs_solve_window(window, work, samples, count, exact))
             return fs_late(&window->qp.timer) ? cost : INFINITY;
         const fs_real before = size;

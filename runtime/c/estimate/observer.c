@@ -245,7 +245,8 @@ static int fs_take_in(fs_observer *o, const fs_timer *timer) {
     o->window.qp.timer = *timer;
     if (timer->deadline > 0.0) /* the fit may be cut short, so it starts from the filter's answer */
         fs_settle_belief(o);
-    if (!fs_refine(&o->window, &o->work, o->sample, o->count, &o->belief, o->wide))
+    if (!fs_refine(&o->window, &o->work, o->sample, o->count, &o->belief, o->wide) ||
+        fs_out_of_passes(&o->window.qp.timer))
         return 0;
 #endif
     (void)timer;

@@ -11,6 +11,7 @@
 #define FS_ROUGH (FS_REFINEMENTS ? 1e-3 : 1e-2)
 #define FS_SMOOTH (FS_ROUGH / 8.0) /* halving the substeps multiplies the roughness by about 6 */
 #define FS_PROBE 1e-6              /* the disturbance whose growth is compared */
+#define FS_CHECK_PASSES 6 /* an edge is integrated whole and in halves, with and without that */
 
 typedef struct {
     fs_real size;
@@ -68,6 +69,7 @@ static void fs_check_edges(fs_nlp *s, const fs_point *point, const int *nodes,
 static fs_integration_error fs_worst_edge(fs_nlp *s, const fs_point *point, int all) {
     fs_integration_error worst = {0.0, 0, 0};
     int nodes[FS_LANES], count = 0;
+    s->qp.timer.passes += FS_CHECK_PASSES;
     for (int i = 1; !FS_DISCRETE && i < s->tree.nodes; i++) {
         if (all || !(s->roughness[i] <= FS_ROUGH))
             nodes[count++] = i;

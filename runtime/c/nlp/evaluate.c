@@ -342,6 +342,7 @@ static int fs_evaluate_nodes(fs_nlp *s, fs_iterate *it, int first, int end, fs_o
     int any = 0;
     for (int part = 0; part < parts; part++)
         any |= computed[part];
+    s->qp.timer.passes += end == s->tree.nodes; /* a simulation comes stage by stage */
     s->result.model_seconds += fs_now(s) - started;
     return any;
 }

@@ -164,6 +164,8 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, in
     for (int left = limit; left > 0; left--) {
         if (!isfinite(ip->residual + ip->standing.cost))
             return FS_NAMED(STALLED);
+        if (fs_out_of_passes(&s->qp.timer))
+            return FS_NAMED(STOPPED_INFEASIBLE);
         if (!fs_lower_barrier(s, ip))
             return FS_NAMED(INFEASIBLE);
         if (!fs_newton_direction(s, ip, ip->damping)) {

@@ -302,6 +302,13 @@ FS_INTERNAL fs_curvature fs_test_curvature(fs_nlp *s);
 /* Whether the step from `trial` to `now`, just accepted, meets a rule of the settings. */
 FS_INTERNAL int fs_rule_met(const fs_nlp *s);
 
+/* The passes over the tree after which a call is late; 0 without max_iterations. */
+FS_INTERNAL uint32_t fs_pass_limit(const fs_nlp *s);
+
+/* Whether the call has used up its iterations or its passes. */
+FS_INTERNAL int fs_work_spent(const fs_nlp *s);
+
+/* The same, or its time. */
 FS_INTERNAL int fs_budget_spent(const fs_nlp *s);
 
 /* How many iterations one solver may make: its own limit, or the budget if that is larger. */

@@ -7,6 +7,10 @@
 #define FS_RPS_STEEPNESS 1.5   /* their mu */
 #define FS_RPS_PRECISION 1e-6  /* their epsilon */
 
+/* Under max_iterations, passes over the tree are limited too, far above what a hard QP takes. */
+#define FS_FIRST_PASSES 250
+#define FS_PASSES_PER_ITERATION 100
+
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
  * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
  */
@@ -67,9 +71,19 @@ FS_INTERNAL int fs_rule_met(const fs_nlp *s) {
     return rps > 0.0 && fs_degree_of_precision(fs_max(sqrt(squares), fall)) >= rps; /* eq. 11-13 */
 }
 
-FS_INTERNAL int fs_budget_spent(const fs_nlp *s) {
+FS_INTERNAL uint32_t fs_pass_limit(const fs_nlp *s) {
+    const int most = s->settings.max_iterations, largest = INT32_MAX / FS_PASSES_PER_ITERATION;
+    const uint32_t iterations = (uint32_t)(most < largest ? most : largest);
+    return most > 0 ? FS_FIRST_PASSES + FS_PASSES_PER_ITERATION * iterations : 0;
+}
+
+FS_INTERNAL int fs_work_spent(const fs_nlp *s) {
     const int most = s->settings.max_iterations;
-    return (most > 0 && s->result.iterations >= most) || fs_late(&s->qp.timer);
+    return (most > 0 && s->result.iterations >= most) || fs_out_of_passes(&s->qp.timer);
+}
+
+FS_INTERNAL int fs_budget_spent(const fs_nlp *s) {
+    return fs_work_spent(s) || fs_late(&s->qp.timer);
 }
 
 FS_INTERNAL int fs_iteration_limit(const fs_nlp *s, int own) {

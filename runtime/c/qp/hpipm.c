@@ -228,6 +228,7 @@ FS_INTERNAL int fs_hpipm_solve(fs_qp *qp) {
     int good = 0;
     for (h.arg.split_step = 0; !good && h.arg.split_step <= 1; h.arg.split_step++) {
         d_tree_ocp_qp_ipm_solve(&h.qp, &h.sol, &h.arg, &h.ws);
+        qp->timer.passes += (uint32_t)h.ws.iter;
         const double *residual = h.ws.res->res_max;
         good = fs_norm(3, residual + 1) <= 1e-5 && residual[0] <= 1e-5 * heaviest;
     }

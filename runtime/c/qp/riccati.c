@@ -46,6 +46,7 @@ FS_INTERNAL int fs_riccati_factor(fs_qp *qp, fs_real shift) {
         for (int i = 0; i < qp->tree->nodes; i++)
             qp->factor[i].stale = 1;
     qp->shift = shift;
+    qp->timer.passes++;
     fs_update_factors(qp);
     fs_over_subtrees(qp->tree, 0, 1, fs_factor_part, &job);
     return !job.failed[FS_TRUNK];
@@ -55,7 +56,7 @@ FS_INTERNAL int fs_riccati_factor_shifted(fs_qp *qp, fs_real least) {
     if (fs_riccati_factor(qp, least))
         return 1;
     fs_real shift = fs_max(fs_max(4.0 * least, qp->last_shift / 4.0), FS_FIRST_SHIFT);
-    for (; shift < FS_LAST_SHIFT; shift *= 6.0)
+    for (; shift < FS_LAST_SHIFT && !fs_out_of_passes(&qp->timer); shift *= 6.0)
         if (fs_riccati_factor(qp, shift)) {
             qp->last_shift = shift;
             return 1;

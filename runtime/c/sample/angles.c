@@ -53,7 +53,7 @@ static fs_real fs_best_turns(fs_nlp *s, int k) {
         shift = 0.0;
     }
     for (int way = -1, taken = 0; way <= 1 && !taken; way += 2)
-        for (; taken < FS_MOST_TURNS; taken++) {
+        for (; taken < FS_MOST_TURNS && !fs_out_of_passes(&s->qp.timer); taken++) {
             const fs_real merit = fs_turned_merit(s, j, shift + way * fs_turn(k));
             if (!(merit < least - FS_SAME_MERIT * (1.0 + fabs(least))))
                 break;
@@ -77,7 +77,7 @@ FS_INTERNAL void fs_take_short_way(fs_solver *solver, fs_real *root) {
     }
     if (!solver->warm)
         fs_start_cold(s, FS_AT_ROOT, root);
-    for (int k = 0; k < FS_ANGLES; k++) {
+    for (int k = 0; k < FS_ANGLES && !fs_out_of_passes(&s->qp.timer); k++) {
         const fs_real shift = fs_best_turns(s, k);
         if (shift == 0.0)
             continue;

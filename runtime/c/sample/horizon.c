@@ -91,7 +91,7 @@ static int fs_predict_plan(fs_solver *s, const fs_real *root) {
         fs_riccati_propagate(&s->nlp.qp, move);
         return 1;
     }
-    if (!fs_follow_path(s, root))
+    if (!fs_follow_path(s, root, 0))
         return 0;
     for (int i = 0; i < s->nlp.tree.nodes; i++)
         for (int j = 0; j < FS_NV; j++)

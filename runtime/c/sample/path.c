@@ -41,19 +41,20 @@ static int fs_path_step(fs_nlp *s, const fs_real *root, fs_real share, int predi
     return 1;
 }
 
-FS_INTERNAL int fs_follow_path(fs_solver *solver, const fs_real *root) {
+FS_INTERNAL int fs_follow_path(fs_solver *solver, const fs_real *root, int most) {
     fs_nlp *s = &solver->nlp;
     /* The predictor takes its start for a solution, so it is no use after an early stop. */
     const int predictor = s->settings.path == FS_NAMED(PATH_PREDICTOR) && solver->converged;
     long long left = s->settings.path_steps; /* equal steps to the end of the path */
     int halvings = 0, steps = 0;
-    while (left > 0) {
+    left = most > 0 && left > most ? most : left;
+    while (left > 0 && !fs_out_of_passes(&s->qp.timer)) {
         if (fs_path_step(s, root, 1.0 / (fs_real)left, predictor)) {
             memcpy(s->now->point, s->trial->point, (size_t)s->tree.nodes * sizeof(fs_point));
             fs_invalidate(s);
             steps++;
             left--;
-        } else if (halvings++ < FS_PATH_HALVINGS) {
+        } else if (halvings++ < FS_PATH_HALVINGS && (most == 0 || steps + 2 * left <= most)) {
             left *= 2;
         } else {
             break;

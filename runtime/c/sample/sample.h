@@ -227,8 +227,8 @@ FS_INTERNAL int fs_next_horizon(fs_solver *s);
 /* ---- path.c ---- */
 
 /* Moves the solution in `now` to this root state, and leaves the plan in `trial`. Returns the steps
- * that it took, or 0 if the path was lost. */
-FS_INTERNAL int fs_follow_path(fs_solver *s, const fs_real *root);
+ * that it took, or 0 if the path was lost. It takes no more than `most`, unless that is 0. */
+FS_INTERNAL int fs_follow_path(fs_solver *s, const fs_real *root, int most);
 
 /* ---- attempts.c ---- */
 

@@ -40,6 +40,12 @@ typedef struct {
 } fs_tally;
 
 static fs_status fs_run(fs_nlp *s, fs_method method, fs_real barrier) {
+    if (fs_work_spent(s)) { /* a solver would make one iteration before it asks */
+        fs_begin_qps(s);
+        fs_factor_iterate(s, 0.0);
+        s->result.residual = s->now->error;
+        return isfinite(s->now->error) ? fs_stop_early(s) : fs_fail(s, FS_NAMED(STALLED));
+    }
     if (method == FS_FIRST && s->settings.solver != FS_NAMED(SOLVER_SQP))
         method = s->settings.solver == FS_NAMED(SOLVER_FEASIBLE) ? FS_DESCEND : FS_INTERIOR;
 #if FS_ACADOS
