@@ -24,9 +24,9 @@ from forestep.study.plant import Plant, designer_of
 ROOT = Path(__file__).resolve().parent.parent
 BACKENDS = ("hpipm", "standalone", "acados")
 TREE_BACKENDS = ("hpipm", "standalone")
-USUAL_CC = os.environ.get("CC") or "cc"
+USUAL_CC = os.environ.get("CC") or ("cc" if shutil.which("cc") else "")
 # Without optimisation, clang takes less than half of gcc's time, and its code is no slower.
-QUICKEST_CC = os.environ.get("CC") or shutil.which("clang") or "cc"
+QUICKEST_CC = os.environ.get("CC") or shutil.which("clang") or USUAL_CC
 UNOPTIMISED = {"CMAKE_BUILD_TYPE": "None", "CFLAGS": "-O0", "CC": QUICKEST_CC}
 CMAKE, CTEST = (Path(cmake.CMAKE_BIN_DIR, name) for name in ("cmake", "ctest"))
 

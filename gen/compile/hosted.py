@@ -36,7 +36,7 @@ def _build_with_zig(compiler: list[str], root: Path, made: Path, libraries: list
 
     flags = ["-std=c99", "-O3", "-g0", "-DNDEBUG", "-DFS_HOSTED", "-Iinclude", "-fPIC", "-pthread"]
     flags += ["-fvisibility=hidden", "-fno-sanitize=undefined", *["-mavx2", "-mfma"] * has_avx2()]
-    linked = ["-lm"]
+    linked = ["-lm", "-pthread"]
     if libraries:
         headers = [
             f"third_party/include/{part}" for part in ("", "blasfeo/include", "hpipm/include")
@@ -45,8 +45,10 @@ def _build_with_zig(compiler: list[str], root: Path, made: Path, libraries: list
         linked += [f"third_party/lib/libfs022_{each}.so" for each in libraries]
         linked += ["-Wl,-rpath,$ORIGIN/third_party/lib"]
     flags += [*toolchain.words_of("CFLAGS"), *_STRICT_MATHS]
-    for k, source in enumerate(sorted(root.glob("src/acados/**/*.c"))):
-        linked.append(f"binary/{k}.o")
-        run(*flags, "-w", "-O1", "-ffp-contract=off", "-c", source, "-o", linked[-1])
-    units = [path.relative_to(root) for path in sorted(root.glob("src/*.c"))]
-    run(*toolchain.words_of("LDFLAGS"), *flags, "-shared", "-s", *units, *linked, "-o", made)
+    objects: list[str] = []
+    for source in [*sorted(root.glob("src/*.c")), *sorted(root.glob("src/acados/**/*.c"))]:
+        objects.append(f"binary/{len(objects)}.o")
+        theirs = ("-w", "-O1", "-ffp-contract=off") if source.parent != root / "src" else ()
+        run(*flags, *theirs, "-c", source.relative_to(root), "-o", objects[-1])
+    # zig builds its C libraries anew for each set of flags in a link, which can take minutes.
+    run("-O2", "-s", "-shared", *toolchain.words_of("LDFLAGS"), *objects, *linked, "-o", made)
