@@ -128,8 +128,16 @@ def _parser() -> argparse.ArgumentParser:
     flag("--csv", metavar="FILE")
     flag("--decimal", choices=["point", "comma"], help="if the log leaves its decimal mark open")
     flag("--dates", choices=["dmy", "mdy", "ymd"], help="if it leaves the order in a date open")
-    flag = command("export", "write a C project for a target", build, solver).add_argument
-    flag("--out", metavar="DIR", required=True)
+    export = command("export", "write a C project for a target, or an FMU", build, solver)
+    flag = export.add_mutually_exclusive_group(required=True).add_argument
+    flag("--out", metavar="DIR", help="a C project")
+    flag("--fmu", metavar="FILE", help="an FMI 2 co-simulation unit")
+    export.add_argument(
+        "--previews", metavar="A,B,...", help="parameters with an FMU input per stage"
+    )
+    flag = command("ros2", "run a built solver as a ROS 2 node").add_argument
+    flag("folder", metavar="FOLDER", help="as `generate --out` made it")
+    flag("--ros-args", nargs=argparse.REMAINDER, default=[], help="all that follows is for ROS")
     on_board = (_build_flags("standalone"), solver, start, steps)
     flag = command("footprint", "count memory and instructions on a board", *on_board).add_argument
     flag("--target", choices=["cortex-m4", "cortex-m7", "aarch64"], required=True)
@@ -173,4 +181,9 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
             joined[-1] += f"={word}"
         else:
             joined.append(word)
-    return _parser().parse_args(joined)
+    if "--ros-args" not in joined:
+        return _parser().parse_args(joined)
+    end = joined.index("--ros-args") + 1  # argparse would stop at the -- that ROS allows
+    args = _parser().parse_args(joined[:end])
+    args.ros_args = joined[end:]
+    return args

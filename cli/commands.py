@@ -283,8 +283,45 @@ def replay(args: Namespace) -> Outcome:
 
 def export(args: Namespace) -> Outcome:
     problem, scenario, options = _setup(args)
+    if args.fmu is not None:
+        return _export_fmu(args, problem, scenario, options)
+    if args.previews is not None:
+        raise InputError("--previews belongs to --fmu. In C, every parameter can have a preview.")
     folder = gen.export(problem, args.out, start=scenario.start, **options)
     return {"folder": str(folder)}, f"The C project is in {folder}; see its README.md", True
+
+
+def _export_fmu(
+    args: Namespace, problem: gen.Problem, scenario: study.Scenario, options: dict[str, Any]
+) -> Outcome:
+    from forestep.bridges.fmu.archive import export_fmu
+    from forestep.study.logs.units import seconds_in
+
+    previews = (
+        scenario.previews if args.previews is None else filter(None, args.previews.split(","))
+    )
+    path = export_fmu(problem, args.fmu, start=scenario.start, previews=previews, **options)
+    text = f"The FMU is {path}. It samples every {problem.sample_time:g} {problem.time_unit}."
+    if (seconds := seconds_in(str(problem.time_unit))) not in (None, 1.0):
+        text += (
+            " If your simulator counts seconds, set the FMU's parameter sample_time to "
+            f"{(seconds or 1) * problem.sample_time:.12g}."
+        )
+    return {"fmu": str(path)}, text, True
+
+
+def ros2(args: Namespace) -> Outcome:
+    controller = Controller.load(args.folder)
+    try:
+        from forestep.bridges.ros2.node import run_node
+    except ImportError as error:
+        raise InputError(
+            f"ROS 2 cannot be imported ({error}). Source its setup file, for the same version of "
+            "Python, or install forestep's `ros2` extra."
+        ) from None
+    statuses = run_node(controller, args.ros_args)
+    counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+    return {"statuses": statuses}, f"The node has stopped. Samples: {counts or 'none'}.", True
 
 
 def footprint(args: Namespace) -> Outcome:

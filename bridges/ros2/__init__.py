@@ -1,0 +1,1 @@
+"""A built solver as a ROS 2 node."""
