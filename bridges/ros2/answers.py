@@ -1,5 +1,6 @@
 """What the node answers to a message, or to the lack of one. Nothing here needs ROS."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -49,7 +50,7 @@ class Answers:
         self._missed = 0  # samples in a row without a measurement
         self._overdue = False
 
-    def to_message(self, values: Any) -> Answer:
+    def to_message(self, values: Any, doubts: Sequence[str] = ()) -> Answer:
         self._addressed, overdue, self._overdue = True, self._overdue, False
         values, wanted = np.array(values, dtype=float), measured_names(self._controller)
         if len(values) != len(wanted):
@@ -65,7 +66,7 @@ class Answers:
         self._parameters.hand_over()
         notes = [f"A message came after {self._missed} sample(s) without one."] * overdue
         self._missed = 0
-        return self._judged(take_sample(self._controller, values), notes)
+        return self._judged(take_sample(self._controller, values), [*notes, *doubts])
 
     def to_silence(self) -> Answer:
         """Before the first message, the plant gets no input that the user has not chosen."""

@@ -131,8 +131,7 @@ class _Wiring:
         else:
             self._ticks.cancel()
             self._overdue.reset()
-            self._check_rate(self._sampled)
-        self._publish(self._answers.to_message(values))
+        self._publish(self._answers.to_message(values, self._doubts_of_rate(self._sampled)))
 
     def _on_timer(self) -> None:
         if not self._overdue.is_canceled():
@@ -147,15 +146,18 @@ class _Wiring:
         answers = self._answers
         self._publish(answers.to_silence() if values is None else answers.to_message(values))
 
-    def _check_rate(self, now: float) -> None:
+    def _doubts_of_rate(self, now: float) -> list[str]:
+        """Too many samples would move the inputs faster than their limits on change allow."""
         self._arrivals.append(now)
         interval = (now - self._arrivals[0]) / _RATE_WINDOW
-        if len(self._arrivals) > _RATE_WINDOW and interval < 0.75 * self._period:
-            self._node.get_logger().warning(
-                f"Messages come every {interval:.3g} s, and each is taken for a sample of "
-                f"{self._period:g} s. Unless they are from a fast simulation, set {CLOCKED}.",
-                once=True,
-            )
+        if len(self._arrivals) <= _RATE_WINDOW or interval >= 0.75 * self._period:
+            return []
+        doubt = (
+            f"Messages come every {interval:.3g} s, and each is taken for a sample of "
+            f"{self._period:g} s. Unless they are from a fast simulation, set {CLOCKED}."
+        )
+        self._node.get_logger().warning(doubt, once=True)
+        return [doubt]
 
     def _now(self) -> float:
         return float(self._node.get_clock().now().nanoseconds * 1e-9)

@@ -122,7 +122,8 @@ def loop():
                 {name: np.ravel(value).tolist() if np.ndim(value) else value}
             ).successful
         u, report = plant.sample(measured)
-        assert (report.level, status(report)) == (OK, "solved"), report
+        assert (report.level, status(report)) == (OK if k < 10 else WARN, "solved"), report
+        assert ("set forestep.clocked" in report.message) == (k >= 10)  # far ahead of the clock
         if twin.measurements:
             estimate = twin.observe(measured)
             plant.until(lambda: plant.estimates)
@@ -157,7 +158,7 @@ def faults():
             assert 0 <= u[0] <= 1 and abs(u - last) <= 0.2 + 1e-12
         assert plant.set({"forestep.safe_input": [0.9]}).successful
         assert_same(plant.sample([])[0], u + 0.2)
-        assert plant.sample([1.1])[1].level == OK
+        assert status(plant.sample([1.1])[1]) == "solved"
     assert plant.statuses == {"solved": 3, "infeasible": 1, "model_nan": 1, "malformed": 6}
     assert "Did you mean 'setpoint'" in plant.log
 
