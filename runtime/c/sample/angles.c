@@ -4,6 +4,12 @@
 #if FS_ANGLES
 #define FS_SAME_MERIT 1e-6
 #define FS_MOST_TURNS 64
+#define FS_ANGLE_ROUNDING FS_EITHER(1e-9, 3e-5)
+
+/* Whether an angle keeps its digits when it is turned to there. A wild plan may lead too far. */
+FS_INLINE int fs_can_turn(fs_real from, fs_real to) {
+    return FS_EPSILON * (fabs(to) - 2.0 * fabs(from)) <= FS_ANGLE_ROUNDING;
+}
 
 FS_INLINE fs_real fs_turn(int k) {
     return fs_period[k] / fs_scale[FS_NU + fs_angle[k]];
@@ -19,7 +25,7 @@ FS_INTERNAL fs_real fs_align_angles(const fs_real *like, fs_real *x) {
     for (int k = 0; k < FS_ANGLES; k++) {
         const int j = fs_angle[k];
         if (isfinite(like[j])) {
-            x[j] -= fs_whole_turns(k, x[j] - like[j]);
+            x[j] -= fs_can_turn(x[j], like[j]) ? fs_whole_turns(k, x[j] - like[j]) : 0.0;
             worst = fs_max(worst, fabs(x[j] - like[j]) / fs_turn(k));
         }
     }
@@ -79,7 +85,7 @@ FS_INTERNAL void fs_take_short_way(fs_solver *solver, fs_real *root) {
         fs_start_cold(s, FS_AT_ROOT, root);
     for (int k = 0; k < FS_ANGLES && !fs_out_of_passes(&s->qp.timer); k++) {
         const fs_real shift = fs_best_turns(s, k);
-        if (shift == 0.0)
+        if (shift == 0.0 || !fs_can_turn(root[fs_angle[k]], root[fs_angle[k]] + shift))
             continue;
         root[fs_angle[k]] += shift;
         for (int i = 0; i < s->tree.nodes; i++)

@@ -256,10 +256,11 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const fs_real *root) {
     fs_tally tally = fs_begin_search(s, warm);
     if (!warm && !own)
         fs_start_first(s, root);
-    if (warm || !own)
+    if (warm || !own) { /* else `now` is no start for this root; the rivals make their own */
         fs_attempt(s, FS_FIRST, FS_WARM_BARRIER, &tally);
-    if (tally.going && !s->exact && s->best.kind != FS_SOLUTION)
-        fs_attempt(s, FS_EXACT_SQP, 0.0, &tally);
+        if (tally.going && !s->exact && s->best.kind != FS_SOLUTION)
+            fs_attempt(s, FS_EXACT_SQP, 0.0, &tally);
+    }
     if (tally.going && s->best.kind != FS_SOLUTION && !own) {
         s->result.fallback |= FS_NAMED(FALLBACK_INTERIOR);
         if (warm)
