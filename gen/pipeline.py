@@ -14,7 +14,7 @@ from .compile.publish import check_destination, publish
 from .compile.solver_folder import build_solver, is_built, publish_solver
 from .describe.critical import Critical
 from .describe.options import Estimator, Terminal
-from .describe.problem import Horizon, Problem, RobustHorizon
+from .describe.problem import Horizon, Problem, RobustHorizon, statement_of
 from .describe.request import describe
 from .offline.design import Design
 from .offline.findings import Check, warn_of_failures
@@ -91,6 +91,8 @@ def generate(
     if session.manifest.key != key:
         raise BuildError(f"Another build replaced {folder} just now. Give each its own folder.")
     session.designer = designer
+    if preview := statement_of(problem).preview:
+        controller.set_parameters(preview)
     warn_of_failures(name, [Check(**each) for each in session.manifest.design["checks"]])
     return controller
 

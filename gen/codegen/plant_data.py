@@ -12,6 +12,7 @@ from forestep.runtime.values import Array
 from ..describe.build_options import node_count
 from ..describe.model import Model
 from ..describe.options import Adaptive, Collocation, Shrinking
+from ..describe.symbols import EVERYWHERE
 from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
@@ -157,7 +158,13 @@ def _add_rows(code: Code, design: Design) -> None:
     code.sizes["QUADRATIC"] = int(any(row.quadratic for row in rows))
     limits = np.array([(row.lower, row.upper) for row in rows], dtype=float)
     lower, upper = limits_in(design.choices.precision, *limits.T)
+    code.sizes["STAGED"] = int(model.staged)
+    code.sizes["SPANS"] = int(any(row.span != EVERYWHERE for row in rows))
     # One more element, for the region row.
+    if code.sizes["SPANS"]:
+        spans, longest = [row.span for row in rows] + [EVERYWHERE], design.choices.horizons[-1]
+        code.tables["row_first"] = np.array([each.first for each in spans])
+        code.tables["row_last"] = np.array([longest if s.last is None else s.last for s in spans])
     code.tables |= {
         "bounded": np.array(bounded),
         "change_row": np.array([names.index(c) if c in names else -1 for c in changes], dtype=int),

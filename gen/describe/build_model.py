@@ -70,7 +70,7 @@ def build_model(
     remembered = [i for i, each in enumerate(inputs) if ca.depends_on(used, told.before(each))]
     v = column([stack(own), *(told.before(inputs[i]) for i in remembered)])
 
-    later, weights = ca.SX.sym("later"), ca.SX(0, 1)
+    later, weights = ca.fmin(told.stage, 1), ca.SX(0, 1)
     target = column([told.target(each) for each in own])
     if told.gershgorin:
         weights = ca.SX.sym("weight", len(inputs) + len(states))
@@ -96,7 +96,9 @@ def build_model(
         uncertain=tuple(told.variables["uncertain"]),
         remembered=tuple(remembered),
         v=v,
-        later=later,
+        stage=told.stage,
+        staged=ca.depends_on(used, told.stage)
+        or any(row.span.first > 1 or (row.span.last or 0) > 0 for row in rows),
         target=target,
         weights=weights,
         stepped=stepped,
@@ -163,7 +165,17 @@ def _rows(
 ) -> list[Row]:
     inputs, uncertain = stack(told.variables["input"]), stack(told.variables["uncertain"])
     rows = [
-        Row(v.name, v.symbol, v.lower, v.upper, v.soft, i < nu, i, quadratic=v.quadratic)
+        Row(
+            v.name,
+            v.symbol,
+            v.lower,
+            v.upper,
+            v.soft,
+            i < nu,
+            i,
+            quadratic=v.quadratic,
+            span=v.span,
+        )
         for i, v in enumerate(own)
         if i < nu or np.isfinite([v.lower, v.upper]).any()
     ]
@@ -176,7 +188,7 @@ def _rows(
             )
         value = c.expression if on_input else _at_a_state(told, c.expression)
         row = Row(c.name, value, c.lower, c.upper, c.soft, on_input)
-        row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final)
+        row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final, span=c.span)
         if on_input and ca.depends_on(value, uncertain):
             check_size("constraints", len(rows) + branches.size2())
             for r in range(branches.size2()):

@@ -15,7 +15,7 @@ from .backends import check_installed, usable_backends
 from .critical import check_combinable
 from .model import Model
 from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
-from .problem import Horizon, Problem, RobustHorizon
+from .problem import Horizon, Problem, RobustHorizon, statement_of
 
 _ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
 _EXTEND_FACTOR = 4  # how far "extend" may lengthen a fixed horizon
@@ -103,7 +103,7 @@ def choose(
         check_combinable({r.name: r.expression for r in model.rows}, model.target, merged.region)
 
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
-    horizon, merged = _for_a_fixed_end(model, merged)
+    horizon, merged = _for_a_fixed_end(model, merged, statement_of(problem).recedes)
     estimator = _estimator(model, problem.estimator if estimator is None else estimator)
     trees = _robust_horizons(model, robust)
     choices = Choices(horizon, trees, merged, backend, settings, estimator, precision)
@@ -133,10 +133,14 @@ def _estimator(model: Model, given: Estimator | None) -> Estimator | None:
     return given or (Kalman() if model.measurements else None)
 
 
-def _for_a_fixed_end(model: Model, terminal: Terminal) -> tuple[Horizon | None, Terminal]:
+def _for_a_fixed_end(
+    model: Model, terminal: Terminal, recedes: bool
+) -> tuple[Horizon | None, Terminal]:
     """The horizon and the terminal ingredients, for a problem that may say where its plans end."""
     timing, horizon = model.timing, model.timing.horizon
     batch, final = isinstance(horizon, Shrinking), any(row.final for row in model.rows)
+    if recedes and isinstance(horizon, Adaptive) and horizon.tail:
+        final = False  # they bind the long plans, as a hard terminal region does
     reasons = {"duration()": timing.duration, "Shrinking": batch, "a grid": timing.grid}
     reason = next((k for k, v in (reasons | {"final_constraint()": final}).items() if v), None)
     if reason and (isinstance(horizon, Adaptive) or terminal.mode == "extend"):

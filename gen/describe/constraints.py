@@ -16,7 +16,7 @@ _COMPARISONS = ("LE", "LT", "EQ")
 
 
 def add_constraint(
-    told: Statement, expression: Any, low: Any, high: Any, soft: Any, name: str | None, **kind: bool
+    told: Statement, expression: Any, low: Any, high: Any, soft: Any, name: str | None, **kind: Any
 ) -> None:
     """Record one Constraint of this kind for each element."""
     name = name or f"constraint{len(told.constraints)}"

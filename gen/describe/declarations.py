@@ -12,7 +12,17 @@ from forestep.runtime.values import Array
 
 from .expansion import expand
 from .options import Gershgorin
-from .symbols import Translator, Variable, column, not_generable, opaque_part, stack, symbol_name
+from .symbols import (
+    EVERYWHERE,
+    Span,
+    Translator,
+    Variable,
+    column,
+    not_generable,
+    opaque_part,
+    stack,
+    symbol_name,
+)
 
 KINDS = ("state", "input", "algebraic", "parameter", "uncertain")
 _COUNTED_AS = dict.fromkeys(KINDS[:3], "states, inputs and algebraic variables")
@@ -32,6 +42,7 @@ class Constraint:
     sided: bool = True  # False for a comparison of two expressions, kept as their difference
     steady_only: bool = False
     final: bool = False
+    span: Span = EVERYWHERE
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +82,10 @@ class Statement:
     points: dict[str, dict[str, Any]] = field(default_factory=dict)
     previous: dict[str, ca.SX] = field(default_factory=dict)
     targets: dict[str, ca.SX] = field(default_factory=dict)
+    # Only importers use the rest.
+    stage: ca.SX = field(default_factory=lambda: ca.SX.sym("stage"))  # for costs and constraints
+    preview: dict[str, Array] = field(default_factory=dict)  # that a new controller is given
+    recedes: bool = False  # final constraints stand for a terminal region, not for an arrival
 
     def claim(self, *names: str) -> None:
         """Refuse a name that is taken."""

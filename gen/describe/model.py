@@ -12,7 +12,7 @@ from .critical import Critical
 from .declarations import Constraint, Measurement
 from .options import Integrator
 from .realisations import Grid
-from .symbols import Variable, stack
+from .symbols import EVERYWHERE, Span, Variable, stack
 from .timing import Timing
 
 
@@ -23,7 +23,7 @@ class Row:
     A row that involves an input holds on the inner nodes, and any other on all nodes but the
     root. An input row with an uncertain parameter is there once per realisation, and holds on
     the nodes that have a child with that `realisation`. A `final` row holds on the leaves alone,
-    and one that keeps an input still from the stage `held_from` on.
+    and one that keeps an input still from the stage `held_from` on. `span` narrows all that.
     """
 
     name: str
@@ -39,11 +39,12 @@ class Row:
     final: bool = False
     held_from: int = 0
     unfixed: ca.SX | None = None  # with a `realisation`: the expression before its values went in
+    span: Span = EVERYWHERE
 
     @property
     def throughout(self) -> bool:
         """Whether it binds a steady state and a closed loop too, and not only a part of a plan."""
-        return not self.final and not self.held_from
+        return not self.final and not self.held_from and self.span.last in (None, -1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +53,10 @@ class Model:
 
     The last `unmeasured` of x are not the user's: the controller carries them on by the model.
 
-    Expressions also see theta = (p, later, w, target, weights, branches, length): the parameters,
-    0 at the root and 1 elsewhere, the uncertain parameters, the steady v, the Gershgorin weights,
-    the w of every critical scenario, and the stage's length in samples. The last four are empty
-    unless used.
+    Expressions also see theta = (p, stage, w, target, weights, branches, length): the parameters,
+    the stage's number, the uncertain parameters, the steady v, the Gershgorin weights, the w of
+    every critical scenario, and the stage's length in samples. The last four are empty unless
+    used. Outside a plan, as in a steady state or a simulated plant, the stage is 1.
 
     A `realisation` is a branch of the tree. Without `critical`, those are the whole `grid`.
     """
@@ -73,7 +74,8 @@ class Model:
     uncertain: tuple[Variable, ...]
     remembered: tuple[int, ...]  # the inputs whose previous value is part of the state
     v: ca.SX
-    later: ca.SX
+    stage: ca.SX
+    staged: bool  # costs or limits differ among the stages after the root
     target: ca.SX
     weights: ca.SX
     stepped: tuple[bool, ...]  # for each state, whether its dynamics are a next value
@@ -174,7 +176,7 @@ class Model:
 
     @cached_property
     def theta(self) -> ca.SX:
-        given = [stack(self.parameters), self.later, stack(self.uncertain)]
+        given = [stack(self.parameters), self.stage, stack(self.uncertain)]
         return ca.vertcat(*given, self.target, self.weights, self.branches, self.timing.length)
 
     @cached_property
@@ -192,11 +194,11 @@ class Model:
         realisation: int,
         target: Array | None = None,
         weights: Array | None = None,
-        later: bool = True,
+        stage: int = 1,
         length: float = 1.0,
     ) -> Array:
         """Numbers for theta."""
-        parts = [parameters, np.array([float(later)]), self.realisations[realisation]]
+        parts = [parameters, np.array([float(stage)]), self.realisations[realisation]]
         for symbol, values in ((self.target, target), (self.weights, weights)):
             parts.append(np.zeros(symbol.numel()) if values is None else values[: symbol.numel()])
         parts.append(self.realisations.ravel()[: self.branches.numel()])

@@ -49,7 +49,7 @@ def parts_of(declared: Any, shape: Shape | None, kind: str) -> list[Part]:
             f"Declare a {kind} by a name or by a symbol of the right size, or by a vertcat of "
             f"symbols; got one of shape {declared.shape}."
         )
-    parts = _stacked(declared) if len(own) == 1 else []
+    parts = stacked_parts(declared) if len(own) == 1 else []
     names = {part.name for part in parts}
     if isinstance(declared, ca.MX) and not declared.is_symbolic():
         if not parts or not all(each.is_column() for each in declared.primitives()):
@@ -65,7 +65,7 @@ def size_of(shape: Shape) -> int:
     return shape[0] * size_of(shape[1:]) if shape else 1
 
 
-def _stacked(symbols: ca.SX | ca.MX) -> list[Part]:
+def stacked_parts(symbols: ca.SX | ca.MX) -> list[Part]:
     """SX keeps no vectors, but names their elements x_0, x_1 and so on."""
     if isinstance(symbols, ca.MX):
         pieces = [(each.name(), each) for each in symbols.primitives() if each.numel()]

@@ -18,6 +18,24 @@ IDENTIFIER = re.compile(r"[A-Za-z][A-Za-z0-9_]*")
 NO_BOUND = 1e19  # as in IPOPT, a bound beyond this is none
 
 
+@dataclass(frozen=True)
+class Span:
+    """Narrows the stages at which a limit holds, as other tools' conventions need it.
+
+    Without `last` it holds to the plan's end, and with -1 on all but the last state.
+    """
+
+    first: int = 0
+    last: int | None = None
+
+    def within(self, stages: range, horizon: int) -> range:
+        last = horizon if self.last is None else horizon - 1 if self.last < 0 else self.last
+        return range(max(stages.start, self.first), min(stages.stop, last + 1))
+
+
+EVERYWHERE = Span()
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """One scalar variable. An element of a vector is named like "x[3]"."""
@@ -35,6 +53,7 @@ class Variable:
     max_change: float | None = None
     noise: float | None = None  # of a state, and
     drift: float | None = None  # of a parameter: standard deviations per sample
+    span: Span = EVERYWHERE  # of the bounds of a state or an algebraic variable
 
 
 def column(expressions: Sequence[Any]) -> ca.SX:

@@ -215,7 +215,7 @@ class SteadySolver:
 
 def given_values(model: Model, given: Mapping[str, Any], translator: Translator) -> ca.SX:
     """The user's steady inputs and measured states in declared order, as expressions."""
-    known = ca.vertcat(stack(model.parameters), model.later, stack(model.uncertain))
+    known = ca.vertcat(stack(model.parameters), model.stage, stack(model.uncertain))
     elements: list[ca.SX] = []
     places = {}
     for name, value in given.items():

@@ -179,9 +179,7 @@ class Peer:
             self.target(realisation),
         )
         parameters = table[min(stage, len(table) - 1)]
-        theta = self.model.theta_values(
-            parameters, realisation, v, fields.get("weights"), stage > 0
-        )
+        theta = self.model.theta_values(parameters, realisation, v, fields.get("weights"), stage)
         known = fields | {"x": v[self.model.nu :]}
         leaf = [
             np.ravel(known.get(key, np.zeros(s.numel()))) for key, s in self._leaf_symbols.items()

@@ -90,7 +90,7 @@ class DoMpc(Peer):
         mpc, (nx, nz) = self._do_mpc.controller.MPC(theirs), self._sizes
         settings = mpc.settings
         settings.n_horizon, settings.n_robust, settings.t_step = self.horizon, self.depth, 1.0
-        settings.use_terminal_bounds, settings.store_lagr_multiplier = True, False
+        settings.store_lagr_multiplier = False
         settings.supress_ipopt_output()
         if isinstance(method, Collocation):
             settings.collocation_type, settings.collocation_deg = method.scheme, method.points
@@ -121,6 +121,8 @@ class DoMpc(Peer):
             parts = np.split(np.where(hard, bounds, none * np.inf), np.cumsum([model.nu, nx, nz]))
             for name, part in zip("uxz"[: 2 + bool(nz)], parts, strict=False):
                 mpc.bounds[side, f"_{name}", name] = part
+            ends = [each.span.last is None for each in model.variables[model.nu :][:nx]]
+            mpc.terminal_bounds[side, "x"] = np.where(ends, parts[1], none * np.inf)
         scenarios, stages = mpc.get_p_template(len(self._realisations)), mpc.get_tvp_template()
         mpc.set_p_fun(lambda now: scenarios)
         mpc.set_tvp_fun(lambda now: stages)
@@ -145,7 +147,7 @@ class DoMpc(Peer):
                 if np.isfinite(end):
                     value = sign * (limit.expression - end)
                     if 0 not in limit.stages:
-                        value = self.model.later * (value + 1) - 1
+                        value = ca.fmin(self.model.stage, 1) * (value + 1) - 1
                     rows.append((f"{side}{i}", value, float(limit.linear / scenarios)))
         return rows
 

@@ -42,7 +42,7 @@ def limits_of(design: Design, horizon: int) -> list[Limit]:
             next(general) if row.variable is None else model.v[row.variable],
             (row.lower - offset) / scale,
             (row.upper - offset) / scale,
-            stages[-1:] if row.final else stages,
+            row.span.within(stages[-1:] if row.final else stages, horizon),
             (row.soft or 0.0) * scale / scaling.cost,
             row.quadratic * scale**2 / scaling.cost,
         )

@@ -163,7 +163,7 @@ static void fs_acados_load_parameters(fs_nlp *s, FS_NLP(solver_capsule) * capsul
     memcpy(p++, &s, sizeof s);
     memcpy(p, target->theta, sizeof target->theta);
     memcpy(p, s->parameters[stage], FS_NP * sizeof(double));
-    p[FS_NP] = stage > 0;
+    p[FS_NP] = stage;
     if (FS_GRID)
         p[FS_NTHETA - 1] = FS_LENGTH(stage);
     p = (double *)memcpy(p + FS_NTHETA, target->v + FS_NU, FS_NX * sizeof(double)) + FS_NX;

@@ -26,7 +26,7 @@ FS_INTERNAL void fs_gather(fs_nlp *s, int lane, const fs_real *v, int stage, int
         FS_LANE(in->v[j], lane) = v[j];
     for (int j = 0; j < FS_NP; j++)
         FS_LANE(in->theta[j], lane) = s->parameters[stage][j];
-    FS_LANE(in->theta[FS_NP], lane) = stage > 0;
+    FS_LANE(in->theta[FS_NP], lane) = stage;
     for (int j = FS_NP + 1; j < FS_NTHETA; j++)
         FS_LANE(in->theta[j], lane) = s->target[realisation].theta[j];
     if (FS_GRID)
@@ -43,7 +43,7 @@ static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, i
                                      fs_integrator *in) {
     const fs_nlp *s = job->s;
     const fs_real *v[FS_LANES], *lambda[FS_LANES], *parameters[FS_LANES], *theta[FS_LANES];
-    fs_lane later = fs_splat(0.0), length = later;
+    fs_lane stage = fs_splat(0.0), length = stage;
     for (int l = 0; l < FS_LANES; l++) {
         const int i = fs_in_lane(batch, first + l);
         const fs_node *node = &s->tree.node[i];
@@ -51,7 +51,7 @@ static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, i
         lambda[l] = job->it->point[i].lambda;
         parameters[l] = s->parameters[node->stage - edges];
         theta[l] = s->target[node->realisation].theta;
-        FS_LANE(later, l) = node->stage > edges;
+        FS_LANE(stage, l) = node->stage - edges;
         FS_LANE(length, l) = FS_LENGTH(node->stage - edges);
     }
     for (int j = 0; j < FS_NV; j++)
@@ -60,7 +60,7 @@ static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, i
         in->lambda[j] = fs_collect(lambda, j);
     for (int j = 0; j < FS_NP; j++)
         in->theta[j] = fs_collect(parameters, j);
-    in->theta[FS_NP] = later;
+    in->theta[FS_NP] = stage;
     for (int j = FS_NP + 1; j < FS_NTHETA; j++)
         in->theta[j] = fs_collect(theta, j);
     if (FS_GRID)

@@ -189,6 +189,12 @@ FS_INLINE void fs_scale_input(const fs_real *u, fs_real *v) {
  * where they do, those need no bounds of their own. */
 FS_INLINE int fs_row_applies(const fs_nlp *s, int i, int row) {
     const fs_node *node = &s->tree.node[i];
+#if FS_SPANS
+    const int last = fs_row_last[row]; /* -1 for all but the plan's end */
+    if (node->stage < fs_row_first[row] ||
+        (last < 0 ? i >= s->tree.inner && !FS_ANCHORED(s) : node->stage > last))
+        return 0;
+#endif
     if ((FS_REGION && row == FS_REGION_ROW) || (FS_FINAL_ROWS && fs_row_final[row]))
         return i >= s->tree.inner && !FS_ANCHORED(s);
     if (FS_HELD && row < FS_NU)

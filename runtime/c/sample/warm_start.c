@@ -144,7 +144,8 @@ FS_INTERNAL FS_APART void fs_start_warm(fs_nlp *s, const fs_entry *entry, const 
         memcpy(s->now->point + first, s->trial->point + first,
                (size_t)(tree->nodes - first) * sizeof(fs_point));
         /* Stages that differ in their data or their rows cannot stand in for each other. */
-        const int alike = tree->depth == 0 && !FS_HELD && !s->varies && !FS_ANCHORED(s);
+        const int alike =
+            tree->depth == 0 && !FS_HELD && !FS_STAGED && !s->varies && !FS_ANCHORED(s);
         int unknown = splice.shift ? 0 : tree->first[splice.cut];
         if (splice.shift && alike) {
             fs_move_up(s, splice.cut);
