@@ -4,9 +4,10 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from forestep.gen import Problem
     from forestep.runtime import Controller
 
-__all__ = ["as_system"]
+__all__ = ["as_system", "from_acados", "from_dompc"]
 
 
 def as_system(
@@ -28,3 +29,23 @@ def as_system(
     from .python_control import system_of
 
     return system_of(controller, name, parameters, previews, status)
+
+
+def from_acados(ocp: Any) -> "Problem":
+    """The problem of an `AcadosOcp`, which is left as it is. Its references become parameters.
+
+    Raises InputError, with the field's name, for whatever cannot be carried over.
+    """
+    from .importing.acados import read_acados
+
+    return read_acados(ocp)
+
+
+def from_dompc(mpc: Any) -> "Problem":
+    """The problem of a `do_mpc.controller.MPC` at its present time, state and previous input.
+
+    Raises InputError, with the setting's name, for whatever cannot be carried over.
+    """
+    from .importing.dompc import DoMpcReader
+
+    return DoMpcReader(mpc).problem

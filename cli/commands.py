@@ -31,7 +31,7 @@ Outcome = tuple[dict[str, Any], str, bool]
 
 def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]]:
     """The plant, its scenario and the options for generate, with the flags applied."""
-    problem, scenario = load(args.plant)
+    problem, scenario = load(args.plant, args.command, getattr(args, "steps", None))
     given = {name: value for name, value in vars(args).items() if value is not None}
     changes = {
         field: given[flag] for field, flag in (("start", "x0"), ("steps", "steps")) if flag in given
@@ -341,7 +341,9 @@ def bench(args: Namespace) -> Outcome:
     from forestep.study.bench import race, suite
 
     _check_outputs(args.plot)
-    chosen = [(*load(name), name in built_in()) for name in args.plants or built_in()]
+    chosen = [
+        (*load(name, "bench", args.steps), name in built_in()) for name in args.plants or built_in()
+    ]
     for i, (problem, scenario, ours) in enumerate(chosen):
         if args.tail and isinstance(problem.horizon, gen.Adaptive):
             chosen[i] = (twin := copy.copy(problem), scenario, ours)

@@ -9,6 +9,8 @@ import traceback
 from pathlib import Path
 
 from forestep import plants
+from forestep.bridges.importing.plant_file import imported, source_in
+from forestep.bridges.importing.stand_in import acados_template_at_hand
 from forestep.gen import Problem
 from forestep.runtime.errors import BuildError, InputError, unknown
 from forestep.study import Scenario
@@ -18,8 +20,11 @@ def built_in() -> list[str]:
     return sorted(module.name for module in pkgutil.iter_modules(plants.__path__))
 
 
-def load(plant: str) -> tuple[Problem, Scenario]:
-    """A built-in name wins over a file of that name."""
+def load(plant: str, command: str = "", steps: int | None = None) -> tuple[Problem, Scenario]:
+    """A built-in name wins over a file of that name, and `problem` over `mpc` and `ocp`.
+
+    What is made of those two depends on the command, and on the steps that it was given.
+    """
     if plant in built_in():
         names = vars(importlib.import_module(f"forestep.plants.{plant}"))
     elif Path(plant).is_file():
@@ -28,10 +33,17 @@ def load(plant: str) -> tuple[Problem, Scenario]:
         raise InputError(f"There is no file {plant}. Check the path.")
     else:
         raise unknown("plant", plant, built_in())
-    problem, scenario = names.get("problem"), names.get("scenario", Scenario())
+    problem, scenario = names.get("problem"), names.get("scenario")
     if not isinstance(problem, Problem):
-        raise InputError(f"{plant} defines no `problem`. Assign your Problem to that name.")
-    if not isinstance(scenario, Scenario):
+        if (source := source_in(names, plant)) is None:
+            raise InputError(
+                f"{plant} defines no `problem`. Assign your Problem to that name, a do-mpc "
+                "controller to `mpc`, or an AcadosOcp to `ocp`."
+            )
+        # Such a file was not written for forestep, so its `scenario` may be anything.
+        own = scenario if isinstance(scenario, Scenario) else None
+        return imported(source, Path(plant).stem, own, steps, command)
+    if not isinstance(scenario := names.get("scenario", Scenario()), Scenario):
         raise InputError(f"`scenario` in {plant} is not a forestep.study.Scenario. Make it one.")
     return problem, scenario
 
@@ -40,7 +52,8 @@ def _run(path: Path) -> dict[str, object]:
     """The user's file may import its neighbours. An error in it is reported with its line."""
     sys.path.append(str(path.resolve().parent))
     try:
-        return runpy.run_path(str(path), run_name="plant")
+        with acados_template_at_hand():
+            return runpy.run_path(str(path), run_name="plant")
     except Exception as error:
         lines = [
             f.lineno for f in traceback.extract_tb(error.__traceback__) if f.filename == str(path)

@@ -1,0 +1,1 @@
+"""Reads the controllers of other tools as Problems."""
