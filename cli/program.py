@@ -63,7 +63,7 @@ def main(words: Sequence[str] | None = None) -> int:
     """The exit code: 0 done, 1 a solve failed, 2 wrong input."""
     words = sys.argv[1:] if words is None else words
     if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
-        sys.stdout.reconfigure(errors="backslashreplace")  # Windows's code pages lack most units
+        sys.stdout.reconfigure(errors="backslashreplace")  # Windows's code pages lack most letters
     try:
         args = parse(words)
         with _output_to_stderr(), warnings.catch_warnings():

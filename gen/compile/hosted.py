@@ -6,7 +6,7 @@ from forestep.runtime.machine import LIBRARY_SUFFIX, has_avx2
 
 from ..codegen.acados.location import acados_home
 from . import toolchain
-from .zig import is_zig
+from .zig import LINK_FLAGS, is_zig
 
 # As in the CMake project. They come last, to undo -Ofast and its parts in the user's flags.
 _STRICT_MATHS = ("-fno-fast-math", "-fno-math-errno", "-ffp-contract=fast")
@@ -50,5 +50,4 @@ def _build_with_zig(compiler: list[str], root: Path, made: Path, libraries: list
         objects.append(f"binary/{len(objects)}.o")
         theirs = ("-w", "-O1", "-ffp-contract=off") if source.parent != root / "src" else ()
         run(*flags, *theirs, "-c", source.relative_to(root), "-o", objects[-1])
-    # zig builds its C libraries anew for each set of flags in a link, which can take minutes.
-    run("-O2", "-s", "-shared", *toolchain.words_of("LDFLAGS"), *objects, *linked, "-o", made)
+    run(*LINK_FLAGS, *toolchain.words_of("LDFLAGS"), *objects, *linked, "-o", made)

@@ -26,10 +26,10 @@ def as_bytes(content: Content) -> bytes:
 
 def digest(content: Content) -> str:
     if isinstance(content, Path):  # it may be larger than the memory
-        total = hashlib.sha256()
+        total, block = hashlib.sha256(), memoryview(bytearray(1 << 18))
         with content.open("rb") as file:
-            while block := file.read(1 << 18):
-                total.update(block)
+            while size := file.readinto(block):
+                total.update(block[:size])
         return total.hexdigest()
     return hashlib.sha256(as_bytes(content)).hexdigest()
 

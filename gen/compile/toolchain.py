@@ -39,8 +39,8 @@ def find_compiler() -> list[str]:
         if path := shutil.which(chosen[0]):
             return [path, *chosen[1:]]
         raise BuildError(
-            f"The C compiler {chosen[0]!r}, named by CC, was not found. Set CC to one that exists, "
-            "or unset it."
+            f"The C compiler {chosen[0]!r}, named by CC, was not found. Install it, or change or "
+            "unset CC."
         )
     usual = next(([path] for name in ("cc", "gcc", "clang") if (path := shutil.which(name))), None)
     if found := (usual or find_zig() if sys.platform == "linux" else find_zig() or usual):

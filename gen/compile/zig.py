@@ -8,6 +8,8 @@ from pathlib import Path
 
 from forestep.runtime.machine import architecture
 
+# zig builds its C libraries anew for each set of flags in a link, which can take minutes.
+LINK_FLAGS = ("-O2", "-s", "-shared")
 _NEWEST_GLIBC = (2, 31)  # has the present exp, log and pow, and every zig knows it
 
 

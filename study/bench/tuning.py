@@ -9,7 +9,7 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from scipy.ndimage import median_filter
+from numpy.lib.stride_tricks import sliding_window_view
 
 from forestep.gen.offline.design import Design
 
@@ -194,7 +194,9 @@ class Tuner:
 
     def _effort(self, lap: Lap) -> float:
         """The mean sample in probes. The first counts as much as it does in the whole loop."""
-        efforts = lap.busy_seconds / median_filter(lap.probe_seconds, 5, mode="nearest")
+        # SciPy 1.15, the last for Python 3.10, has a median_filter that gives 0 for one number.
+        nearby = sliding_window_view(np.pad(np.asarray(lap.probe_seconds), 2, "edge"), 5)
+        efforts = lap.busy_seconds / np.median(nearby, axis=1)
         rest = efforts[1:].mean() if len(efforts) > 1 else 0.0
         return float(efforts[0] + rest * (self._whole - 1)) / self._whole
 

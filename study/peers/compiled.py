@@ -13,6 +13,7 @@ from pathlib import Path
 import casadi as ca
 
 from forestep.gen.compile.toolchain import find_compiler
+from forestep.gen.compile.zig import LINK_FLAGS, is_zig
 from forestep.runtime import BuildError
 from forestep.runtime.machine import LIBRARY_SUFFIX
 
@@ -51,7 +52,11 @@ def compile_library(source: str, flags: Sequence[str] = ()) -> Path:
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             file, made = Path(folder, "peer.c"), Path(folder, f"peer{LIBRARY_SUFFIX}")
             file.write_text(source, encoding="utf-8")
-            _run([*find_compiler(), *_FLAGS, "-shared", str(file), *flags, "-lm", "-o", str(made)])
+            compiler, given = find_compiler(), [*_FLAGS, "-shared", str(file)]
+            if is_zig(compiler):
+                given = [*LINK_FLAGS, compiled := str(file.with_suffix(".o"))]
+                _run([*compiler, *_FLAGS, *flags, "-c", str(file), "-o", compiled])
+            _run([*compiler, *given, *flags, "-lm", "-o", str(made)])
             made.replace(path)
     return path
 

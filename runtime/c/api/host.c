@@ -5,7 +5,7 @@
 
 #if defined(_WIN32) && defined(__clang__)
 #define FS_HOST __declspec(dllexport)
-#else /* MinGW's linker exports all that is not static, as long as nothing asks for it */
+#else
 #define FS_HOST __attribute__((visibility("default")))
 #endif
 #ifdef __APPLE__
