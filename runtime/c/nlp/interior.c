@@ -177,9 +177,12 @@ static FS_APART fs_status fs_follow_barrier(fs_nlp *s, fs_interior_state *ip, in
         s->winding |= ip->indefinite;
         s->result.residual = fs_max(ip->residual, ip->most_product);
         if (fs_at_last_barrier(s, ip)) {
-            if (!fs_lower_last_barrier(s, ip))
-                return FS_NAMED(SOLVED);
-            continue;
+            if (fs_lower_last_barrier(s, ip))
+                continue;
+            /* The products of huge multipliers end at their rounding, so they count relatively. */
+            s->result.residual =
+                fs_max(ip->residual, ip->most_product / fs_max(1.0, ip->strongest));
+            return FS_NAMED(SOLVED);
         }
 
         const fs_real longest = ip->longest, length = fs_filter_search(s, ip);

@@ -29,6 +29,7 @@
 #define FS_DEAR_STAGES 16
 #define FS_NUDGES 3
 #define FS_NUDGE 0.025
+#define FS_WORTH_SHARING 300 /* passes; half as many let the interior point make an iteration */
 
 /* From cold, a hard QP is worth solving if the start is near, if the dynamics are much the same at
  * both ends of the plan, or if they took longer to linearise than the QP will: a stage of the
@@ -163,6 +164,20 @@ static fs_pass_outcome fs_examine(fs_nlp *s, fs_progress *progress, const fs_for
     return FS_STAYED;
 }
 
+/* Under a limit on the passes, a QP gets half of those that are left. One that cannot be solved
+ * would else take them all, at every sample. Returns 1 if solved, or -1 if it used up its half. */
+static int fs_rationed_qp(fs_nlp *s, const fs_progress *progress) {
+    fs_timer *timer = &s->qp.timer;
+    const uint32_t most = timer->most_passes;
+    if (most >= timer->passes + FS_WORTH_SHARING)
+        timer->most_passes -= (most - timer->passes) / 2;
+    const int solved =
+        fs_timed_qp(s, progress->damping, progress->convex, fs_effort(s, progress->mode));
+    const int cut_short = fs_out_of_passes(timer);
+    timer->most_passes = most;
+    return solved ? 1 : -cut_short;
+}
+
 /* One QP from the measured iterate, and what follows from it. Sets the status if it ends. */
 static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs_status *status) {
     const int brisk = progress->mode <= FS_BRISK;
@@ -170,10 +185,11 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_nlp *s, fs_progress *progress, fs
     if (!isfinite(s->now->error))
         return FS_ENDED;
     fs_load_qp(s);
-    if (!fs_timed_qp(s, progress->damping, progress->convex, fs_effort(s, progress->mode))) {
+    const int solved = fs_rationed_qp(s, progress);
+    if (solved <= 0) {
         if (fs_late(&s->qp.timer))
             return FS_STAYED;
-        return !brisk && fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
+        return !brisk && solved == 0 && fs_retreat(s, progress) ? FS_STAYED : FS_ENDED;
     }
     const fs_forecast forecast = fs_make_forecast(s);
     const int converged = fs_converged(s, forecast.size, progress->last_size);

@@ -8,8 +8,8 @@
 #define FS_RPS_PRECISION 1e-6  /* their epsilon */
 
 /* Under max_iterations, passes over the tree are limited too, far above what a hard QP takes. */
-#define FS_FIRST_PASSES 250
-#define FS_PASSES_PER_ITERATION 100
+#define FS_FIRST_PASSES 500
+#define FS_PASSES_PER_ITERATION 150
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
  * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
