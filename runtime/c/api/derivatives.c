@@ -4,8 +4,9 @@
  * for it. One solve with the solution's factors then gives the slopes. */
 #include "../sample/sample.h"
 
-#define FS_AIMED_CHANGE 1e-5 /* of the scaled residuals */
-#define FS_LEAST_CHANGE 1e-7
+#define FS_AIMED_CHANGE FS_EITHER(1e-5, 3e-3) /* of the scaled residuals */
+#define FS_LEAST_CHANGE FS_EITHER(1e-7, 5e-4)
+#define FS_LONGEST_MOVE FS_EITHER(1e-3, 3e-2) /* of a parameter */
 #define FS_STEP_TRIES 8
 
 /* What the slopes are by. A parameter may come with the targets for it at + step, then - step. */
@@ -89,17 +90,18 @@ static void fs_choose_step(fs_solver *s, fs_cause *cause) {
     fs_real size = 0.0;
     for (int stage = 0; stage <= s->nlp.tree.horizon; stage++)
         size = fs_max(size, fabs(s->nlp.parameters[stage][cause->parameter]));
-    cause->step = size > 0.0 ? 1e-5 * size : 1e-14;
+    cause->step = size > 0.0 ? FS_AIMED_CHANGE * size : 1e-14;
     for (int k = 0; k < FS_STEP_TRIES; k++) {
         const fs_real tried = cause->step;
         fs_evaluate_moved(s, cause, 1);
         const fs_real change = fs_residual_change(&s->nlp);
-        if (change > 1e2 * FS_AIMED_CHANGE)
-            cause->step = fs_max(tried * FS_AIMED_CHANGE / change, 1e-9 * size);
+        if (change > FS_EITHER(1e2, 5.0) * FS_AIMED_CHANGE)
+            cause->step = fs_max(tried * FS_AIMED_CHANGE / change, FS_EITHER(1e-9, 1e-4) * size);
         else if (change < FS_LEAST_CHANGE) /* a weak effect is no reason to leave its own size */
             cause->step = fs_min(tried * fs_min(FS_AIMED_CHANGE / (change + FS_TINY), 1e4),
-                                 change > 1e-12 && size > 0.0 ? fs_max(tried, 1e-3 * size)
-                                                              : 1e-3 * fs_max(size, 1.0));
+                                 change > FS_EITHER(1e-12, 1e-5) && size > 0.0
+                                     ? fs_max(tried, FS_LONGEST_MOVE * size)
+                                     : FS_LONGEST_MOVE * fs_max(size, 1.0));
         if (cause->step == tried)
             return;
     }

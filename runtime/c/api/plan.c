@@ -62,7 +62,8 @@ int FS_PUBLIC(plan_times)(const fs_solver *s, fs_real *times) {
 static int fs_holds_solution(const fs_solver *s) {
     return s->warm && s->converged && s->next_horizon != 0 &&
            s->plan_horizon == s->nlp.tree.horizon &&
-           fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) <= 1e-12;
+           fs_distance(FS_NX, s->nlp.now->point[0].v + FS_NU, s->plan[0] + FS_NU) <=
+               FS_EITHER(1e-12, 1e-6);
 }
 
 fs_error FS_PUBLIC(sensitivity)(fs_solver *s, const fs_real *state, fs_real *x, fs_real *u) {

@@ -19,7 +19,7 @@ static void fs_scale_region_row(fs_solver *s) {
     s->nlp.lower[FS_REGION_ROW] = -INFINITY;
     s->nlp.upper[FS_REGION_ROW] = s->nlp.region_scale;
     s->nlp.qp.resolution[FS_REGION_ROW] =
-        fs_clamp(1e-6 * s->nlp.region_scale, 1e-14, FS_RESOLUTION);
+        fs_clamp(1e-6 * s->nlp.region_scale, FS_EITHER(1e-14, 1e-7), FS_RESOLUTION);
     if (FS_REGION_SOFT)
         s->nlp.qp.weight[FS_REGION_ROW] = s->nlp.soft[FS_REGION_ROW] =
             FS_REGION_PENALTY > 0.0 ? FS_REGION_PENALTY / FS_COST_SCALE / s->nlp.region_scale

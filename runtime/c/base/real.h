@@ -9,6 +9,10 @@
 #include <math.h>
 #include <stdint.h>
 
+#ifndef FS_SINGLE
+#define FS_SINGLE 0
+#endif
+
 #if FS_SINGLE
 typedef float fs_real;
 typedef int32_t fs_real_bits;

@@ -4,15 +4,16 @@
 #include "window.h"
 
 #define FS_FIT_ITERATIONS 100
-#define FS_FIT_TOLERANCE 1e-5
+#define FS_FIT_TOLERANCE FS_EITHER(1e-5, 1e-2)
 #define FS_FIT_GOOD_ENOUGH 0.1 /* for a fit that has stopped making progress */
 #define FS_FIT_SLOW 0.3 /* a step that shrinks by less than this asks for second derivatives */
 #define FS_FIT_HALVINGS 20
 #define FS_FIT_ARMIJO 1e-4
-#define FS_FIT_ROUNDING 1e-13
-#define FS_BOUND_WEIGHT 1e6 /* the pull of a measurement that many deviations beyond a bound */
-#define FS_BOUND_STIFFNESS 1e11
-#define FS_BOUND_RESOLUTION 1e-9
+#define FS_FIT_ROUNDING FS_EITHER(1e-13, 1e-5)
+#define FS_BOUND_WEIGHT                                                                            \
+    FS_EITHER(1e6, 1e3) /* the pull of a measurement that many deviations beyond a bound */
+#define FS_BOUND_STIFFNESS FS_EITHER(1e11, 1e3)
+#define FS_BOUND_RESOLUTION FS_EITHER(1e-9, 1e-4)
 
 /* How element j of sample k's state depends on element m of its noise. */
 FS_INLINE fs_real fs_noise_slope(const fs_window *window, int k, int j, int m) {
@@ -192,12 +193,12 @@ static void fs_begin_fit(fs_window *window, int count) {
     fs_qp *qp = &window->qp;
     fs_tree_select(&window->tree, &entry);
     qp->elastic = FS_BOUND_WEIGHT;
-    qp->stiffness = FS_BOUND_STIFFNESS;
     qp->last_shift = 0.0;
     for (int j = 0; j < FS_NV; j++)
         qp->unit[j] = qp->lightest = 1.0;
     for (int row = 0; row < FS_NROW; row++) {
         qp->weight[row] = row < FS_ND ? INFINITY : FS_BOUND_WEIGHT;
+        qp->stiffness[row] = FS_BOUND_STIFFNESS;
         qp->resolution[row] = FS_BOUND_RESOLUTION;
     }
     memset(qp->step, 0, (size_t)(count + 1) * sizeof qp->step[0]);

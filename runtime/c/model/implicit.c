@@ -8,8 +8,9 @@
 
 #define FS_UNKNOWNS (FS_STAGES * FS_NY)
 #define FS_NEWTON_ITERATIONS 40
-#define FS_NEWTON_TOLERANCE 1e-9 /* on the last step; the error it leaves is far smaller */
-#define FS_CONTRACTS 0.05        /* factors serve again while each step is this share of the last */
+#define FS_NEWTON_TOLERANCE                                                                        \
+    FS_EITHER(1e-9, 1e-4) /* on the last step; the error it leaves is far smaller */
+#define FS_CONTRACTS 0.05 /* factors serve again while each step is this share of the last */
 
 /* With no stage at the end of a substep, a last substep of length 0 solves for z there. */
 FS_INLINE int fs_all_substeps(const fs_integrator *in) {

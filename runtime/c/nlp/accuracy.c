@@ -10,7 +10,7 @@
 #define FS_REFUSE_ABOVE (FS_REFINEMENTS ? 5e-3 : 5e-2)
 #define FS_ROUGH (FS_REFINEMENTS ? 1e-3 : 1e-2)
 #define FS_SMOOTH (FS_ROUGH / 8.0) /* halving the substeps multiplies the roughness by about 6 */
-#define FS_PROBE 1e-6              /* the disturbance whose growth is compared */
+#define FS_PROBE FS_EITHER(1e-6, 1e-3) /* the disturbance whose growth is compared */
 #define FS_CHECK_PASSES 6 /* an edge is integrated whole and in halves, with and without that */
 
 typedef struct {

@@ -7,8 +7,8 @@
 #define FS_FEASIBLE_LIMIT 300
 #define FS_PERTURBATIONS 8
 #define FS_FIRST_RADIUS 0.25
-#define FS_LEAST_RADIUS 1e-10
-#define FS_COST_NOISE 1e-12
+#define FS_LEAST_RADIUS FS_EITHER(1e-10, 1e-6)
+#define FS_COST_NOISE FS_EITHER(1e-12, 1e-5)
 #define FS_SHORTENINGS 8 /* of a step that is refused */
 
 static void fs_adopt(fs_nlp *s) {
@@ -99,7 +99,7 @@ static fs_verdict fs_try_radius(fs_nlp *s) {
         const fs_real promised = -(forecast.slope + fs_step_curvature(s));
         /* Near the solution, rounding and the violation still allowed outweigh the fall. */
         const fs_real noise = FS_COST_NOISE * (1.0 + fabs(s->now->cost));
-        if (fs_perturb(s, radius, fs_max(1e-4 * tolerance, s->now->worst))) {
+        if (fs_perturb(s, radius, fs_max(FS_EITHER(1e-4, 2e-2) * tolerance, s->now->worst))) {
             const fs_real fall = s->now->cost - s->trial->cost;
             ratio = promised > noise ? fall / promised : fall >= -noise;
             accepted = ratio > 1e-4 || (promised <= noise && s->now->worst > s->trial->worst &&

@@ -7,7 +7,7 @@
 #define FS_SWITCH_INFEASIBILITY 1.1
 #define FS_CORRECTIONS 4
 #define FS_LEAST_LENGTH 1e-7
-#define FS_FILTER_ROUNDING 1e-15
+#define FS_FILTER_ROUNDING FS_EITHER(1e-15, 1e-7)
 
 FS_INLINE fs_real fs_objective(const fs_interior_state *ip, const fs_standing *standing) {
     return standing->cost + ip->barrier * standing->logs;

@@ -2,7 +2,8 @@
  */
 #include "nlp.h"
 
-#define FS_COST_MARGIN 10. /* tolerances: costs this close are equal, and the solution is kept */
+#define FS_COST_MARGIN                                                                             \
+    FS_EITHER(10.0, 1.0) /* tolerances: costs this close are equal, and the solution is kept */
 
 static int fs_is_cheaper(const fs_nlp *s, fs_real cost, fs_real other) {
     return cost < other - FS_COST_MARGIN * s->settings.tolerance * (1.0 + fabs(other));

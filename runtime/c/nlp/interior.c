@@ -8,9 +8,9 @@
 #define FS_ASYMMETRY 1e-3 /* of the first inputs; Newton's method never leaves a symmetry */
 #define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
 #define FS_BARRIER_FALL 0.2
-#define FS_LAST_BARRIER 1e-4 /* tolerances */
-#define FS_LAST_ROUNDS 5     /* of lowering it further, while that moves the solution */
-#define FS_CUT_SHORT 0.2     /* of the longest step: the model is no guide that far */
+#define FS_LAST_BARRIER FS_EITHER(1e-4, 1e-2) /* tolerances */
+#define FS_LAST_ROUNDS 5 /* of lowering it further, while that moves the solution */
+#define FS_CUT_SHORT 0.2 /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
 #define FS_BLOCKED_STEPS 10  /* in a row; three times as many in restoration */
 #define FS_CIRCLING 60       /* iterations */
@@ -27,8 +27,8 @@ FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
 
 /* Whether the complementary products have come down to the barrier, or to rounding. */
 FS_INLINE int fs_is_central(const fs_interior_state *ip) {
-    return ip->most_product <=
-           fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier, 1e-15 * fs_max(1.0, ip->strongest));
+    return ip->most_product <= fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier,
+                                      FS_EITHER(1e-15, 1e-6) * fs_max(1.0, ip->strongest));
 }
 
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */

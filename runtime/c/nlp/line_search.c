@@ -6,7 +6,7 @@
 
 #define FS_ARMIJO 1e-4
 #define FS_SHORTEST 1e-6
-#define FS_ROUNDING 1e-14
+#define FS_ROUNDING FS_EITHER(1e-14, 1e-6)
 #define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
 #define FS_MODERATE_STEP 0.5
 

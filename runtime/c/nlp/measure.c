@@ -52,7 +52,8 @@ FS_INLINE void fs_measure_node(const fs_nlp *s, fs_iterate *it, int i, fs_measur
         defect += gap;
     }
     const fs_real multipliers = fs_norm(FS_NX, it->point[i > 0 ? i : 1].lambda);
-    error = fs_max(error, fs_norm(FS_NV, residual) / fs_max(1.0, multipliers));
+    error = fs_max(error,
+                   fs_gradient_error(s, i, point->v, FS_NV, residual) / fs_max(1.0, multipliers));
     values->defect = defect;
     values->violation = violation;
     sum->cost += probability * cost;

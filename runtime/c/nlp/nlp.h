@@ -12,8 +12,10 @@ typedef FS_PUBLIC(status) fs_status;
 typedef FS_PUBLIC(error) fs_error;
 typedef struct fs_nlp fs_nlp;
 
-#define FS_RESOLUTION 1e-10 /* a smaller violation of a row does not count */
-#define FS_STRICT 1e-2 /* of the tolerance: what a simulation may violate and count as feasible */
+#define FS_RESOLUTION FS_EITHER(1e-10, 1e-6) /* a smaller violation of a row does not count */
+#define FS_STRICT                                                                                  \
+    FS_EITHER(1e-2,                                                                                \
+              1e-1) /* of the tolerance: what a simulation may violate and count as feasible */
 #define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
 #define FS_VIOLATION_PRICE 10.0
 #define FS_NEAR_SIMULATION 0.05
@@ -214,6 +216,20 @@ FS_INLINE fs_real fs_row_value(const fs_iterate *it, int i, int row) {
 
 FS_INLINE fs_real fs_outside(fs_real value, fs_real lower, fs_real upper) {
     return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
+}
+
+/* The size of a node's residual in the gradient. Where the cost curves sharply, single precision
+ * has no point at which it is small, so what the last digits of the variables explain does not
+ * count. */
+FS_INLINE fs_real fs_gradient_error(const fs_nlp *s, int i, const fs_real *v, int n,
+                                    fs_real *residual) {
+    for (int j = 0; FS_SINGLE && j < n; j++) {
+        const fs_real size = 1.0 + fabs(v[j]) + fabs(fs_offset[j] / fs_scale[j]);
+        const fs_real rounding = FS_EPSILON * size * fabs(s->qp.node[i].H[j][j]);
+        if (isfinite(rounding))
+            residual[j] -= fs_clamp(residual[j], -rounding, rounding);
+    }
+    return fs_norm(n, residual);
 }
 
 FS_INLINE void fs_swap_iterates(fs_nlp *s) {

@@ -1,8 +1,10 @@
 /* The rows in the nonlinear interior point: their first slacks, and the Newton step. */
 #include "slacks.h"
 
-#define FS_COMPLIANCE 1e-9 /* of an equality, which lets equalities be redundant */
-#define FS_CENTRAL 1e10 /* how far a complementary product may stray from the barrier parameter */
+#define FS_COMPLIANCE                                                                              \
+    FS_EITHER(1e-9, 1e-5) /* of an equality, which lets equalities be redundant                    \
+                           */
+#define FS_CENTRAL 1e10   /* how far a complementary product may stray from the barrier parameter */
 
 static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, fs_real barrier,
                                  fs_real distance) {
@@ -37,7 +39,8 @@ FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_nlp *s, fs_real barrier, fs_real 
                   i == first + l && fs_row_applies(s, i, row) && !fs_is_equality(s, row))
         /* A hard bound is kept exactly, which keeps the model inside its domain. */
         const fs_real width = fs_min(s->upper[row] - s->lower[row], 1.0);
-        const fs_real least = row < FS_NB && !terms.elastic ? 1e-14 : distance * width;
+        const fs_real least =
+            row < FS_NB && !terms.elastic ? FS_EITHER(1e-14, 1e-7) : distance * width;
         const fs_lane far = FS_DISTANT * fs_larger(fs_fabs(value), fs_splat(1.0));
         fs_lane mu = fs_splat(0.0);
         for (int upper = 0; upper < 2; upper++) {
@@ -78,7 +81,7 @@ static FS_APART void fs_load_sides(fs_nlp *s, fs_real barrier) {
 
 /* Returns the rows' part of the objective's slope. */
 FS_INLINE fs_lane fs_measure_row(const fs_nlp *s, int first, int row, fs_interior_state *ip) {
-    const fs_real barrier = ip->barrier, share = fs_clamp(barrier, 1e-8, 0.01);
+    const fs_real barrier = ip->barrier, share = fs_clamp(barrier, FS_EITHER(1e-8, 1e-4), 0.01);
     const fs_terms terms = fs_terms_of(&s->qp, first, row);
     FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
     fs_lane slope = barrier * fs_pull(s, first, row) * move;

@@ -7,12 +7,12 @@
 #include "../qp/barrier.h"
 #include "interior.h"
 
-#define FS_SIDE_COMPLIANCE 1e-11
+#define FS_SIDE_COMPLIANCE FS_EITHER(1e-11, 1e-6)
 #define FS_PULL 1e-4 /* times the barrier parameter: keeps a one-sided row from running away */
 
 /* Every bound but an input's gives this much, so that there is an inside. */
 FS_INLINE fs_real fs_relaxation(const fs_nlp *s) {
-    return fs_min(FS_STRICT * s->settings.tolerance, 1e-9);
+    return fs_min(FS_STRICT * s->settings.tolerance, 10.0 * FS_RESOLUTION);
 }
 
 /* Such a row has no slacks. It holds wherever the loaded QP has a bound for it. */

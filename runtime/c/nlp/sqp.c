@@ -15,7 +15,7 @@
 #define FS_BRISK_SETBACKS 3 /* short steps, and QPs that cannot keep the hard rows */
 #define FS_LIBERTIES 3      /* full steps that the merit function need not approve */
 #define FS_SHORT_STEP 0.1
-#define FS_NO_STEP 1e-14
+#define FS_NO_STEP FS_EITHER(1e-14, 1e-7)
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
 #define FS_MOVING_DRIFT                                                                            \

@@ -107,7 +107,8 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
         memcpy(gradient, node->q, sizeof gradient);
         fs_qp_add_rows(node, 1.0, point->mu, gradient);
         const fs_real multipliers = fs_norm(FS_NX, s->now->point[i > 0 ? i : 1].lambda);
-        const fs_real dual = i > 0 ? fs_norm(FS_NV, gradient) : fs_norm(FS_NU, gradient);
+        const fs_real dual = i > 0 ? fs_gradient_error(s, i, point->v, FS_NV, gradient)
+                                   : fs_gradient_error(s, i, point->v, FS_NU, gradient);
         const fs_real error = i > 0 ? fs_norm(FS_NX, node->b) : 0.0;
         ip->residual = fs_max(ip->residual, fs_max(error, dual / fs_max(1.0, multipliers)));
     }

@@ -1,8 +1,8 @@
 /* When to stop: at a KKT point, by a rule of Wan et al. (2011), or at the end of the budget. */
 #include "nlp.h"
 
-#define FS_WEAK_MULTIPLIER 1e-9
-#define FS_FLAT_RESIDUAL 1e-4  /* tolerances */
+#define FS_WEAK_MULTIPLIER FS_EITHER(1e-9, 1e-6)
+#define FS_FLAT_RESIDUAL FS_EITHER(1e-4, 3e-2) /* tolerances */
 #define FS_INTERIOR_BUDGET 100 /* iterations; in fewer, the interior point may not get anywhere */
 #define FS_RPS_STEEPNESS 1.5   /* their mu */
 #define FS_RPS_PRECISION 1e-6  /* their epsilon */

@@ -6,6 +6,9 @@
 #include "nlp.h"
 
 #define FS_LEAST_ELASTIC 1e2
+#define FS_STIFFNESS                                                                               \
+    FS_EITHER(1e8, 10.0)    /* of a held row, over the root of the heaviest weight                 \
+                             */
 #define FS_LIGHT 1e-4       /* a variable that weighs less gets a unit of its own */
 #define FS_WEIGHTLESS 1e-18 /* and below this it has no cost at all */
 
@@ -15,7 +18,8 @@ FS_INTERNAL void fs_set_elastic(fs_nlp *s, fs_real weight) {
         s->qp.weight[row] = row < FS_NU ? INFINITY : s->soft[row] > 0.0 ? s->soft[row] : weight;
         heaviest = fs_max(heaviest, s->soft[row] + FS_BEND(&s->qp, 1, row));
     }
-    s->qp.stiffness = fs_min(1e8 * sqrt(heaviest), 1e12);
+    for (int row = 0; row < FS_NROW; row++)
+        s->qp.stiffness[row] = fs_min(FS_STIFFNESS * sqrt(heaviest), FS_MOST_STIFFNESS);
 }
 
 FS_INTERNAL void fs_begin_qps(fs_nlp *s) {

@@ -4,10 +4,13 @@
  * their multipliers. Solving again with the new estimate removes what the penalty leaves. */
 #include "qp.h"
 
-#define FS_MOST_REFINEMENTS 4
+#define FS_MOST_REFINEMENTS FS_EITHER(4, 16)
 #define FS_HASTY_EXCHANGES 12 /* about what the interior point costs */
-#define FS_CONFLICT 1e-7      /* a held row this far inside its bound is in conflict with others */
-#define FS_SIGN_TOLERANCE 1e-10
+#define FS_CONFLICT                                                                                \
+    FS_EITHER(1e-7, 1e-3) /* a held row this far inside its bound is in conflict with others */
+#define FS_SLOW_CLOSING 0.1
+#define FS_AIMED_CLOSING 0.02
+#define FS_SIGN_TOLERANCE FS_EITHER(1e-10, 1e-6)
 
 FS_INTERNAL int fs_row_side(fs_real mu, fs_real value, fs_real lower, fs_real upper,
                             fs_real weight) {
@@ -28,8 +31,9 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
     fs_qp_step *step = &qp->step[i];
     const int side = step->side[row];
     if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
-        fs_riccati_stiffen(factor, row, qp->stiffness);
-        factor->force[row] = step->mu[row] - qp->stiffness * fs_held_bound(&qp->node[i], row, side);
+        fs_riccati_stiffen(factor, row, qp->stiffness[row]);
+        factor->force[row] =
+            step->mu[row] - qp->stiffness[row] * fs_held_bound(&qp->node[i], row, side);
     } else if (side != FS_FREE && FS_BEND(qp, i, row) > 0.0) {
         fs_riccati_stiffen(factor, row, FS_BEND(qp, i, row));
         factor->force[row] = side / 2 * fs_weight(qp, i, row) -
@@ -82,7 +86,6 @@ FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, fs_real va
  * multipliers, and the rest of that solution means nothing. This releases those among them whose
  * sign is wrong, and returns how many. */
 static int fs_settle_conflicts(fs_qp *qp) {
-    const fs_real huge = FS_CONFLICT * qp->stiffness;
     int released = 0;
     for (int i = 0; i < qp->tree->nodes; i++)
         FS_UNROLL
@@ -93,7 +96,7 @@ static int fs_settle_conflicts(fs_qp *qp) {
         if ((side != FS_AT_LOWER && side != FS_AT_UPPER) || node->lower[row] == node->upper[row])
             continue;
         const fs_real off = fs_qp_row(node, row, step->d) - fs_held_bound(node, row, side);
-        if (side * (step->mu[row] + qp->stiffness * off) < -huge) {
+        if (side * (step->mu[row] + qp->stiffness[row] * off) < -FS_CONFLICT * qp->stiffness[row]) {
             step->side[row] = FS_FREE;
             fs_hold_row(qp, i, row);
             released++;
@@ -104,7 +107,7 @@ static int fs_settle_conflicts(fs_qp *qp) {
 
 typedef struct {
     fs_qp *qp;
-    int frozen, changes[FS_MOST_PARTS];
+    int frozen, changes[FS_MOST_PARTS], loosest[FS_MOST_PARTS];
     fs_real gap[FS_MOST_PARTS], size[FS_MOST_PARTS];
 } fs_exchanging;
 
@@ -112,7 +115,7 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
     fs_exchanging *job = context;
     fs_qp *qp = job->qp;
     const int frozen = job->frozen;
-    int changes = 0;
+    int changes = 0, loosest = 0;
     fs_real gap = 0.0, size = 0.0;
     (void)room;
     for (int i = first; i < end; i++) {
@@ -127,7 +130,8 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
                 continue;
             if (side == FS_AT_LOWER || side == FS_AT_UPPER) {
                 const fs_real off = value - fs_held_bound(node, row, side);
-                step->mu[row] += qp->stiffness * off;
+                step->mu[row] += qp->stiffness[row] * off;
+                loosest = FS_SINGLE && fabs(off) > gap * qp->resolution[row] ? row : loosest;
                 gap = fs_max(gap, fabs(off) / qp->resolution[row]);
             } else if (side != FS_FREE && FS_BEND(qp, i, row) > 0.0) {
                 const fs_real over = side / 2 * (value - fs_held_bound(node, row, side));
@@ -144,23 +148,44 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
     }
     job->changes[part] = changes;
     job->gap[part] = gap;
+    job->loosest[part] = loosest;
     job->size[part] = size;
 }
 
-/* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN, and
- * sets `loose` if a held row is further from its bound than the size of d warrants. */
-static int fs_exchange(fs_qp *qp, int frozen, int *loose) {
+/* The held row that is furthest from its bound. */
+typedef struct {
+    int row, loose; /* further than the size of d warrants */
+    fs_real gap;    /* in resolutions */
+} fs_hold;
+
+/* Updates multipliers and sides from d. Returns the number of changed sides, or -1 on a NaN. */
+static int fs_exchange(fs_qp *qp, int frozen, fs_hold *hold) {
     fs_exchanging job = {.qp = qp, .frozen = frozen};
     const int parts = fs_over_nodes(qp->tree, 0, qp->tree->nodes, fs_exchange_part, &job);
     int changes = job.changes[0];
     fs_real gap = job.gap[0], size = job.size[0];
+    hold->row = job.loosest[0];
     for (int part = 1; part < parts; part++) {
+        hold->row = job.gap[part] > gap ? job.loosest[part] : hold->row;
         changes += job.changes[part];
         gap = fs_max(gap, job.gap[part]);
         size = fs_max(size, job.size[part]);
     }
-    *loose = gap > 1.0 + 10.0 * size;
+    hold->gap = gap;
+    hold->loose = gap > 1.0 + 10.0 * size;
     return isfinite(size) ? changes : -1;
+}
+
+/* A solve with new multipliers leaves 1 / (1 + stiffness * compliance) of a gap. In single
+ * precision, rows begin soft, and one whose gap closes slowly is made as stiff as that shows it to
+ * need. */
+static void fs_tighten(fs_qp *qp, const fs_hold *hold, fs_real before) {
+    const fs_real left = fs_min(hold->gap / before, 0.9);
+    if (left <= FS_SLOW_CLOSING)
+        return;
+    fs_real *stiffness = &qp->stiffness[hold->row];
+    *stiffness = fs_min(*stiffness * left / (1.0 - left) / FS_AIMED_CLOSING, FS_MOST_STIFFNESS);
+    fs_active_set_hold(qp);
 }
 
 /* Exchanges that will settle seldom change many more rows than the first did, and hardly more once
@@ -178,7 +203,8 @@ static int fs_is_spreading(fs_trend *trend, int changes, int conflicts) {
 
 static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int hasty) {
     const int frozen = exchanges < 0;
-    int refinements = 0, may_unshift = 1, shifted_before = 0, loose = 0;
+    int refinements = 0, may_unshift = 1, shifted_before = 0;
+    fs_hold hold = {0, 0, INFINITY};
     fs_real shift = least_shift;
     fs_trend trend = {0, 0};
     fs_active_set_hold(qp);
@@ -188,7 +214,8 @@ static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int 
         shift = qp->shift;
         fs_riccati_solve(qp);
         const int conflicts = frozen ? 0 : fs_settle_conflicts(qp);
-        const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &loose);
+        const fs_real gap = hold.gap;
+        const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &hold);
         if (changes < 0 || (changes > 0 && (exchanges-- == 0 || fs_late(&qp->timer))) ||
             (hasty && fs_is_spreading(&trend, changes, conflicts)))
             return 0;
@@ -198,8 +225,10 @@ static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int 
         } else if (shifted_before && may_unshift) { /* only a passing set may have needed it */
             shift = least_shift;
             may_unshift = 0;
-        } else if (!loose || refinements++ == FS_MOST_REFINEMENTS) {
-            return !loose || frozen;
+        } else if (!hold.loose || refinements++ == FS_MOST_REFINEMENTS) {
+            return !hold.loose || frozen;
+        } else if (FS_SINGLE && refinements > 1) {
+            fs_tighten(qp, &hold, gap);
         }
     }
 }

@@ -11,9 +11,9 @@
 #define FS_WARM_ITERATIONS 30
 #define FS_CRAWL 0.1 /* a step length */
 #define FS_CRAWLS 5  /* in a row */
-#define FS_INTERIOR_TOLERANCE 1e-11
-#define FS_ROUGH_TOLERANCE 1e-7
-#define FS_INTERIOR_COMPLIANCE 1e-11
+#define FS_INTERIOR_TOLERANCE FS_EITHER(1e-11, 1e-6)
+#define FS_ROUGH_TOLERANCE FS_EITHER(1e-7, 1e-4)
+#define FS_INTERIOR_COMPLIANCE FS_EITHER(1e-11, 1e-6)
 /* The first complementary products of a warm run, over a typical multiplier. */
 #define FS_WARM_PRODUCT 0.06
 #define FS_TELLING 0.5 /* a predictor that leaves more of the products says little of the sides */

@@ -24,10 +24,13 @@ typedef struct {
 } fs_qp_node;
 
 /* A Hessian that needs no more shift than this is not indefinite. */
-#define FS_SINGULAR 1e-6
+#define FS_SINGULAR FS_EITHER(1e-6, 1e-4)
 
 /* An interior point need not know of a bound this far away. The active set sees all of them. */
 #define FS_DISTANT 1e4
+
+/* Rounding turns a held row's stiffness into an error in the curvature of all others. */
+#define FS_MOST_STIFFNESS FS_EITHER(1e12, 1e7)
 
 /* The weight of a row that has a bend alone. It is never held, but free or violated. */
 #define FS_NO_WEIGHT 1e-30
@@ -85,7 +88,7 @@ typedef struct {
 #endif
     fs_real elastic;             /* the weight of the rows that stand for constraints */
     fs_real resolution[FS_NROW]; /* a smaller violation does not count */
-    fs_real stiffness;           /* of a held row */
+    fs_real stiffness[FS_NROW];  /* of a held row; in single precision, the active set raises it */
     fs_real shift, last_shift;   /* times `unit`, added to H's diagonal; the last one needed */
     /* 1, or less for a variable whose cost is far lighter than the others'. Whatever counts as
      * small beside the cost is measured in it. */

@@ -2,8 +2,8 @@
  * the input pivots need be positive. */
 #include "qp.h"
 
-#define FS_LEAST_PIVOT 1e-15
-#define FS_FIRST_SHIFT 1e-8
+#define FS_LEAST_PIVOT FS_EITHER(1e-15, 1e-10)
+#define FS_FIRST_SHIFT FS_EITHER(1e-8, 1e-6)
 #define FS_LAST_SHIFT 1e12
 
 #if FS_LANES > 1 && !FS_UPDATES

@@ -11,7 +11,7 @@
 #if FS_UPDATES
 #include "products.h"
 
-#define FS_LEAST_LEFT 1e-12 /* of a pivot; four digits remain */
+#define FS_LEAST_LEFT FS_EITHER(1e-12, 1e-4) /* of a pivot; four digits remain */
 
 FS_INLINE void fs_note_held(fs_factor *factor) {
     memcpy(factor->held, factor->stiffness, sizeof factor->held);

@@ -2,7 +2,7 @@
 #include "sample.h"
 
 #if FS_ANGLES
-#define FS_SAME_MERIT 1e-6
+#define FS_SAME_MERIT FS_EITHER(1e-6, 1e-4)
 #define FS_MOST_TURNS 64
 #define FS_ANGLE_ROUNDING FS_EITHER(1e-9, 3e-5)
 

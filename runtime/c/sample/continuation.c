@@ -2,8 +2,8 @@
  * leaves, with its inputs bent where they would cross a limit. */
 #include "tail.h"
 
-#define FS_CROSSING 10.0    /* tolerances: a row that is passed by no more is kept */
-#define FS_MOST_REPAIRS 4   /* of the input of one node */
+#define FS_CROSSING FS_EITHER(10.0, 1.0) /* tolerances: a row that is passed by no more is kept */
+#define FS_MOST_REPAIRS 4                /* of the input of one node */
 #define FS_MOST_CHECKS 3    /* with the model, each of which may refine the continuation */
 #define FS_MODEL_ERROR 1e-4 /* that a continuation may have; the integrator is allowed as much */
 #define FS_REGION_SLIP 1.2  /* of the region's form; a plan slides along its edge on a tangent */

@@ -2,14 +2,16 @@
  */
 #include "sample.h"
 
+#define FS_ON_BOUND FS_EITHER(1e-14, 1e-6)
+
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real *u) {
     for (int j = 0; j < FS_NI; j++) {
         u[j] = fs_offset[j] + fs_scale[j] * v[j];
         if (!isfinite(u[j]))
             u[j] = s->applied[0][j];
         /* Scaling rounds; an input on its bound is to be the bound itself. */
-        if (v[j] <= s->nlp.lower[j] + 1e-14 || v[j] >= s->nlp.upper[j] - 1e-14)
-            u[j] = isfinite(v[j]) ? s->limit[j][v[j] >= s->nlp.upper[j] - 1e-14] : u[j];
+        if (v[j] <= s->nlp.lower[j] + FS_ON_BOUND || v[j] >= s->nlp.upper[j] - FS_ON_BOUND)
+            u[j] = isfinite(v[j]) ? s->limit[j][v[j] >= s->nlp.upper[j] - FS_ON_BOUND] : u[j];
     }
     for (int j = 0; j < FS_NPREV - FS_DURATION; j++) {
         const int row = fs_change_row[j], k = fs_remembered[j];
@@ -24,7 +26,7 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real 
 /* The stage of the last good plan that is under way this many samples from now, or its end. */
 static int fs_stage_due(const fs_solver *s, fs_real samples) {
     int stage = 0;
-    for (samples += s->plan_age + 1 + 1e-9; stage < fs_plan_reach(s); stage++)
+    for (samples += s->plan_age + 1 + FS_EITHER(1e-9, 1e-4); stage < fs_plan_reach(s); stage++)
         if ((samples -= FS_LENGTH(stage) * fs_stretch(s)) < 0.0)
             break;
     return stage;

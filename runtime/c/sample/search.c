@@ -6,9 +6,9 @@
 
 #define FS_WARM_BARRIER 1e-4
 #define FS_CENTRING_BARRIER                                                                        \
-    10.0                     /* draws a plan away from all its limits before the cost counts       \
-                              */
-#define FS_SAME_MINIMUM 1e-5 /* relative, in the cost */
+    10.0 /* draws a plan away from all its limits before the cost counts                           \
+          */
+#define FS_SAME_MINIMUM FS_EITHER(1e-5, 2e-4) /* relative, in the cost */
 #define FS_LONGEST_WAIT 1024
 #define FS_AGREEING 2
 #define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */

@@ -2,7 +2,8 @@
  * order for what has changed since. */
 #include "tail.h"
 
-#define FS_UNSEEN 1e-14 /* no more slope and curvature than this in a state is rounding */
+#define FS_UNSEEN                                                                                  \
+    FS_EITHER(1e-14, 1e-10) /* no more slope and curvature than this in a state is rounding */
 
 FS_INLINE void fs_swap_bytes(void *restrict one, void *restrict other, size_t count) {
     unsigned char *a = one, *b = other;

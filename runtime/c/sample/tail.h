@@ -118,7 +118,7 @@ FS_INLINE int fs_is_held(int side) {
 
 /* The most curvature that an anchor has. Beyond it, rounding would show in the residual. */
 FS_INLINE fs_real fs_stiffest(const fs_nlp *s) {
-    return fs_min(1e14 * s->settings.tolerance, 1e7);
+    return fs_min(FS_EITHER(1e14, 1e6) * s->settings.tolerance, 1e7);
 }
 
 FS_INLINE void fs_select_horizon(fs_tree *tree, int horizon) {

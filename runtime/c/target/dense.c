@@ -1,7 +1,9 @@
 /* Dense linear algebra for the targets. */
 #include "dense.h"
 
-#define FS_DEPENDENT 1e-9 /* a scaled slope that no plant shows within any horizon */
+#define FS_DEPENDENT                                                                               \
+    FS_EITHER(1e-9, 2e-6) /* a scaled slope that no plant shows within any horizon */
+#define FS_NEGLIGIBLE FS_EITHER(1e-15, 2e-7) /* beside a diagonal element */
 #define FS_JACOBI_SWEEPS 30
 
 /* Whole rows are multiplied, since a fixed length is faster than a shorter one. */
@@ -23,7 +25,7 @@ FS_INTERNAL FS_COMPACT int fs_cholesky(int n, fs_matrix M) {
     for (int i = 0; i < n; i++)
         for (int j = 0; j <= i; j++) {
             const fs_real rest = M[i][j] - fs_inner(j, M[i], M[j]);
-            if (j == i && !(rest > 1e-15 * M[i][i] && rest > 0.0))
+            if (j == i && !(rest > FS_NEGLIGIBLE * M[i][i] && rest > 0.0))
                 return 0;
             M[i][j] = j == i ? sqrt(rest) : rest / M[j][j];
         }
@@ -69,7 +71,7 @@ FS_INTERNAL FS_COMPACT void fs_diagonalise(int n, fs_matrix M, fs_matrix V) {
         open = 0;
         for (int p = 0; p < n; p++)
             for (int q = p + 1; q < n; q++) {
-                if (!(fabs(M[p][q]) > 1e-15 * (fabs(M[p][p]) + fabs(M[q][q]))))
+                if (!(fabs(M[p][q]) > FS_NEGLIGIBLE * (fabs(M[p][p]) + fabs(M[q][q]))))
                     continue;
                 const fs_real ratio = (M[q][q] - M[p][p]) / (2.0 * M[p][q]);
                 const fs_real t = copysign(1.0, ratio) / (fabs(ratio) + sqrt(ratio * ratio + 1.0));

@@ -2,7 +2,7 @@
 #include "target.h"
 
 #define FS_LEAST_WEIGHT 1e-4 /* of a direction in which the cost is flat, beside its variables' */
-#define FS_PRESSES 1e-6      /* a smaller multiplier does not hold an input */
+#define FS_PRESSES FS_EITHER(1e-6, 1e-5) /* a smaller multiplier does not hold an input */
 
 /* Evaluates this cost and the limits under the target's multipliers, and gives their gradient. */
 static FS_COMPACT int fs_price_stage(fs_nlp *s, fs_targeting *t, const fs_target *target, int cost,
@@ -133,7 +133,9 @@ FS_INTERNAL FS_COMPACT void fs_make_definite(fs_targeting *t, fs_linear *linear)
     for (int i = 0; i < FS_LAW; i++)
         most = fs_max(most, fabs(W[i][i]));
     for (int i = 0; i < FS_LAW; i++) {
-        const int real = fabs(W[i][i]) > (fs_priced[fs_law_variable(i)] ? 1e-14 : 1e-8) * most;
+        const int real =
+            fabs(W[i][i]) >
+            (fs_priced[fs_law_variable(i)] ? FS_EITHER(1e-14, 1e-9) : FS_EITHER(1e-8, 1e-6)) * most;
         unit[i] = real ? fabs(W[i][i]) : 0.0;
         least = real ? fs_min(least, unit[i]) : least;
     }
@@ -144,7 +146,7 @@ FS_INTERNAL FS_COMPACT void fs_make_definite(fs_targeting *t, fs_linear *linear)
     for (int i = 0; i < FS_LAW; i++)
         for (int j = 0; j < FS_LAW; j++) {
             M[i][j] = W[i][j] / (unit[i] * unit[j]);
-            V[i][j] = M[i][j] - (i == j) * 1e-8;
+            V[i][j] = M[i][j] - (i == j) * FS_EITHER(1e-8, 1e-6);
         }
     if (fs_cholesky(FS_LAW, V))
         return;

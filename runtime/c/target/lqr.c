@@ -3,13 +3,14 @@
  */
 #include "target.h"
 
-#define FS_DOUBLINGS 26   /* sum as many samples as a spectral radius of 1 - 1e-6 needs */
-#define FS_DIED_AWAY 1e-8 /* of the closed loop's power; the sum then errs by its square */
-#define FS_BLOWN_UP 1e30
+#define FS_DOUBLINGS 26 /* sum as many samples as a spectral radius of 1 - 1e-6 needs */
+#define FS_DIED_AWAY                                                                               \
+    FS_EITHER(1e-8, 1e-4) /* of the closed loop's power; the sum then errs by its square */
+#define FS_BLOWN_UP FS_EITHER(1e30, 1e12)
 #define FS_IMPROVEMENTS 200
 #define FS_GAIN_TOLERANCE                                                                          \
-    1e-7 /* on the last change, relative; it leaves an error near its square */
-#define FS_GAIN_ROUNDING 1e-4
+    FS_EITHER(1e-7, 1e-4) /* on the last change, relative; it leaves an error near its square */
+#define FS_GAIN_ROUNDING FS_EITHER(1e-4, 1e-2)
 
 FS_INTERNAL FS_COMPACT void fs_close_loop(fs_targeting *t, fs_linear *linear) {
     fs_real(*law)[FS_NV] = t->scratch[0]; /* (du, dx) from dx */

@@ -1,7 +1,7 @@
 /* The terminal region, as in gen/offline/region.py: a level set of P, or the papers' ball. */
 #include "target.h"
 
-#define FS_ON_LIMIT (FS_WIDENS_REGION ? FS_LEAST_NOISE : 1e-7)
+#define FS_ON_LIMIT (FS_WIDENS_REGION ? FS_LEAST_NOISE : FS_EITHER(1e-7, 1e-5))
 #define FS_REGION_SAMPLES 256
 #define FS_DESCENT                                                                                 \
     0.2 /* of the linear model's decrease; twice the offline share, for fewer samples */
@@ -169,7 +169,7 @@ static FS_COMPACT fs_real fs_fit_error(fs_nlp *s, fs_targeting *t, int r, fs_rea
     for (int k = 0; k < FS_RUNGS; k++) {
         distance[real] = FS_FIT_LOW * pow(FS_FIT_HIGH / FS_FIT_LOW, k / (FS_RUNGS - 1.0));
         worst[real] = fs_worst_error(s, t, r, centre, distance[real]);
-        real += worst[real] > 1e-13 * (size + distance[real]);
+        real += worst[real] > FS_EITHER(1e-13, 1e-6) * (size + distance[real]);
     }
     if (*q == 0.0) {
         *q = real < 2 ? 2.0

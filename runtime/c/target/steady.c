@@ -3,15 +3,18 @@
 
 #define FS_STEADY_ITERATIONS 50
 #define FS_STEADY_BACKTRACKS 12
-#define FS_STEADY_TOLERANCE 1e-7 /* on the last step, which leaves an error near its square */
-#define FS_STEADY_ROUNDING 1e-5  /* a step this small that no longer shrinks is rounding */
+#define FS_STEADY_TOLERANCE                                                                        \
+    FS_EITHER(1e-7, 1e-4) /* on the last step, which leaves an error near its square */
+#define FS_STEADY_ROUNDING                                                                         \
+    FS_EITHER(1e-5, 2e-3)    /* a step this small that no longer shrinks is rounding */
 #define FS_TRUSTED_STEP 1e-2 /* taken unjudged: a merit function rejects good steps on a curve */
-#define FS_LEAST_STEADY_SHIFT (1e-8 * FS_LIGHTEST) /* keeps still what the cost leaves open */
+#define FS_LEAST_STEADY_SHIFT                                                                      \
+    (FS_EITHER(1e-8, 1e-5) * FS_LIGHTEST) /* keeps still what the cost leaves open */
 #define FS_CONTINUATIONS 40
 #define FS_LEAST_STRIDE 1e-3
 #define FS_OTHER_BASIN 0.05 /* a steady state that moves further may have been overtaken */
 #define FS_STEADY_STARTS 12
-#define FS_CLEARLY_BETTER 1e-6
+#define FS_CLEARLY_BETTER FS_EITHER(1e-6, 1e-5)
 #define FS_NO_LIMIT 1e9 /* people write this for "none" */
 
 static FS_COMPACT void fs_load_steady_limits(const fs_nlp *s, fs_targeting *t) {

@@ -5,7 +5,7 @@
 #include "target.h"
 
 #define FS_STEADY_EXCHANGES (40 + 4 * FS_STEADY_LIMITS)
-#define FS_STEADY_RESOLUTION 1e-11
+#define FS_STEADY_RESOLUTION FS_EITHER(1e-11, 1e-6)
 
 FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const fs_real *v,
                                               int end) {
@@ -102,7 +102,7 @@ static FS_COMPACT int fs_step_along_held(fs_targeting *t) {
 static FS_COMPACT int fs_release_first(fs_targeting *t, fs_real length) {
     int first = -1;
     for (int row = FS_STEADY_EQUATIONS; row < FS_STEADY_COST; row++)
-        if (t->side[row] * t->aim[row] < -1e-14 && t->lower[row] < t->upper[row] &&
+        if (t->side[row] * t->aim[row] < -FS_EITHER(1e-14, 1e-7) && t->lower[row] < t->upper[row] &&
             -t->dual[row] / t->aim[row] < length) {
             length = fs_max(-t->dual[row] / t->aim[row], 0.0);
             first = row;
@@ -152,7 +152,8 @@ FS_INTERNAL FS_COMPACT int fs_solve_steady_qp(fs_targeting *t, fs_real shift) {
             if (!fs_release_first(t, INFINITY))
                 return 0;
         } else if (!fs_step_along_held(t)) {
-            t->shift = fs_max(10.0 * t->shift, 1e-8 * fs_norm(FS_NV * FS_NV, (fs_real *)t->H));
+            t->shift = fs_max(10.0 * t->shift,
+                              FS_EITHER(1e-8, 1e-6) * fs_norm(FS_NV * FS_NV, (fs_real *)t->H));
         } else {
             fs_add(FS_STEADY_COST, -1.0, t->dual, t->aim);
             if (!fs_release_first(t, 1.0) && (joining = fs_hold_worst(t)) < 0)

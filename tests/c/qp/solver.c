@@ -116,7 +116,8 @@ answer solve(int number, method how) {
 
     memset(&qp, 0, sizeof qp);
     qp.tree = &tree;
-    qp.stiffness = 1e10;
+    for (int row = 0; row < FS_NROW; row++)
+        qp.stiffness[row] = 1e10;
     qp.elastic = HARD;
     for (int j = 0; j < FS_NV; j++)
         qp.unit[j] = qp.lightest = 1.0;
