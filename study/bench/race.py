@@ -110,7 +110,9 @@ def _our_entrant(
     return Entrant(name, seconds, lambda: lap_of(run()), facts, name in BACKENDS), run
 
 
-def _our_solvers(case: Case, rules: Rules) -> Iterator[tuple[str, Controller, float]]:
+def _our_solvers(
+    case: Case, rules: Rules, left_out: dict[str, str]
+) -> Iterator[tuple[str, Controller, float]]:
     """Each with its row's name and the time of its build. The first is the reference."""
     branches = False
     for backend in (each for each in BACKENDS if each in rules.backends):
@@ -122,7 +124,13 @@ def _our_solvers(case: Case, rules: Rules) -> Iterator[tuple[str, Controller, fl
                 generate, case.problem, backend=backend, out=out, **case.options
             )
             started = time.perf_counter()
-            fixed = make()
+            try:
+                fixed = make()
+            except InputError as reason:
+                if backend != "acados":  # which is never the first, and takes fewer problems
+                    raise
+                left_out["forestep acados"] = str(reason).rstrip(".")
+                continue
             seconds, manifest = time.perf_counter() - started, manifest_of(fixed)
             branches = manifest.max_nodes > manifest.horizons[-1] + 1
             fixed.set_horizon(manifest.horizons[-1])
@@ -218,12 +226,13 @@ class _Field:
 
 def race(case: Case, rules: Rules, say: Callable[[str], None]) -> dict[str, Any]:
     """The rows and the targets of one case, as JSON data."""
-    solvers, title = list(_our_solvers(case, rules)), f"{case.problem.name}, {case.label}"
+    left_out: dict[str, str] = {}
+    solvers, title = list(_our_solvers(case, rules, left_out)), f"{case.problem.name}, {case.label}"
     plant = Plant(solvers[0][1], case.scenario, whole_state=True)
     ours = [_our_entrant(*each, plant) for each in solvers]
     entrants, reference = [entrant for entrant, _ in ours], ours[0][1]()
     entrants[0].laps.append(lap_of(reference))
-    starters, left_out = _Field(case, rules, solvers[0][1], plant, reference), {}
+    starters = _Field(case, rules, solvers[0][1], plant, reference)
     with contextlib.ExitStack() as stack:
         for name, kind in (PEERS[key] for key in PEERS if key in rules.peers):
             say(f"{title}: building and tuning {name}")
