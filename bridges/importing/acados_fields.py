@@ -19,8 +19,9 @@ _READ = {
     "dims": r"N",
     "model": r"name|x|xdot|u|z|p|p_global|t|f_(ex|im)pl_expr|disc_dyn_expr"
     r"|(con_(h|phi|r)_expr|con_r_in_phi|cost_(y|psi|r_in_psi)_expr|cost_expr_ext_cost)(_0|_e)?",
-    "cost": r"(cost_type|W|V[xuz]|yref|[zZ][lu])(_0|_e)?",
-    "constraints": r"([lu]s?|idxs?)(bx|bu|g|h|phi)(_0|_e)?|(C|D|[lu]s|idxs_rev)(_0|_e)?",
+    "cost": r"(cost_type|W|Vx|yref|[zZ][lu])(_0|_e)?|V[uz](_0)?",
+    "constraints": r"([lu]s?|idxs?)(bu|(bx|g)(_e)?|(h|phi)(_0|_e)?)|([lu]|idx)bx_0|C(_e)?|D"
+    r"|([lu]s|idxs_rev)(_0|_e)?",
     "solver_options": r"N_horizon|tf|time_steps|shooting_nodes|cost_scaling|cost_discretization"
     r"|integrator_type|collocation_type|sim_method_num_(stages|steps)",
 }
@@ -74,14 +75,14 @@ def _is_usual(value: Any, usual: Any) -> bool:
 class Fields:
     """`fields["cost.W"]` is None where that is empty, or not in this version.
 
-    `current` is whether stage 0 has constraints and prices of its own, as from acados 0.2.5 on.
+    `current` is whether stage 0 has constraints and prices of its own, as from acados 0.3.0 on.
     """
 
     def __init__(self, ocp: Any) -> None:
-        if base_of(ocp, "AcadosMultiphaseOcp", "acados_template"):
+        if base_of(ocp, "AcadosMultiphaseOcp"):
             reason = "a Problem has one model for all stages"
             raise refusal("An AcadosMultiphaseOcp", reason, "Import an AcadosOcp")
-        if not (base := base_of(ocp, "AcadosOcp", "acados_template")):
+        if not (base := base_of(ocp, "AcadosOcp")):
             raise InputError(f"Expected an acados_template.AcadosOcp; got {type(ocp).__name__}.")
         with contextlib.redirect_stdout(io.StringIO()):
             self._usual, self._given = self._flat(base()), self._flat(ocp)

@@ -37,6 +37,8 @@ class Plant:
         for name, path in (("p", "parameter_values"), ("p_global", "p_global_values")):
             values = fields.vector(path, sizes[name])
             self._ours[name] = draft.declare("parameter", self._blocks[name], values)
+        for name in ("x", "u", "p", "p_global"):
+            draft.told.translator.alias(fields[f"model.{name}"], self._ours[name])
         self.points: list[Point] = []  # of the collocation, if that is written out
         self._z_at_start = self.z
 
@@ -168,6 +170,7 @@ class Plant:
         """Most are explicit but for a constant matrix, and then need no rates as variables."""
         problem = self._draft.problem
         z = self._draft.declare("algebraic", self._blocks["z"])
+        self._draft.told.translator.alias(self._fields["model.z"], z)
         residual = ca.substitute(residual, self.z, z)
         slopes = ca.jacobian(residual, self._xdot)
         moving = structure(slopes).any(axis=1)
@@ -194,4 +197,5 @@ class Plant:
         substeps = collocate(method, self.x, draft.problem.sample_time, unknowns, require)
         draft.problem.next(self.x, substeps[-1].end)
         self.points = [point for substep in substeps for point in substep.points]
+        draft.told.translator.alias(self._fields["model.z"], self.points[-1].z)
         self._z_at_start = extrapolated_z(substeps[0])  # as acados gets it

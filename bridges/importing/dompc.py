@@ -59,7 +59,8 @@ class DoMpcReader:
         # do-mpc adds up the slacks of all scenarios, though it averages the costs.
         weights = float(course.p.shape[1]) ** np.minimum(np.arange(horizon + 1) + 1, self._depth)
         self._draft = draft = Draft(name, settings.t_step, np.ones(horizon), weights)
-        self._x = draft.declare("state", _blocks(mpc.model.x), course.x0)
+        self._start = self._first_state()
+        self._x = draft.declare("state", _blocks(mpc.model.x), self._start)
         self._u = draft.declare("input", _blocks(mpc.model.u), course.u0)
         self._tvp = draft.declare("parameter", _blocks(mpc.model.tvp), course.tvp[0, 0])
         self._p = self._declare_p()
@@ -81,6 +82,8 @@ class DoMpcReader:
         self._add_bounds()
         self._add_constraints()
         self.problem: Problem = draft.finish()
+        for kind in ("x", "u", "z", "tvp", "p"):
+            draft.told.translator.alias(mpc.model[kind].cat, getattr(self, f"_{kind}"))
         if course.uncertain.any():
             self.problem.robust_horizon = self._depth
             self._warn_of_mixed_branches()
@@ -102,6 +105,20 @@ class DoMpcReader:
         names = [each.name() for each in ca.vertcat(self._tvp, self._p[known, 0]).nonzeros()]
         scenario = following(scenario, names, np.concatenate([course.tvp, held], axis=2))
         return replace(scenario, realisations=list(scenario.realisations) or [0])
+
+    def _first_state(self) -> Array | None:
+        """None if it is still do-mpc's default of zero, and the plant cannot be there."""
+        course, (lower, upper) = self._course, self._bounds("x")
+        rest = course.tvp[0, 0], course.p[0, 0], 0
+        rates = numbers(self._model._rhs_fun(course.x0, course.u0, course.z0, *rest))
+        if course.x0.any() or (np.isfinite(rates) & (lower <= 0) & (upper >= 0)).all():
+            return course.x0
+        warnings.warn(
+            "mpc.x0 is zero, which is outside the bounds or the model's domain, so the steady "
+            "state stands in for it. Set mpc.x0 to where the plant starts.",
+            stacklevel=4,
+        )
+        return None
 
     def _declare_p(self) -> ca.SX:
         """A parameter that the combinations differ in is uncertain, element by element."""
@@ -172,7 +189,7 @@ class DoMpcReader:
 
         def unknowns(i: int) -> tuple[ca.SX, ca.SX]:
             states = self._draft.declare(
-                "algebraic", _blocks(self._model.x), self._course.x0, f"_at{i}"
+                "algebraic", _blocks(self._model.x), self._start, f"_at{i}"
             )
             return states, z if i == points * settings.collocation_ni else self._new_z(f"_at{i}")
 

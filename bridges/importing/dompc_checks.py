@@ -21,9 +21,14 @@ _OF_THE_SOLVER = ("store_", "nlpsol_opts")
 _MOST_POINTS = 5
 
 
+def is_dompc(thing: object) -> bool:
+    """Users have classes of their own that are called MPC."""
+    return bool(base_of(thing, "MPC") and base_of(thing, "Optimizer"))
+
+
 def checked_twin(mpc: Any) -> Any:
     """A copy that do-mpc has prepared anew from the settings, and that has the same NLP."""
-    if not (base := base_of(mpc, "MPC", "do_mpc")):
+    if not is_dompc(mpc):
         raise InputError(f"Expected a do_mpc.controller.MPC; got {type(mpc).__name__}.")
     _check_settings(mpc)
     twin = copy.copy(mpc)
@@ -32,7 +37,7 @@ def checked_twin(mpc: Any) -> Any:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            base._prepare_nlp(twin)
+            base_of(mpc, "MPC")._prepare_nlp(twin)
     except Exception as error:  # do-mpc raises no narrower kind
         raise InputError(f"do-mpc cannot set this controller up: {error}") from error
     if mpc.flags["prepare_nlp"]:

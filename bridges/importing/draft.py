@@ -52,10 +52,9 @@ def refusal(what: str, reason: str, remedy: str) -> InputError:
     return InputError(f"{what} cannot be carried over: {reason}. {remedy}.")
 
 
-def base_of(thing: object, name: str, package: str) -> Any:
+def base_of(thing: object, name: str) -> Any:
     """The class of this name that the thing is an instance of, or None. Imports nothing."""
-    own = (kind for kind in type(thing).__mro__ if package in kind.__module__.split("."))
-    return next((kind for kind in own if kind.__name__ == name), None)
+    return next((kind for kind in type(thing).__mro__[::-1] if kind.__name__ == name), None)
 
 
 def steps_for(samples: float) -> int:

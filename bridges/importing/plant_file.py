@@ -11,13 +11,14 @@ from forestep.study import Scenario
 
 from .acados import read_acados
 from .dompc import DoMpcReader
+from .dompc_checks import is_dompc
 from .draft import base_of, steps_for
 
 
 def source_in(names: Mapping[str, Any], file: str) -> Any:
     """The controller that the file defines, or None."""
     given = {key: names[key] for key in ("mpc", "ocp") if key in names}
-    found = {id(each): each for each in given.values() if _is_dompc(each) or _is_acados(each)}
+    found = {id(each): each for each in given.values() if is_dompc(each) or _is_acados(each)}
     if len(found) > 1:
         raise InputError(f"{file} defines both `mpc` and `ocp`. Rename the one that is not meant.")
     if given and not found:
@@ -30,11 +31,7 @@ def source_in(names: Mapping[str, Any], file: str) -> Any:
 
 
 def _is_acados(source: Any) -> bool:
-    return any(base_of(source, n, "acados_template") for n in ("AcadosOcp", "AcadosMultiphaseOcp"))
-
-
-def _is_dompc(source: Any) -> bool:
-    return bool(base_of(source, "MPC", "do_mpc"))
+    return any(base_of(source, n) for n in ("AcadosOcp", "AcadosMultiphaseOcp"))
 
 
 def imported(
@@ -42,7 +39,7 @@ def imported(
 ) -> tuple[Problem, Scenario]:
     """`scenario` is the file's own, and `steps` overrides its length."""
     steps = steps or (scenario.steps if scenario else None)
-    if _is_dompc(source):
+    if is_dompc(source):
         reader = DoMpcReader(source, steps, name, rewind=True, between=command != "bench")
         problem = reader.problem
         scenario = reader.complete(replace(scenario or Scenario(), steps=steps or reader.steps))

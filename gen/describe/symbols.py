@@ -152,6 +152,7 @@ class Translator:
     def __init__(self) -> None:
         self._mx: list[ca.MX] = []
         self._sx: list[ca.SX] = []
+        self._aliases: list[tuple[ca.SX, ca.SX]] = []
 
     @property
     def in_mx(self) -> bool:
@@ -164,6 +165,13 @@ class Translator:
         self._sx.append(twin)
         return symbol
 
+    def alias(self, symbols: Any, own: ca.SX) -> None:
+        """Let another tool's SX or MX symbols stand for these, which are in one column."""
+        if own.numel() and isinstance(symbols, ca.MX):
+            self.twin(symbols, ca.reshape(own, symbols.shape))
+        elif own.numel():
+            self._aliases.append((ca.vec(symbols), own))
+
     def to_sx(self, expression: Any, what: str) -> ca.SX:
         """A dense SX column from numbers, SX, MX, or a sequence of them."""
         if isinstance(expression, list | tuple):
@@ -174,6 +182,8 @@ class Translator:
             expression = self._expand(expression, what)
         if not isinstance(expression, ca.SX):
             expression = ca.SX(ca.DM(to_array(expression, f"{what}, if not CasADi,").ravel()))
+        for symbols, own in self._aliases:
+            expression = ca.substitute(expression, symbols, own)
         return ca.densify(ca.vec(expression))
 
     def _expand(self, expression: ca.MX, what: str) -> ca.SX:

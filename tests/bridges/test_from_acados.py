@@ -147,3 +147,11 @@ def test_what_is_solved_otherwise_is_said():
         from_acados(ocp)
     with pytest.raises(InputError, match=r"Expected an acados_template\.AcadosOcp; got dict"):
         from_acados({})
+
+
+@pytest.mark.parametrize("symbols", [ca.SX, ca.MX])
+def test_the_models_own_symbols_add_to_the_problem(symbols):
+    ocp, angle, _, torque = pendulum(symbols)
+    problem = from_acados(ocp)
+    problem.constrain(torque * angle >= -ocp.model.p)
+    assert_allclose(generate(problem).step([2.0, 0]).u, -0.1, atol=1e-6)

@@ -147,6 +147,14 @@ def test_an_edited_nlp_is_refused(part, symbols):
         from_dompc(mpc)
 
 
+def test_an_x0_that_was_never_set_gives_way_to_the_steady_state():
+    mpc, *_ = cart(cons_check_colloc_points=False)
+    mpc.bounds["lower", "_x", "position"] = 0.5
+    with pytest.warns(UserWarning, match=r"Set mpc\.x0"):
+        problem = from_dompc(mpc)
+    assert [each.start for each in statement_of(problem).variables["state"]] == [None, None]
+
+
 def test_other_refusals_and_warnings():
     with pytest.raises(InputError, match=r"Expected a do_mpc\.controller\.MPC; got Model"):
         from_dompc(cart()[0].model)
@@ -161,3 +169,14 @@ def test_other_refusals_and_warnings():
     mpc.set_p_fun(lambda time: template(np.array([1, 0.3, 1.1 + time, 0.3])))
     with pytest.raises(InputError, match="scenarios change with time"):
         from_dompc(mpc)
+
+
+@pytest.mark.parametrize("symbols", ["SX", "MX"])
+def test_the_models_own_symbols_add_to_the_problem(symbols):
+    mpc, x, u, p = cart(symbols)
+    problem = from_dompc(mpc)
+    problem.constrain(p["drag"] * problem.change(u["force"]), max=0.03)
+    problem.measure("seen", x["position"], noise=0.01)
+    controller = generate(problem)
+    assert_allclose(controller.step([0, 0]).u, 0.1, atol=1e-6)
+    assert list(controller.measurements) == ["seen"]

@@ -5,9 +5,13 @@ import importlib.util
 import pytest
 from support import ROOT, forestep
 
+from forestep.bridges import from_dompc
 from forestep.cli.loading import load
 from forestep.gen.describe.backends import find_acados
 from forestep.runtime import InputError
+from forestep.study import Scenario
+from forestep.study.bench.cases import Case
+from forestep.study.bench.race import Rules, race
 
 pytestmark = pytest.mark.outside
 CRANE, REACTOR = ROOT / "examples/acados_crane.py", ROOT / "examples/dompc_reactor.py"
@@ -35,6 +39,18 @@ def test_bench_gives_do_mpc_the_same_problem():
     assert code == 0 and "cons_check_colloc_points=False" in errors, errors
     rows = {row["solver"]: row for row in data["cases"][0]["rows"]}
     assert rows["do-mpc as it comes"]["agrees"] and "standalone adaptive" in rows
+
+
+@needs_acados
+@needs_dompc
+def test_bench_goes_on_without_a_back_end_that_cannot_take_the_problem():
+    from dompc_controllers import CONTROLLERS
+
+    problem = from_dompc(CONTROLLERS["discrete_dae"]())
+    rules = Rules(peers=[], backends=["hpipm", "acados"], repeats=1, timed_builds=False)
+    result = race(Case(problem, "", Scenario(steps=2)), rules, print)
+    assert [row["solver"] for row in result["rows"]] == ["hpipm"]
+    assert "algebraic variable" in result["left_out"]["forestep acados"]
 
 
 @needs_acados
