@@ -38,7 +38,7 @@ def _group() -> _Parser:
 def _build_flags(backend: str | None = None) -> _Parser:
     build = _group()
     flag = build.add_argument
-    flag("plant", metavar="PLANT", help="a built-in name, or a Python file that defines `problem`")
+    flag("plant", metavar="PLANT", help="a built-in name, or a file with `problem`, `mpc` or `ocp`")
     flag("--backend", choices=["hpipm", "standalone", "acados"], default=backend)
     flag("--precision", choices=["double", "single"], default="double", help="single: standalone")
     flag("--robust-horizon", type=depths, metavar="R|full", help="stages that branch; 0: nominal")
