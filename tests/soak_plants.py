@@ -242,7 +242,6 @@ class RandomPlant:
             "LIMITS": len(order),
             "FINAL": order.index("final") if has("final") else -1,
             "MIXED": order.index("mixed") if has("mixed") else -1,
-            "LATE": has("late"),
             "CHANGES": has("change"),
             "MOVES": MOVES if has("moves") else 1000,
             "TREES": 3 if has("tree") else 1,

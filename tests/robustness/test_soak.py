@@ -1,5 +1,6 @@
 """A short part of the soak, the bound on a call's work, and the faults that the soak has found."""
 
+import math
 import runpy
 from unittest import mock
 
@@ -91,6 +92,29 @@ def test_an_angle_keeps_its_digits_after_a_wild_plan(speed):
     controller.reset()
     assert step.status == "solved"
     assert step.plan.x == pytest.approx(controller.step([1.0, 0.3]).plan.x, abs=1e-6)
+
+
+@pytest.mark.parametrize("wild", [1e15, 1e40, 1.7e308])
+def test_a_dead_time_forgets_a_wild_input_once_it_has_passed(wild):
+    controller = generate(rig("delay", "period"), backend="standalone")
+
+    def step_after(inputs):
+        controller.reset()
+        for u in inputs:
+            controller.step([1.0, 0.3])
+            controller.set_previous_input([u])
+        return controller.step([1.0, 0.3])
+
+    step = step_after([wild, 0.37])
+    assert step.status == "solved"
+    assert step.plan.x == pytest.approx(step_after([0.37]).plan.x, abs=1e-6)
+
+
+def test_an_input_stays_finite_where_its_change_limit_overflows(controller):
+    controller.set_limits("torque", min=-math.inf, max=math.inf)
+    controller.set_previous_input([1.7e308])
+    controller.set_limits("change(torque)", min=1e308, max=1.5e308)
+    assert math.isfinite(controller.step([1.0, 0.0]).u[0])
 
 
 def test_solved_has_a_residual_within_the_tolerance_under_huge_multipliers(controller):

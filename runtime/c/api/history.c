@@ -3,11 +3,22 @@
 #include "../sample/sample.h"
 
 #if FS_NH
+#define FS_WILD 1e2 /* scales */
+
 /* Moves the unmeasured states in v on by a sample. One that the model cannot give stays. */
 static void fs_pass_sample(fs_solver *s, fs_real *v) {
-    fs_real after[FS_NV];
+    fs_real after[FS_NV], again[FS_NV];
     memcpy(after, v, sizeof after);
     fs_advance(&s->nlp, after, 1.0);
+    /* The model adds a change, so a wild value would leave its rounding in the next. No delayed
+     * value depends on the one that it replaces, so that can be left out. */
+    for (int j = FS_NU + FS_NM; j < FS_NS; j++)
+        if (fabs(v[j]) > FS_WILD && !(fabs(v[j]) <= FS_WILD * fabs(after[j]))) {
+            memcpy(again, v, sizeof again);
+            again[j] = 0.0;
+            fs_advance(&s->nlp, again, 1.0);
+            after[j] = again[j];
+        }
     for (int j = FS_NU + FS_NM; j < FS_NS; j++)
         v[j] = isfinite(after[j]) ? after[j] : v[j];
 }

@@ -19,8 +19,8 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real 
             u[k] = fs_clamp(u[k], s->applied[0][k] + s->limit[row][0],
                             s->applied[0][k] + s->limit[row][1]);
     }
-    for (int j = 0; j < FS_NI; j++)
-        u[j] = fs_clamp(u[j], s->limit[j][0], s->limit[j][1]);
+    for (int j = 0; j < FS_NI; j++) /* a change limit may have overflowed */
+        u[j] = fs_clamp(isfinite(u[j]) ? u[j] : s->applied[0][j], s->limit[j][0], s->limit[j][1]);
 }
 
 /* The stage of the last good plan that is under way this many samples from now, or its end. */

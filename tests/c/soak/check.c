@@ -241,7 +241,7 @@ static int branch_of(const plant_result *result, int realisation) {
 residuals check_plan(plant_solver *solver, const told *given, const plant_result *result) {
     static plant_real x[NODES][NX], u[NODES][NU];
     int parent[NODES], realisation[NODES];
-    double largest = larger(1.0, LATE * given->earlier / v_scale[NS]);
+    double largest = 1.0;
     const int nodes = plant_plan(solver, x[0], u[0]);
     memset(&plan.cost, 0, sizeof plan.cost);
     memset(&plan.worst, 0, sizeof plan.worst);

@@ -180,10 +180,8 @@ static void change_input(void) {
     for (int j = 0; j < NU; j++)
         u[j] = value(u_zero[j], 0.7 * u_unit[j]);
     EXPECT((plant_set_previous_input(now.solver, u) == PLANT_OK) == all_finite(NU, u));
-    if (all_finite(NU, u)) {
+    if (all_finite(NU, u))
         memcpy(now.given.previous, u, sizeof u);
-        now.given.earlier = fmax(now.given.earlier, fabs(u[0]));
-    }
     TRACE("previous input %g\n", u[0]);
 }
 
@@ -290,7 +288,8 @@ static void check_input(const plant_result *result) {
         const plant_real least = previous + (plant_real)change->lower;
         const plant_real most = previous + (plant_real)change->upper;
         expect(isfinite(u) && u >= lower && u <= upper, "an input outside its bounds", u);
-        if (CHANGES && result->status != PLANT_INVALID_STATE)
+        if (CHANGES && result->status != PLANT_INVALID_STATE && least < INFINITY &&
+            most > -INFINITY)
             expect((u >= least || u == upper) && (u <= most || u == lower),
                    "an input outside its change limits", u);
     }
@@ -355,10 +354,8 @@ static void run_sample(void) {
         check_claims(&result);
     if (status == PLANT_SOLVED && x && now.given.settings.delay == 0)
         check_root(x);
-    if (status != PLANT_INVALID_STATE) {
-        now.given.earlier = fabs(now.given.previous[0]);
+    if (status != PLANT_INVALID_STATE)
         memcpy(now.given.previous, result.u, sizeof result.u);
-    }
     counts.statuses[status]++;
     counts.hostile += now.temper >= HOSTILE;
 }

@@ -26,7 +26,6 @@ typedef struct {
     plant_settings settings;
     limit limits[LIMITS];
     plant_real parameters[PLANT_MAX_HORIZON + 1][NP], previous[NU];
-    double earlier; /* the size of the first input before that, which a dead time rounds to */
 } told;
 
 typedef struct {
