@@ -113,6 +113,7 @@ FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
     const size_t lanes = vectors ? FS_MOST_LANES : 1, padding = 128;
     size_t bytes = FS_PUBLIC(memory_bytes)() - sizeof(fs_work) +
                    fs_bytes_with_lanes(sizeof(fs_work), lanes, FS_VECTOR_GROUPS);
+    bytes -= (size_t)((FS_MAX_NODES + FS_TAIL * FS_TAIL_WIDTH) * fs_packing_saves(lanes));
 #if FS_SENSORS
     bytes += padding + FS_OBSERVER(bytes)(lanes) - FS_OBSERVER(bytes)(FS_LANES);
 #endif

@@ -76,7 +76,7 @@ static void fs_pose_sample(fs_window *window, const fs_sample *samples, int k) {
             slopes[j] = sample->C[i][j] * unit[j];
         fs_add(FS_ND, sample->reading[i] - sample->y[i], slopes, node->q + FS_ND);
         for (int j = 0; j < FS_ND; j++)
-            fs_add(FS_ND, slopes[j], slopes, &node->H[FS_ND + j][FS_ND]);
+            fs_add_to_row(node->H, FS_ND + j, FS_ND, slopes[j], slopes);
     }
     for (int j = 0; j < FS_ND; j++) {
         const fs_real inverse = 1.0 / unit[j];
@@ -99,7 +99,7 @@ static void fs_pose_window(fs_window *window, const fs_sample *samples, int coun
         memset(node->H, 0, sizeof node->H);
         memset(node->q, 0, sizeof node->q);
         for (int j = 0; i < count && j < FS_ND; j++) {
-            node->H[j][j] = 1.0;
+            FS_ROW(node->H, j)[j] = 1.0;
             node->q[j] = samples[i].w[j];
         }
         for (int row = 0; row < FS_NROW; row++) {
@@ -115,17 +115,16 @@ static void fs_pose_window(fs_window *window, const fs_sample *samples, int coun
 /* Adds the second derivatives of the model and the sensors, with the last QP's multipliers. */
 static void fs_add_bends(fs_window *window, fs_lanes *work, const fs_sample *samples, int count) {
     for (int k = 0; k < count; k++) {
-        fs_real lambda[FS_ND], (*H)[FS_NV] = window->qp.node[k + 1].H;
+        fs_real lambda[FS_ND];
         for (int j = 0; k + 1 < count && j < FS_ND; j++)
             lambda[j] = window->qp.step[k + 2].lambda[j] / window->unit[j];
         fs_bend(work, &samples[k], k + 1 < count ? lambda : NULL);
         for (int j = 0; j < FS_ND; j++)
             for (int m = 0; m <= j; m++) {
                 const fs_real bend = FS_LANE(work->integrator.H[j][m], 0);
-                fs_real *element = &H[FS_ND + j][FS_ND + m];
                 if (isfinite(bend))
-                    fs_set_pair(element, &H[FS_ND + m][FS_ND + j],
-                                *element + bend * window->unit[j] * window->unit[m]);
+                    fs_add_pair(window->qp.node[k + 1].H, FS_ND + j, FS_ND + m,
+                                bend * window->unit[j] * window->unit[m]);
             }
     }
 }

@@ -23,7 +23,11 @@ struct FS_OBSERVER(memory) {
 };
 
 size_t FS_OBSERVER(bytes)(size_t lanes) {
-    return sizeof(fs_observer) - sizeof(fs_lanes) + fs_bytes_with_lanes(sizeof(fs_lanes), lanes, 1);
+    size_t bytes = sizeof(fs_observer) - sizeof(fs_lanes);
+#if FS_WINDOW
+    bytes -= (size_t)(FS_MAX_NODES * fs_packing_saves(lanes));
+#endif
+    return bytes + fs_bytes_with_lanes(sizeof(fs_lanes), lanes, 1);
 }
 
 fs_observer *FS_OBSERVER(make)(void *memory) {

@@ -67,12 +67,11 @@ static FS_APART void fs_gather_batch(const fs_job *job, const fs_batch *batch, i
         in->theta[FS_NTHETA - 1] = length;
 }
 
-/* Adds the nonzeros of a lower triangle to both halves of H. */
+/* Adds the nonzeros of a lower triangle to H. */
 FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs_lane *value,
-                          int lane, fs_real factor, fs_real H[FS_NV][FS_NV]) {
+                          int lane, fs_real factor, fs_symmetric H) {
     for (int k = 0; k < count; k++)
-        fs_set_pair(&H[row[k]][column[k]], &H[column[k]][row[k]],
-                    H[row[k]][column[k]] + factor * FS_LANE(value[k], lane));
+        fs_add_pair(H, row[k], column[k], factor * FS_LANE(value[k], lane));
 }
 
 static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, const int *nodes,
@@ -84,9 +83,9 @@ static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, c
                    *parent = &s->qp.node[s->tree.node[nodes[l]].parent];
         J[l] = (fs_real *)edge->J;
         H[l] = (fs_real *)parent->H;
-        for (int j = 0; j < FS_NPREV; j++)
+        for (int j = FS_NY; j < FS_EDGE_ROWS; j++)
             for (int k = 0; k < FS_NS; k++)
-                edge->J[FS_NY + j][k] = k == fs_remembered[j];
+                edge->J[j][k] = k == fs_remembered[j - FS_NY];
         s->roughness[nodes[l]] = (float)FS_LANE(in->roughness, l);
         fs_scatter(FS_COST_CURVATURES, fs_cost_row, fs_cost_column, job->work->curvature, l,
                    share[l], parent->H);
@@ -95,9 +94,10 @@ static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, c
     for (int j = 0; (job->order > FS_JACOBIAN || FS_INTEGRAL) && j < FS_NS; j++) {
         for (int k = j + 1; k < FS_NS; k++)
             in->H[j][k] = in->H[k][j];
-        fs_deal(count, FS_NS, in->H[j], share, H);
+        const int first = FS_FIRST_KEPT(j, 0);
+        fs_deal(count, FS_NS - first, in->H[j] + first, share, H);
         for (int l = 0; l < FS_LANES && l < count; l++)
-            H[l] += FS_NV;
+            H[l] += FS_NV - first;
     }
 }
 
@@ -239,9 +239,9 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
     const fs_real bend = mu * scale * fs_min(inverse, 1.0);
     for (int j = 0; j < FS_NX; j++) {
         node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
-        for (int k = 0; k < FS_NX; k++)
-            node->H[FS_NU + j][FS_NU + k] +=
-                bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
+        for (int k = FS_FIRST_KEPT(j, 0); k < FS_NX; k++)
+            FS_ROW(node->H, FS_NU + j)
+            [FS_NU + k] += bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
     }
 }
 
@@ -261,7 +261,7 @@ static void fs_evaluate_leaf(const fs_job *job, int i) {
     for (int j = 0; j < FS_NX; j++) {
         values->gradient[FS_NU + j] = gradient[j] + 2.0 * product[j];
         if (job->order >= FS_JACOBIAN)
-            fs_add(FS_NX, 2.0, P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
+            fs_add_to_row(job->s->qp.node[i].H, FS_NU + j, FS_NU, 2.0, P[j]);
     }
     if (FS_REGION)
         fs_evaluate_region(job, i, target);
@@ -281,7 +281,7 @@ static void fs_evaluate_anchor(const fs_job *job, int i) {
         values->cost += (slope + bend / 2.0) * dx[j];
         values->gradient[FS_NU + j] = slope + bend;
         if (job->order >= FS_JACOBIAN)
-            fs_add(FS_NX, 1.0, anchor->P[j], &job->s->qp.node[i].H[FS_NU + j][FS_NU]);
+            fs_add_to_row(job->s->qp.node[i].H, FS_NU + j, FS_NU, 1.0, anchor->P[j]);
     }
 #endif
     (void)job, (void)i;

@@ -54,7 +54,7 @@ FS_INTERNAL int fs_find_nan(fs_nlp *s) {
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
             const int child = s->tree.node[i].first_child + k;
             if ((j = fs_first_nan(FS_NX, s->now->values[child].next, 1)) >= 0 ||
-                (j = fs_first_nan(FS_NX, s->qp.node[child].J[0], FS_NS)) >= 0)
+                (j = fs_first_nan(FS_NY, s->qp.node[child].J[0], FS_NS)) >= 0)
                 return fs_note_fault(s, FS_NAMED(FAULT_DYNAMICS), child, stage,
                                      fs_first_nan_rate(s, child, j), NAN);
         }
@@ -63,7 +63,7 @@ FS_INTERNAL int fs_find_nan(fs_nlp *s) {
             return fs_note_fault(s, FS_NAMED(FAULT_CONSTRAINT), i, stage, FS_NB + j, NAN);
         if (!isfinite(values->cost) || !fs_all_finite(FS_NV, values->gradient))
             return fs_note_fault(s, FS_NAMED(FAULT_COST), i, stage, 0, NAN);
-        if (fs_first_nan(FS_NV, node->H[0], FS_NV) >= 0)
+        if (!fs_all_finite(sizeof node->H / sizeof(fs_real), (const fs_real *)node->H))
             return fs_note_fault(s, FS_NAMED(FAULT_HESSIAN), i, stage, 0, NAN);
     }
     return 0;
@@ -90,7 +90,8 @@ FS_INTERNAL int fs_rows_out_of_reach(fs_nlp *s) {
             for (int j = 0; j < FS_NX; j++) {
                 const fs_real along = s->tree.node[child].share * s->qp.step[child].d[FS_NU + j];
                 sum += probability * along * s->qp.node[child].b[j];
-                fs_add(FS_NS, along, s->qp.node[child].J[j], slope);
+                for (int m = 0; m < FS_NS; m++)
+                    slope[m] += along * fs_qp_slope(&s->qp.node[child], j, m);
             }
         }
         for (int j = 0; i < s->tree.inner && j < FS_NU; j++) {

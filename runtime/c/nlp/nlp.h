@@ -225,7 +225,7 @@ FS_INLINE fs_real fs_gradient_error(const fs_nlp *s, int i, const fs_real *v, in
                                     fs_real *residual) {
     for (int j = 0; FS_SINGLE && j < n; j++) {
         const fs_real size = 1.0 + fabs(v[j]) + fabs(fs_offset[j] / fs_scale[j]);
-        const fs_real rounding = FS_EPSILON * size * fabs(s->qp.node[i].H[j][j]);
+        const fs_real rounding = FS_EPSILON * size * fabs(FS_ROW(s->qp.node[i].H, j)[j]);
         if (isfinite(rounding))
             residual[j] -= fs_clamp(residual[j], -rounding, rounding);
     }

@@ -41,7 +41,7 @@ static fs_qp_effort fs_effort(const fs_nlp *s, fs_sqp_mode mode) {
                                     : FS_WHATEVER_IT_TAKES;
     const fs_qp_node *first = &s->qp.node[1], *last = &s->qp.node[s->tree.inner];
     fs_real apart = 0.0;
-    for (int j = 0; j < FS_NX; j++)
+    for (int j = 0; j < FS_NY; j++)
         apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
     const int credible =
         s->now->defect <= FS_CREDIBLE_DEFECT || apart * s->tree.horizon <= FS_MILDLY_NONLINEAR;

@@ -41,18 +41,21 @@ FS_INTERNAL void fs_begin_qps(fs_nlp *s) {
  * as its share in a state that it moves. Most problems are done with after a few nodes. */
 FS_INTERNAL void fs_weigh_variables(fs_nlp *s) {
     fs_qp *qp = &s->qp;
-    fs_real weight[FS_NV] = {0.0}, least = 0.0;
+    fs_real weight[FS_NV] = {0.0}, room[FS_NV], least = 0.0;
     for (int i = s->tree.nodes - 1; i >= 0 && !(least >= FS_LIGHT); i--) {
         const fs_qp_node *node = &qp->node[i];
         const int free = i > 0 ? FS_NV : FS_NU;
         for (int j = 0; j < free; j++) {
             const fs_real lambda = j < FS_NU ? 0.0 : fabs(s->now->point[i].lambda[j - FS_NU]);
-            const fs_real own = fs_max(fs_norm(free, node->H[j]), fs_max(fabs(node->q[j]), lambda));
+            const fs_real own =
+                fs_max(fs_norm(free, fs_whole_row((const fs_real *)node->H, j, room)),
+                       fs_max(fabs(node->q[j]), lambda));
             weight[j] = fs_max(weight[j], own);
         }
         for (int k = 0; i > 0 && k < FS_NX; k++)
             for (int j = 0; j < (s->tree.node[i].parent ? FS_NS : FS_NU); j++)
-                weight[j] = fs_max(weight[j], fs_min(fabs(node->J[k][j]), 1.0) * weight[FS_NU + k]);
+                weight[j] = fs_max(weight[j],
+                                   fs_min(fabs(fs_qp_slope(node, k, j)), 1.0) * weight[FS_NU + k]);
         least = weight[0];
         for (int j = 1; j < FS_NV; j++)
             least = fs_min(least, weight[j]);
@@ -171,7 +174,7 @@ FS_INTERNAL void fs_load_correction(fs_nlp *s) {
             fs_qp_node *node = &s->qp.node[child];
             for (int j = 0; j < FS_NX; j++)
                 node->b[j] = s->trial->values[child].next[j] - s->now->point[child].v[FS_NU + j] -
-                             fs_dot(FS_NS, node->J[j], moved);
+                             fs_qp_edge(node, j, moved);
         }
         for (int row = FS_NB; row < FS_NROW; row++)
             if (fs_row_applies(s, i, row)) {
@@ -231,11 +234,12 @@ FS_INTERNAL fs_forecast fs_make_forecast(const fs_nlp *s) {
 }
 
 FS_INTERNAL fs_real fs_step_curvature(const fs_nlp *s) {
-    fs_real sum = 0.0;
+    fs_real sum = 0.0, room[FS_NV];
     for (int i = 0; i < s->tree.nodes; i++) {
         const fs_real *d = s->qp.step[i].d;
         for (int j = 0; j < FS_NV; j++)
-            sum += s->tree.node[i].probability * d[j] * fs_dot(FS_NV, s->qp.node[i].H[j], d);
+            sum += s->tree.node[i].probability * d[j] *
+                   fs_dot(FS_NV, fs_whole_row((const fs_real *)s->qp.node[i].H, j, room), d);
     }
     return sum / 2.0;
 }

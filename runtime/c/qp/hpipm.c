@@ -9,6 +9,11 @@
  * a missing bound is a distant one, and none is more distant than that. */
 #include "qp.h"
 
+/* Element j of the gradient of a node's value function at this state. */
+FS_INLINE double fs_value_slope(const fs_factor *factor, const double *x, int j) {
+    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
+}
+
 #include <blasfeo_common.h>
 #include <hpipm_d_tree_ocp_qp_dim.h>
 #include <hpipm_d_tree_ocp_qp.h>

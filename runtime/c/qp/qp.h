@@ -14,10 +14,11 @@
 
 #include "../base/timer.h"
 #include "../model/tree.h"
+#include "storage.h"
 
 typedef struct {
-    fs_real H[FS_NV][FS_NV];
-    fs_real J[FS_NX][FS_NS];
+    fs_symmetric H;
+    fs_real J[FS_EDGE_ROWS][FS_NS];
     fs_real C[FS_SOME(FS_NC)][FS_NC > 0 ? FS_NV : 1];
     fs_real q[FS_NV], b[FS_NX];
     fs_real lower[FS_NROW], upper[FS_NROW];
@@ -44,14 +45,11 @@ typedef struct {
     signed char side[FS_NROW], shown_side[FS_NROW];
 } fs_qp_step;
 
-/* Only a large node's factors are cheaper to update for one row than to compute again. */
-#define FS_UPDATES (FS_NV > 16)
-
 /* The Riccati kernel sees a row as the cost  stiffness * value^2 / 2 + force * value. */
 typedef struct {
-    fs_real M[FS_NV][FS_NV]; /* input rows: triangular factor; state block: value Hessian */
-    fs_real inverse[FS_NU];  /* of the pivots */
-    fs_real r[FS_NV];        /* the gradient after the same elimination */
+    fs_symmetric M;         /* input rows: triangular factor; state block: value Hessian */
+    fs_real inverse[FS_NU]; /* of the pivots */
+    fs_real r[FS_NV];       /* the gradient after the same elimination */
     fs_real stiffness[FS_NROW], force[FS_NROW];
     int stale; /* M must be computed again */
 #if FS_UPDATES
@@ -110,6 +108,10 @@ typedef struct {
 
 FS_INLINE fs_real fs_qp_row(const fs_qp_node *node, int row, const fs_real *d) {
     return FS_NC == 0 || row < FS_NB ? d[fs_bounded[row]] : fs_dot(FS_NV, node->C[row - FS_NB], d);
+}
+
+FS_INLINE fs_real fs_qp_slope(const fs_qp_node *node, int j, int k) {
+    return j < FS_EDGE_ROWS ? node->J[j][k] : k == fs_remembered[j - FS_NY];
 }
 
 /* Row j of J times d. The rows of the previous inputs only pick an input. */
@@ -174,16 +176,11 @@ FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, fs_real stiffness)
     factor->stiffness[row] = stiffness;
 }
 
-/* Element j of the gradient of a node's value function at this state. */
-FS_INLINE fs_real fs_value_slope(const fs_factor *factor, const fs_real *x, int j) {
-    return factor->r[FS_NU + j] + fs_dot(FS_NX, &factor->M[FS_NU + j][FS_NU], x);
-}
-
 /* Fills the input part of d from its state part, with this much of the last solve's feedforward. */
 FS_INLINE void fs_substitute(const fs_factor *factor, fs_real feedforward, fs_real *d) {
     FS_UNROLL
     for (int c = FS_NU - 1; c >= 0; c--) {
-        const fs_real later = fs_dot(FS_NV - c - 1, &factor->M[c][c + 1], d + c + 1);
+        const fs_real later = fs_dot(FS_NV - c - 1, FS_ROW(factor->M, c) + c + 1, d + c + 1);
         d[c] = -factor->inverse[c] * (feedforward * factor->r[c] + later);
     }
 }

@@ -71,9 +71,10 @@ FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, fs_real *d) {
 FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, fs_real *u) {
     for (int c = 0; c < FS_NU; c++)
         for (int j = c + 1; j < FS_NU; j++)
-            u[j] -= u[c] * factor->inverse[c] * factor->M[c][j];
+            u[j] -= u[c] * factor->inverse[c] * FS_ROW(factor->M, c)[j];
     for (int c = FS_NU - 1; c >= 0; c--)
-        u[c] = factor->inverse[c] * (u[c] - fs_dot(FS_NU - c - 1, &factor->M[c][c + 1], u + c + 1));
+        u[c] = factor->inverse[c] *
+               (u[c] - fs_dot(FS_NU - c - 1, FS_ROW(factor->M, c) + c + 1, u + c + 1));
 }
 
 FS_TASK void fs_sweep_part_back(void *context, int first, int end, int part, void *room) {

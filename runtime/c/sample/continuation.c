@@ -72,7 +72,7 @@ static FS_APART int fs_steer_clear(fs_nlp *s, fs_tail *tail, int i, fs_crossing 
         fs_real unit[FS_NV] = {0.0};
         unit[j] = crossing.node == i;
         for (int k = 0; crossing.node != i && k < FS_NX; k++)
-            unit[FS_NU + k] = hit.node->J[k][j];
+            unit[FS_NU + k] = fs_qp_slope(hit.node, k, j);
         effect[j] = fs_qp_row(hit.node, crossing.row, unit);
         const fs_real room = effect[j] * crossing.amount > 0.0 ? at.step->d[j] - at.node->lower[j]
                                                                : at.node->upper[j] - at.step->d[j];

@@ -104,7 +104,8 @@ FS_INTERNAL FS_APART int fs_open_tail(fs_nlp *s, fs_tail *tail) {
     for (int j = 0; j < FS_ND; j++) {
         fs_real weight = 0.0;
         for (int i = first; i < s->tree.nodes && weight <= FS_UNSEEN; i++)
-            weight = fabs(tail->point[i].lambda[j]) + fabs(s->qp.factor[i].M[FS_NU + j][FS_NU + j]);
+            weight = fabs(tail->point[i].lambda[j]) +
+                     fabs(FS_ROW(s->qp.factor[i].M, FS_NU + j)[FS_NU + j]);
         tail->matters[j] = weight > FS_UNSEEN;
     }
     return isfinite(tail->pull);
@@ -168,7 +169,8 @@ FS_INTERNAL FS_APART void fs_anchor_leaves(fs_nlp *s, fs_tail *tail) {
             anchor->x[j] = tail->point[i].v[FS_NU + j];
             anchor->gradient[j] = tail->point[i].lambda[j];
             anchor->correction[j] = at.factor->r[FS_NU + j];
-            memcpy(anchor->P[j], &at.factor->M[FS_NU + j][FS_NU], sizeof anchor->P[j]);
+            for (int m = 0; m < FS_NX; m++)
+                anchor->P[j][m] = FS_AT(at.factor->M, FS_NU + j, FS_NU + m);
         }
         fs_release_own_rows(s, i, at, &tail->point[i], anchor);
         for (int j = 0; j < FS_NX; j++)

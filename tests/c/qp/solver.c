@@ -30,7 +30,8 @@ static void pose_node(fs_qp *qp, int i, int kind, unsigned long long *seed) {
     for (int j = 0; j < FS_NV; j++) {
         node->q[j] = inner || j >= FS_NU ? 2.0 * draw(seed) : 0.0;
         for (int k = 0; k < FS_NV; k++)
-            node->H[j][k] = fs_dot(FS_NV, root[j], root[k]) + 0.1 * (j == k);
+            if (k >= FS_FIRST_KEPT(j, 0))
+                FS_ROW(node->H, j)[k] = fs_dot(FS_NV, root[j], root[k]) + 0.1 * (j == k);
         for (int row = 0; row < FS_NG; row++)
             node->C[row][j] =
                 kind == 2 && row == 1 ? j == 2 : (row == 0 || j >= FS_NU) * draw(seed);
@@ -62,7 +63,9 @@ static void judge(const fs_qp *qp, answer *result) {
         const double size = 1.0 + fs_norm(FS_NX, step->lambda) + fs_norm(FS_NROW, step->mu);
         double gradient[FS_NV], cost = 0.0;
         for (int j = 0; j < FS_NV; j++) {
-            const double curved = fs_dot(FS_NV, node->H[j], step->d);
+            double curved = 0.0;
+            for (int k = 0; k < FS_NV; k++)
+                curved += FS_AT(node->H, j, k) * step->d[k];
             gradient[j] = node->q[j] + curved - (j >= FS_NU ? step->lambda[j - FS_NU] : 0.0);
             cost += step->d[j] * (node->q[j] + curved / 2.0);
         }
