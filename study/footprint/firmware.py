@@ -16,7 +16,7 @@ _PROGRAM = Path(__file__).with_name("program")
 # The names in parts.c.
 _PARTS = {
     "qp": "QP: matrices, factors and steps",
-    "iterates": "Iterate and trial step",
+    "iterates": "Iterate, trial step and barriers",
     "best": "Best plan seen",
     "plan": "Last good plan",
     "tree": "Tree",

@@ -150,8 +150,9 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
         return FS_NAMED(SMALL_MEMORY);
     char *start = (char *)memory + (FS_ALIGNMENT - (uintptr_t)memory % FS_ALIGNMENT) % FS_ALIGNMENT;
     fs_solver *s = memset(start, 0, sizeof(fs_solver));
-    s->nlp.now = &s->nlp.iterates[0];
-    s->nlp.trial = &s->nlp.iterates[1];
+    s->nlp.now = &s->nlp.iterates.other;
+    s->nlp.trial = &s->nlp.iterates.one;
+    fs_swap_iterates(&s->nlp);
     s->nlp.qp.tree = &s->nlp.tree;
 #if FS_SENSORS
     s->estimate.observer = FS_OBSERVER(make)(start + fs_aligned(sizeof(fs_solver)));

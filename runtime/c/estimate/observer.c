@@ -35,6 +35,7 @@ fs_observer *FS_OBSERVER(make)(void *memory) {
 #if FS_WINDOW
     fs_tree_build(&o->window.tree, 0, NULL, 0);
     o->window.qp.tree = &o->window.tree;
+    o->window.qp.barrier = o->window.barriers;
 #endif
     return o;
 }

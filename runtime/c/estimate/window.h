@@ -25,6 +25,7 @@ typedef struct {
     } first_fit[FS_WINDOW]; /* while a second start is tried */
     fs_tree tree;
     fs_qp qp;
+    fs_barriers barriers;
 } fs_window;
 
 /* ---- fit.c ---- */

@@ -241,7 +241,7 @@ static void fs_evaluate_region(const fs_job *job, int i, const fs_target *target
         node->C[FS_SOME(FS_NC) - 1][FS_NU + j] = scale * normal[j];
         for (int k = FS_FIRST_KEPT(j, 0); k < FS_NX; k++)
             FS_ROW(node->H, FS_NU + j)
-            [FS_NU + k] += bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
+        [FS_NU + k] += bend * (target->shape[j][k] - !rounded * normal[j] * normal[k]);
     }
 }
 
@@ -310,6 +310,8 @@ static void fs_evaluate_part(void *context, int first, int end, int part, void *
             s->drift[i] = job->order == FS_SKETCH ? FS_SKETCH_DRIFT : 0.0;
         }
         values->cost = 0.0;
+        if (FS_REGION)
+            values->row[FS_SOME(FS_NC) - 1] = 0.0;
         memset(values->gradient, 0, sizeof values->gradient);
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++)
             if (fs_batch_add(&edges, s->tree.node[i].first_child + k, FS_GROUPS))

@@ -74,7 +74,7 @@ static int fs_perturb(fs_nlp *s, fs_real radius, fs_real tolerance) {
         if (!(s->trial->worst < before) || !isfinite(s->trial->cost) || fs_late(&s->qp.timer))
             return 0;
         before = s->trial->worst;
-        fs_load_correction(s);
+        fs_load_correction(s, s->trial);
         if (!fs_active_set_solve(&s->qp, s->qp.shift, 5))
             return 0;
         fs_release(s, radius);

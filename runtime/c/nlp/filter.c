@@ -50,8 +50,11 @@ static int fs_filter_accepts(const fs_nlp *s, fs_interior_state *ip, const fs_st
 static fs_real fs_correct_step(fs_nlp *s, fs_interior_state *ip, fs_real infeasibility) {
     const fs_real length = ip->longest, slope = ip->slope;
     for (int k = 0; k < FS_CORRECTIONS && !fs_late(&s->qp.timer); k++) {
-        fs_load_correction(s);
-        if (!fs_newton_direction(s, ip, s->qp.shift))
+        fs_load_correction(s, s->now);
+        fs_take_back(s);
+        const int solved = fs_newton_direction(s, ip, s->qp.shift);
+        fs_set_aside(s);
+        if (!solved)
             break;
         const fs_standing trial = fs_try_length(s, ip, ip->longest);
         if (fs_filter_accepts(s, ip, &trial, length, slope))
@@ -63,8 +66,15 @@ static fs_real fs_correct_step(fs_nlp *s, fs_interior_state *ip, fs_real infeasi
     return 0.0;
 }
 
+/* Undoes the steps that were tried. */
+static void fs_go_back(fs_nlp *s) {
+    fs_take_back(s);
+    fs_evaluate(s, s->now, 0, s->tree.nodes, FS_GRADIENT);
+}
+
 static fs_real fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
     fs_real length = ip->longest;
+    fs_set_aside(s);
     fs_standing trial = fs_try_length(s, ip, length);
     if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
         return length;
@@ -73,15 +83,18 @@ static fs_real fs_acceptable_length(fs_nlp *s, fs_interior_state *ip) {
         const fs_real corrected = fs_correct_step(s, ip, trial.infeasibility);
         if (corrected > 0.0)
             return corrected;
+        fs_go_back(s);
         fs_load_qp(s);
         if (!fs_newton_direction(s, ip, s->qp.shift))
             return 0.0;
+        fs_set_aside(s);
     }
     while ((length /= 2.0) * fs_max(ip->size, 1.0) >= FS_LEAST_LENGTH && !fs_late(&s->qp.timer)) {
         trial = fs_try_length(s, ip, length);
         if (fs_filter_accepts(s, ip, &trial, length, ip->slope))
             return length;
     }
+    fs_go_back(s);
     return 0.0;
 }
 

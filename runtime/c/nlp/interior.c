@@ -226,26 +226,28 @@ static FS_COMPACT void fs_leave_interior(fs_nlp *s) {
     fs_invalidate(s);
 }
 
-/* Moves an input past a limit that the barrier alone keeps it from. */
+/* Moves an input that was set aside past a limit that the barrier alone keeps it from. */
 static void fs_press_input(fs_nlp *s, int i, int row, int input) {
     const fs_real mu = s->now->point[i].mu[row], slack = s->qp.barrier[row][mu > 0.0].slack[i];
     if (slack < FS_INSIDE && fabs(mu) > slack)
-        s->now->point[i].v[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
+        fs_aside(s, i)[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
 }
 
 /* Offers the simulation of a failed run, as it is and with its inputs on their limits. */
 static FS_COMPACT void fs_keep_last_attempt(fs_nlp *s) {
-    if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
-        fs_keep_plan(s, s->trial);
+    fs_set_aside(s);
     for (int i = 0; i < s->tree.inner; i++) {
         for (int j = 0; j < FS_NPREV; j++)
             if (fs_change_row[j] >= 0)
                 fs_press_input(s, i, fs_change_row[j], fs_remembered[j]);
         for (int j = 0; j < FS_NU; j++) {
             fs_press_input(s, i, j, j);
-            s->now->point[i].v[j] = fs_clamp(s->now->point[i].v[j], s->lower[j], s->upper[j]);
+            fs_aside(s, i)[j] = fs_clamp(fs_aside(s, i)[j], s->lower[j], s->upper[j]);
         }
     }
+    if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
+        fs_keep_plan(s, s->trial);
+    fs_take_back(s);
     if (fs_rollout(s, FS_ALONG_ITERATE, INFINITY))
         fs_keep_plan(s, s->trial);
 }

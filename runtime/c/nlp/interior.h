@@ -2,7 +2,9 @@
  *
  * Each side of a row has a slack under a logarithmic barrier. A soft row also has an excess, which
  * costs its weight; so has every hard row but the input bounds during restoration. A hard equality
- * has a multiplier alone. The QP's weights say which rows are elastic. */
+ * has a multiplier alone. The QP's weights say which rows are elastic.
+ *
+ * The slacks lie where `trial` does, so steps are tried on `now` itself. */
 #ifndef FS_INTERIOR_H
 #define FS_INTERIOR_H
 
@@ -25,7 +27,7 @@ FS_INTERNAL void fs_start_slacks(fs_nlp *s, fs_real barrier, fs_real distance);
  * the right inertia. Returns 0 if none does. */
 FS_INTERNAL int fs_newton_direction(fs_nlp *s, fs_interior_state *ip, fs_real least_shift);
 
-/* Makes `trial`, at this much of the step, the iterate. */
+/* Moves the slacks and multipliers to the variables that were tried at this much of the step. */
 FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, fs_real length);
 
 /* ---- standing.c ---- */
@@ -33,7 +35,7 @@ FS_INTERNAL void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, fs_rea
 /* Sets the standing and the residuals from the loaded QP. */
 FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip);
 
-/* Evaluates `trial` at this much of the step. */
+/* Evaluates `now` at this much of the step from the variables that were set aside. */
 FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, fs_real length);
 
 /* ---- filter.c ---- */

@@ -90,7 +90,7 @@ FS_INTERNAL fs_real fs_line_search(fs_nlp *s, const fs_forecast *forecast, fs_re
         return 0.0;
 
     if (length == 1.0 && isfinite(reached)) {
-        fs_load_correction(s);
+        fs_load_correction(s, s->trial);
         if (fs_active_set_solve(&s->qp, shift, 3) &&
             fs_try_step(s, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
             return 1.0;

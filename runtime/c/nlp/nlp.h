@@ -118,7 +118,16 @@ struct fs_nlp {
     fs_work work;
     fs_tree tree;
     fs_qp qp;
-    fs_iterate iterates[2], *now, *trial;
+    /* `trial` is also where the barriers are kept, which reach on into `spare`. So a QP's solve and
+     * the interior point leave nothing of it, and whatever writes it leaves nothing of them. */
+    struct {
+        fs_iterate one;
+        fs_real
+            spare[FS_SOME((long)sizeof(fs_barriers) - (long)sizeof(fs_iterate)) / sizeof(fs_real) +
+                  1];
+        fs_iterate other;
+    } iterates;
+    fs_iterate *now, *trial;
     fs_incumbent best;
     fs_real drift[FS_MAX_NODES];   /* how far a node has moved since its matrices were computed */
     float penalty[FS_MAX_NODES];   /* of its infeasibility, in the merit function */
@@ -236,6 +245,7 @@ FS_INLINE void fs_swap_iterates(fs_nlp *s) {
     fs_iterate *now = s->trial;
     s->trial = s->now;
     s->now = now;
+    s->qp.barrier = now == &s->iterates.one ? (void *)s->iterates.spare : (void *)&s->iterates;
 }
 
 /* ---- evaluate.c: the model on the tree ---- */
@@ -292,8 +302,38 @@ FS_INTERNAL void fs_load_nodes(fs_nlp *s, const fs_iterate *it, int first);
 /* The same as if `now` were an exact solution, which leaves a pure sensitivity problem. */
 FS_INTERNAL void fs_load_predictor(fs_nlp *s);
 
-/* Moves the QP's constraints by the nonlinearity that `trial` has shown. */
-FS_INTERNAL void fs_load_correction(fs_nlp *s);
+/* Moves the QP's constraints by the nonlinearity that a step has shown. It has led to `trial`, or
+ * to `now` from the variables that were set aside. */
+FS_INTERNAL void fs_load_correction(fs_nlp *s, const fs_iterate *reached);
+
+/* Keeps the variables of `now` in the kernel's r, which is free until its next solve. */
+FS_INTERNAL void fs_set_aside(fs_nlp *s);
+
+/* Gives them back to `now`. */
+FS_INTERNAL void fs_take_back(fs_nlp *s);
+
+FS_INLINE fs_real *fs_aside(fs_nlp *s, int i) {
+    return s->qp.factor[i].r;
+}
+
+/* to = from + length * the QP's d, with the inputs within their bounds */
+FS_INLINE void fs_step_variables(const fs_nlp *s, const fs_real *restrict from,
+                                 const fs_qp_step *restrict step, fs_real length,
+                                 fs_real *restrict to) {
+    for (int j = 0; j < FS_NU; j++)
+        to[j] = fs_clamp(from[j] + length * step->d[j], s->lower[j], s->upper[j]);
+    for (int j = FS_NU; j < FS_NV; j++)
+        to[j] = from[j] + length * step->d[j];
+}
+
+/* The same for the multipliers. The two points may be one. */
+FS_INLINE void fs_step_multipliers(const fs_point *from, const fs_qp_step *step, fs_real length,
+                                   fs_point *to) {
+    for (int j = 0; j < FS_NX; j++)
+        to->lambda[j] = from->lambda[j] + length * step->lambda[j];
+    for (int row = 0; row < FS_NROW; row++)
+        to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
+}
 
 /* Measures `now`, with matrices that have drifted no further than this, and factorises its QP with
  * the guessed sides. Returns 0 if that is not possible. */

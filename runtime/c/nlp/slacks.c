@@ -164,13 +164,16 @@ FS_INLINE void fs_move_multipliers(const fs_interior_state *ip, const fs_terms *
 }
 
 FS_INTERNAL FS_APART void fs_accept_length(fs_nlp *s, const fs_interior_state *ip, fs_real length) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        fs_step_multipliers(&s->now->point[i], &s->qp.step[i], length, &s->now->point[i]);
+    memset(s->now->point[0].lambda, 0, sizeof s->now->point[0].lambda);
     FS_EACH_GROUP(&s->tree)
     for (int row = 0; row < FS_NROW; row++) {
         if (!fs_row_used(&s->qp, first, row))
             continue;
         const fs_terms terms = fs_terms_of(&s->qp, first, row);
         FS_GATHER(&s->tree, move, fs_qp_row(&s->qp.node[i], row, s->qp.step[i].d))
-        FS_GATHER(&s->tree, value, fs_row_value(s->trial, i, row))
+        FS_GATHER(&s->tree, value, fs_row_value(s->now, i, row))
         fs_lane mu = ip->barrier * fs_pull(s, first, row);
         for (int upper = 0; upper < 2; upper++) {
             fs_side side;
@@ -182,8 +185,7 @@ FS_INTERNAL FS_APART void fs_accept_length(fs_nlp *s, const fs_interior_state *i
                              &side.now);
             mu += fs_only(side.used, upper ? side.now.push : -side.now.push);
         }
-        FS_SCATTER(&s->tree, s->trial->point[i].mu[row] = FS_LANE(mu, l))
+        FS_SCATTER(&s->tree, s->now->point[i].mu[row] = FS_LANE(mu, l))
     }
-    fs_swap_iterates(s);
     fs_invalidate(s);
 }

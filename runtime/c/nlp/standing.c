@@ -117,7 +117,8 @@ FS_INTERNAL void fs_survey(fs_nlp *s, fs_interior_state *ip) {
 }
 
 FS_INTERNAL fs_standing fs_try_length(fs_nlp *s, const fs_interior_state *ip, fs_real length) {
-    fs_take_step(s, length);
-    fs_evaluate(s, s->trial, 0, s->tree.nodes, FS_VALUE);
-    return fs_standing_of(s, s->trial, ip->barrier, length);
+    for (int i = 0; i < s->tree.nodes; i++)
+        fs_step_variables(s, fs_aside(s, i), &s->qp.step[i], length, s->now->point[i].v);
+    fs_evaluate(s, s->now, 0, s->tree.nodes, FS_VALUE);
+    return fs_standing_of(s, s->now, ip->barrier, length);
 }

@@ -164,22 +164,37 @@ FS_INTERNAL void fs_load_predictor(fs_nlp *s) {
     }
 }
 
-FS_INTERNAL void fs_load_correction(fs_nlp *s) {
+FS_INTERNAL void fs_set_aside(fs_nlp *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        memcpy(fs_aside(s, i), s->now->point[i].v, sizeof s->now->point[i].v);
+}
+
+FS_INTERNAL void fs_take_back(fs_nlp *s) {
+    for (int i = 0; i < s->tree.nodes; i++)
+        memcpy(s->now->point[i].v, fs_aside(s, i), sizeof s->now->point[i].v);
+}
+
+FS_INLINE const fs_real *fs_before_step(fs_nlp *s, const fs_iterate *reached, int i) {
+    return reached == s->now ? fs_aside(s, i) : s->now->point[i].v;
+}
+
+FS_INTERNAL void fs_load_correction(fs_nlp *s, const fs_iterate *reached) {
     for (int i = 0; i < s->tree.nodes; i++) {
         fs_real moved[FS_NV];
         for (int j = 0; j < FS_NV; j++)
-            moved[j] = s->trial->point[i].v[j] - s->now->point[i].v[j];
+            moved[j] = reached->point[i].v[j] - fs_before_step(s, reached, i)[j];
         for (int k = 0; k < fs_tree_children(&s->tree, i); k++) {
             const int child = s->tree.node[i].first_child + k;
             fs_qp_node *node = &s->qp.node[child];
             for (int j = 0; j < FS_NX; j++)
-                node->b[j] = s->trial->values[child].next[j] - s->now->point[child].v[FS_NU + j] -
+                node->b[j] = reached->values[child].next[j] -
+                             fs_before_step(s, reached, child)[FS_NU + j] -
                              fs_qp_edge(node, j, moved);
         }
         for (int row = FS_NB; row < FS_NROW; row++)
             if (fs_row_applies(s, i, row)) {
                 fs_qp_node *node = &s->qp.node[i];
-                const fs_real value = fs_row_value(s->trial, i, row) - fs_qp_row(node, row, moved);
+                const fs_real value = fs_row_value(reached, i, row) - fs_qp_row(node, row, moved);
                 node->lower[row] = s->lower[row] - value;
                 node->upper[row] = s->upper[row] - value;
             }
@@ -247,14 +262,8 @@ FS_INTERNAL fs_real fs_step_curvature(const fs_nlp *s) {
 FS_INLINE void fs_step_node(const fs_nlp *s, const fs_point *restrict from,
                             const fs_qp_step *restrict step, fs_real length,
                             fs_point *restrict to) {
-    for (int j = 0; j < FS_NU; j++)
-        to->v[j] = fs_clamp(from->v[j] + length * step->d[j], s->lower[j], s->upper[j]);
-    for (int j = FS_NU; j < FS_NV; j++)
-        to->v[j] = from->v[j] + length * step->d[j];
-    for (int j = 0; j < FS_NX; j++)
-        to->lambda[j] = from->lambda[j] + length * step->lambda[j];
-    for (int row = 0; row < FS_NROW; row++)
-        to->mu[row] = (1.0 - length) * from->mu[row] + length * step->mu[row];
+    fs_step_variables(s, from->v, step, length, to->v);
+    fs_step_multipliers(from, step, length, to);
 }
 
 typedef struct {

@@ -65,6 +65,7 @@ typedef struct {
 typedef struct {
     fs_real slack[FS_GROUPED_NODES], excess[FS_GROUPED_NODES], smaller[FS_GROUPED_NODES];
 } fs_stored_side;
+typedef fs_stored_side fs_barriers[FS_NROW][2]; /* the lower side, then the upper */
 
 /* Changes of rank one on their way to the root; see updates.h. More would cost as much as new
  * factors. They are multiplied four at a time. */
@@ -100,7 +101,8 @@ typedef struct {
     fs_qp_node node[FS_MAX_NODES];
     fs_qp_step step[FS_MAX_NODES];
     fs_factor factor[FS_MAX_NODES];
-    fs_stored_side barrier[FS_NROW][2]; /* the lower side, then the upper */
+    /* Room for an fs_barriers, which the owner lends. Nothing in it outlasts a solve. */
+    fs_stored_side (*barrier)[2];
 #if FS_HPIPM
     fs_interior interior;
 #endif

@@ -110,6 +110,7 @@ answer solve(int number, method how) {
     static const double probabilities[] = {0.2, 0.5, 0.3};
     static fs_tree tree;
     static fs_qp qp;
+    static fs_barriers barriers;
     unsigned long long seed = 1 + 1299709ULL * (unsigned)number;
     answer result = {0, 0, 0.0, {0.0, 0.0}, 0.0};
     const int horizon = 1 + number % 7 % FS_MAX_HORIZON;
@@ -119,6 +120,7 @@ answer solve(int number, method how) {
 
     memset(&qp, 0, sizeof qp);
     qp.tree = &tree;
+    qp.barrier = barriers;
     for (int row = 0; row < FS_NROW; row++)
         qp.stiffness[row] = 1e10;
     qp.elastic = HARD;
