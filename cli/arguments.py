@@ -41,6 +41,13 @@ def _build_flags(backend: str | None = None) -> _Parser:
     flag("plant", metavar="PLANT", help="a built-in name, or a file with `problem`, `mpc` or `ocp`")
     flag("--backend", choices=["hpipm", "standalone", "acados"], default=backend)
     flag("--precision", choices=["double", "single"], default="double", help="single: standalone")
+    flag(
+        "--without",
+        type=lambda text: text.split(","),
+        default=[],
+        metavar="A,B,...",
+        help="leave out: interior, feasible, retargeting",
+    )
     flag("--robust-horizon", type=depths, metavar="R|full", help="stages that branch; 0: nominal")
     flag("--terminal", choices=["free", "hard", "soft", "extend"])
     flag("--horizon", type=int, metavar="N", help="a fixed horizon")
@@ -153,6 +160,7 @@ def _parser() -> argparse.ArgumentParser:
         help="default: %(default)s",
     )
     flag("--tail", action="store_true", help="let adaptive horizons end on the tail")
+    flag("--precision", choices=["double", "single"], default="double", help="ours")
     flag("--repeats", type=int, default=5)
     flag("--backends", metavar="A,B,...", help="ours; by default, all that can run here")
     flag(

@@ -53,6 +53,7 @@ def _setup(args: Namespace) -> tuple[gen.Problem, study.Scenario, dict[str, Any]
         "estimator": _estimator(args, problem),
         "backend": args.backend,
         "precision": args.precision,
+        "without": args.without,
         "settings": replace(problem.settings or Settings(), **chosen),
     }
     return problem, replace(scenario, **changes), options
@@ -149,7 +150,11 @@ def design(args: Namespace) -> Outcome:
     problem, scenario, options = _setup(args)
     made = gen.design(
         problem,
-        **{key: each for key, each in options.items() if key not in ("backend", "settings")},
+        **{
+            key: each
+            for key, each in options.items()
+            if key not in ("backend", "without", "settings")
+        },
     )
     data = made.as_dict()
     noise = None if "estimator" in data else noise_deviations(scenario.noise, data["states"])
@@ -348,9 +353,11 @@ def bench(args: Namespace) -> Outcome:
         if args.tail and isinstance(problem.horizon, gen.Adaptive):
             chosen[i] = (twin := copy.copy(problem), scenario, ours)
             twin.horizon = replace(problem.horizon, tail=True)
+    backends = ("standalone",) if args.precision == "single" else usable_backends()
     rules = race.Rules(
         peers=[name for name in args.peers.split(",") if name],
-        backends=usable_backends() if args.backends is None else args.backends.split(","),
+        precision=args.precision,
+        backends=backends if args.backends is None else args.backends.split(","),
         repeats=args.repeats,
         limit=args.limit,
         tuning=args.tuning,

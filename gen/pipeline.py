@@ -1,6 +1,7 @@
 """The three public ways through the stages: describe, offline, codegen, compile."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,7 @@ def generate(
     estimator: Estimator | None = None,
     backend: str | None = None,
     precision: str = "double",
+    without: Sequence[str] = (),
     settings: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Controller:
@@ -65,6 +67,7 @@ def generate(
     estimator: Kalman() or MovingHorizon(samples). By default Kalman(), if anything is measured.
     backend: "hpipm", "standalone" or "acados". By default the first that serves.
     precision: "double", or "single" for a processor that has nothing else. That takes standalone.
+    without: what to leave out for a small board, of "interior", "feasible" and "retargeting".
     out: the solver's folder; by default one under ./build, named by its content.
 
     What is not given is taken from the problem's attribute of the same name.
@@ -79,6 +82,7 @@ def generate(
         settings,
         estimator,
         precision,
+        without,
     )
     name, key, designer = request.model.name, build_key(request), Designer(request)
     folder = Path("build", f"{name}-{key}") if out is None else Path(out)
@@ -108,6 +112,7 @@ def export(
     estimator: Estimator | None = None,
     backend: str | None = None,
     precision: str = "double",
+    without: Sequence[str] = (),
     settings: Settings | None = None,
     start: Any = None,
 ) -> Path:
@@ -127,6 +132,7 @@ def export(
         settings,
         estimator,
         precision,
+        without,
     )
     key, folder = build_key(request), Path(out)
     check_destination(folder)

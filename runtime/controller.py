@@ -12,7 +12,7 @@ from .derivatives import Derivatives, derivatives_by
 from .errors import InputError, unknown
 from .estimate import Estimate, observe, require_estimator, set_estimate, set_named_estimates
 from .manifest import Manifest, names
-from .precision import limits_in
+from .precision import check_range, limits_in
 from .session import Session
 from .settings import Settings
 from .step import Plan, Step
@@ -243,12 +243,13 @@ class Controller:
                 state[:] = to_vector(x, self.states, "state")
             answer = session.instance.step(mode)
             if len(answer) == session.layout.result_type.itemsize:  # no plan; C checked the state
-                check_finite(state, self.states, "state")
+                self._state(state if x is None else x)
             session.has_run = True
             return Step(answer, session.layout)
 
     def _state(self, x: Any) -> Array:
-        return check_finite(to_vector(x, self.states, "state"), self.states, "state")
+        values = check_finite(to_vector(x, self.states, "state"), self.states, "state")
+        return check_range(values, self.states, "state", self._session.manifest.real)
 
 
 def session_of(controller: Controller) -> Session:

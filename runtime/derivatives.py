@@ -9,7 +9,9 @@ from .manifest import names
 from .session import Session
 from .values import Array, matrix_shape, positions
 
-_STEP = 1e-4  # of a parameter; the terminal ingredients are designed this far to either side
+# Of a parameter; the terminal ingredients are designed this far to either side.
+_STEP = {"double": 1e-4, "single": 1e-2}
+_LEAST_EFFECT = {"double": 1e-6, "single": 1e-2}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +52,9 @@ def _with_targets(session: Session, index: int, results: tuple[Array, Array]) ->
     ]
     effect = np.abs(results[0] / np.where(np.array(spans) > 0, spans, 1)).max()
     size = abs(session.parameters[-1, index])
-    if size == 0 or 0 < size * effect < 1e-6:
+    if size == 0 or 0 < size * effect < _LEAST_EFFECT[session.manifest.precision]:
         size = max(size, min(1.0, 0.1 / effect) if effect else 1.0)
     room = np.empty(2 * session.manifest.memory_bytes, np.uint8)
-    instance.call("host_derivatives", index, _STEP * size, room, *results)
+    instance.call(
+        "host_derivatives", index, _STEP[session.manifest.precision] * size, room, *results
+    )

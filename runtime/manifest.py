@@ -57,6 +57,7 @@ class Manifest:
     key: str
     backend: str
     precision: str = "double"
+    without: tuple[str, ...] = ()
     library: str
     checksums: dict[str, str]  # of the shared libraries, by their path in the folder
     machine: str

@@ -1,8 +1,11 @@
 """The two precisions of a solver, and how numbers pass into the lower one."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+
+from .errors import InputError
 
 REALS: dict[str, np.dtype[Any]] = {"double": np.dtype("f8"), "single": np.dtype("f4")}
 SINGLE_TOLERANCE = 1e-4  # the default
@@ -13,6 +16,16 @@ def to_real(values: Any, real: np.dtype[Any]) -> Any:
     """An array of that type. What it cannot hold becomes infinite, which the solver refuses."""
     with np.errstate(over="ignore"):
         return np.asarray(values).astype(real, copy=False)
+
+
+def check_range(values: Any, names: Sequence[str], kind: str, real: np.dtype[Any]) -> Any:
+    """Refuse a finite number that the type cannot hold."""
+    for name, value in zip(names, values, strict=True):
+        if abs(value) > float(np.finfo(real).max):
+            raise InputError(
+                f"The {kind} {name!r} is too large for single precision: {value:g}. Check its unit."
+            )
+    return values
 
 
 def limits_in(precision: str, lower: Any, upper: Any) -> tuple[Any, Any]:

@@ -1,5 +1,6 @@
 """How a built solver runs. Every field can change between samples without a rebuild."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 
@@ -86,6 +87,13 @@ class Settings:
             f"gives {SINGLE_TOLERANCE:g}, or give at least {LEAST_SINGLE_TOLERANCE:g}."
         )
 
+    def check_for_parts(self, without: Sequence[str]) -> None:
+        if self.solver in without:
+            raise InputError(
+                f"The solver {self.solver!r} is left out of this build. Choose another, or take it "
+                "out of `without`."
+            )
+
     def check_for_acados(self) -> None:
         """Refuse what acados's SQP cannot do."""
         if self.solver != "sqp" or self.rps or self.traditional:
@@ -107,6 +115,7 @@ def numbers_for(manifest: Manifest, settings: Settings) -> dict[str, float]:
     """The members of a solver's settings struct. What it was built too early for is refused."""
     if manifest.backend == "acados":
         settings.check_for_acados()
+    settings.check_for_parts(manifest.without)
     members, numbers = {each.name for each in manifest.structs["settings"]}, settings.as_numbers()
     known = members | ({"threads"} if "threads" in manifest.settings else set())
     for each in fields(settings):

@@ -41,7 +41,7 @@ _EXACT_FORMS = _FORMS | {getattr(ca, f"OP_{name}"): form for name, form in _EXAC
 _CHEAP = {getattr(ca, f"OP_{name}") for name in _ARITHMETIC} | {ca.OP_GETNONZEROS}
 _FACTORS = {ca.OP_NEG: -1.0, ca.OP_TWICE: 2.0}
 _COMMUTE = (ca.OP_ADD, ca.OP_MUL)
-_LEAST_FACTOR = 1e-100
+_LEAST_FACTOR = 1e-30  # a float can hold it
 
 
 def literal(value: float) -> str:

@@ -17,7 +17,7 @@ _UNUSED = "NU NH NPREV NG REGION INTEGRAL GRID DURATION QUADRATIC HPIPM"
 
 def estimator_code(design: Design, made: Estimation) -> Code:
     """All is scaled. A reading is in standard deviations of its sensor."""
-    code, model, scaling = Code(), made.model, made.scaling
+    code, model, scaling = Code(design.choices.precision), made.model, made.scaling
     n, offset, scale = model.nd, scaling.offset, scaling.scale
     code.sizes |= dict.fromkeys(_UNUSED.split(), 0) | {
         "ND": n,

@@ -18,12 +18,13 @@ from .lookups import Lookup, Tables
 class Code:
     """Pieces for the templates: FS_ sizes, fs_ tables, and C functions."""
 
+    precision: str = "double"
     sizes: dict[str, float] = field(default_factory=dict)
     tables: dict[str, Any] = field(default_factory=dict)
     functions: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.lower = Tables(self.tables).lower
+        self.lower = Tables(self.tables, self.precision).lower
 
 
 def by_rows(matrix: ca.SX) -> tuple[ca.SX, Any, Any]:

@@ -18,7 +18,8 @@ from forestep.runtime.values import Array
 
 from ..describe.operations import calls
 
-_EDGE = 1e-14  # of a grid's ends: scaling can put a variable that is on its bound this far outside
+# Of a grid's ends: scaling can put a variable that is on its bound this far outside.
+_EDGE = {"double": 1e-14, "single": 1e-6}
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +74,8 @@ def read_table(function: ca.Function) -> Table:
 class Tables:
     """The tables of one model. Their data goes into `data`, by its name in C without the fs_."""
 
-    def __init__(self, data: dict[str, Any]) -> None:
-        self._data = data
+    def __init__(self, data: dict[str, Any], precision: str) -> None:
+        self._data, self._edge = data, _EDGE[precision]
         self._known: dict[int, tuple[str, Table, ca.Function]] = {}  # by the function's address
 
     def lower(self, expression: ca.SX) -> tuple[ca.SX, list[Lookup]]:
@@ -95,7 +96,8 @@ class Tables:
             elif operation == ca.OP_CONST:
                 register[writes[0]] = ca.SX(function.instruction_constant(k))
             elif operation == ca.OP_CALL:
-                values = _evaluate(*self._table(called[k]), [register[i] for i in reads], lookups)
+                point = [register[i] for i in reads]
+                values = _evaluate(*self._table(called[k]), point, lookups, self._edge)
                 register.update(zip(writes, values, strict=True))
             else:
                 apply = ca.SX.unary if len(reads) == 1 else ca.SX.binary
@@ -112,7 +114,9 @@ class Tables:
         return self._known[key][:2]
 
 
-def _evaluate(name: str, table: Table, point: list[ca.SX], lookups: list[Lookup]) -> list[ca.SX]:
+def _evaluate(
+    name: str, table: Table, point: list[ca.SX], lookups: list[Lookup], edge: float
+) -> list[ca.SX]:
     def look_up(form: str, operand: ca.SX, searches: bool = False) -> ca.SX:
         lookups.append(Lookup(ca.SX.sym("looked_up"), form, operand, searches))
         return lookups[-1].symbol
@@ -126,7 +130,7 @@ def _evaluate(name: str, table: Table, point: list[ca.SX], lookups: list[Lookup]
         strides.append(stride)
         first, stride = first + stride * piece, stride * count
         if not table.extrapolates:
-            margin = _EDGE * (abs(knots[0]) + abs(knots[-1]))
+            margin = edge * (abs(knots[0]) + abs(knots[-1]))
             inside *= 1 - (x < knots[0] - margin) - (x > knots[-1] + margin)
 
     def blend(offset: int, d: int) -> ca.SX:

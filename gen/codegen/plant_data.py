@@ -25,7 +25,7 @@ from .target_data import add_targeting
 
 def build_code(design: Design) -> Code:
     """Everything that the runtime needs to know about this plant."""
-    code = Code()
+    code = Code(design.choices.precision)
     _add_layout(code, design)
     _add_timing(code, design)
     _add_rows(code, design)
@@ -108,6 +108,8 @@ def _add_layout(code: Code, design: Design) -> None:
         "HPIPM": int(choices.backend == "hpipm"),
         "TERMINAL_COST": int(design.has_terminal_cost),
         "ACADOS": int(choices.backend == "acados"),
+        "HAS_INTERIOR": int("interior" not in choices.without),
+        "HAS_FEASIBLE": int("feasible" not in choices.without),
         "SENSORS": len(model.measurements),
     }
     if model.measurements:

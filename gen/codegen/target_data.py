@@ -17,11 +17,14 @@ from .functions import Code, by_rows
 def add_targeting(code: Code, design: Design) -> None:
     """Little but switches, unless the targets can move."""
     code.sizes["RETARGET"] = int(design.moves_targets)
+    code.sizes["DESIGNS"] = int(
+        design.moves_targets and "retargeting" not in design.choices.without
+    )
     code.sizes["VALLEY"] = int(design.follows_plan)
     code.sizes["STANDS_IN"] = int(design.replaces_final_cost)
     if design.replaces_final_cost:
         _add_stand_ins(code, design)
-    if design.moves_targets:
+    if code.sizes["DESIGNS"]:
         _add_rows(code, design)
         _add_law(code, design)
         _add_region(code, design)

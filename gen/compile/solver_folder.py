@@ -79,6 +79,7 @@ def _manifest(
         key=key,
         backend=choices.backend,
         precision=choices.precision,
+        without=choices.without,
         library=library,
         checksums=checksums,
         machine=architecture(),

@@ -1,5 +1,6 @@
 """The options of one build: the caller's, else the problem's, else the defaults."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from numbers import Integral
 
@@ -17,6 +18,7 @@ from .model import Model
 from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
 from .problem import Horizon, Problem, RobustHorizon, statement_of
 
+OPTIONAL_PARTS = ("interior", "feasible", "retargeting")
 _ACADOS_STAGE = 10_000  # bytes that acados takes for a stage of any size
 _EXTEND_FACTOR = 4  # how far "extend" may lengthen a fixed horizon
 
@@ -32,6 +34,7 @@ class Choices:
     settings: Settings
     estimator: Estimator | None
     precision: str = "double"
+    without: tuple[str, ...] = ()  # the parts of the runtime that are left out
 
     @property
     def single(self) -> bool:
@@ -84,6 +87,7 @@ def choose(
     settings: Settings | None = None,
     estimator: Estimator | None = None,
     precision: str | None = None,
+    without: Iterable[str] | None = None,
 ) -> Choices:
     """Merge and check the options. Nothing costly has happened yet when this refuses them."""
     precision = "double" if precision is None else precision
@@ -105,8 +109,9 @@ def choose(
     robust = problem.robust_horizon if robust_horizon is None else robust_horizon
     horizon, merged = _for_a_fixed_end(model, merged, statement_of(problem).recedes)
     estimator = _estimator(model, problem.estimator if estimator is None else estimator)
+    left_out = _left_out(model, settings, without or ())
     trees = _robust_horizons(model, robust)
-    choices = Choices(horizon, trees, merged, backend, settings, estimator, precision)
+    choices = Choices(horizon, trees, merged, backend, settings, estimator, precision, left_out)
     _check_sizes(model, choices)
     return choices
 
@@ -123,6 +128,16 @@ def _backend(given: str | None, precision: str) -> str:
         )
     check_installed(given)
     return given
+
+
+def _left_out(model: Model, settings: Settings, given: Iterable[str]) -> tuple[str, ...]:
+    parts = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    for part in parts:
+        check_choice("part to leave out", part, OPTIONAL_PARTS)
+    settings.check_for_parts(parts)
+    if "retargeting" in parts and model.critical:
+        raise InputError("Critical scenarios need targets of their own. Keep the retargeting.")
+    return tuple(sorted(set(parts)))
 
 
 def _estimator(model: Model, given: Estimator | None) -> Estimator | None:

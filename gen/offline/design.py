@@ -14,6 +14,7 @@ from ..describe.build_options import Choices
 from ..describe.model import Model
 from ..describe.options import Adaptive
 from ..describe.symbols import Translator
+from .digits import check_digits
 from .estimation import Estimation, design_estimator
 from .findings import Check, NoDesign
 from .ignored import ignored_states
@@ -54,6 +55,9 @@ class Design:
             )
             self.checks.append(Check("realisations", "unchecked", detail))
         self._settle_horizon()
+        if choices.single:
+            points, bound = list(self.points.values()), choices.terminal.mode != "free"
+            self.checks += check_digits(model, self.scaling, self.start, points, bound)
         self.estimation = self._design_estimator()
 
     def _design_points(self, ignored: tuple[int, ...]) -> None:
@@ -128,7 +132,9 @@ class Design:
         """Whether the targets slide among equally good steady states, to where the plan ends."""
         steadies = [each.steady for point in self.points.values() for each in point.targets]
         pinned = self.choices.terminal.mode != "free" or self.model.target.numel()
-        return self.needs_region and not pinned and not all(each.unique for each in steadies)
+        if pinned or "retargeting" in self.choices.without:
+            return False
+        return self.needs_region and not all(each.unique for each in steadies)
 
     @property
     def replaces_final_cost(self) -> bool:

@@ -52,7 +52,7 @@
 #include "nlp/acados.c"
 #endif
 
-#if FS_RETARGET
+#if FS_DESIGNS
 #include "target/dense.c"
 #include "target/steady_qp.c"
 #include "target/steady.c"

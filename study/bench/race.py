@@ -62,6 +62,7 @@ class Rules:
 
     peers: Sequence[str] = tuple(PEERS)
     backends: Sequence[str] = field(default_factory=usable_backends)
+    precision: str = "double"
     repeats: int = 5
     limit: float = 400.0
     tuning: float = 45.0
@@ -121,7 +122,12 @@ def _our_solvers(
         with tempfile.TemporaryDirectory(prefix="forestep-") as folder:
             out = folder if rules.timed_builds else None
             make = functools.partial(
-                generate, case.problem, backend=backend, out=out, **case.options
+                generate,
+                case.problem,
+                backend=backend,
+                precision=rules.precision,
+                out=out,
+                **case.options,
             )
             started = time.perf_counter()
             try:

@@ -25,6 +25,7 @@ _OPTIONS = (
     "settings",
     "estimator",
     "precision",
+    "without",
 )
 
 
@@ -65,6 +66,9 @@ def _candidates(made: Design) -> Iterator[tuple[str, str, dict[str, Any]]]:
         yield "A fixed horizon", f"--horizon {horizon.max}", {"horizon": horizon.max}
     if isinstance(horizon, int) and (half := horizon // 2):
         yield "Half the horizon", f"--horizon {half}", {"horizon": half}
+    if made.moves_targets and "retargeting" not in choices.without:
+        fewer = [*choices.without, "retargeting"]
+        yield "Targets at declared points only", f"--without {','.join(fewer)}", {"without": fewer}
     if choices.terminal.mode == "extend":
         free = {"terminal": replace(choices.terminal, mode="free")}
         yield "No extension of the horizon", "--terminal free", free

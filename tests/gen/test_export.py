@@ -91,7 +91,7 @@ def test_hpipm_on_aarch64(exported, tmp_path, plant):
 
 @needs("arm-none-eabi-gcc", "qemu-system-arm")
 @pytest.mark.parametrize(
-    ("plant", "ram", "stack"), [("economou_cstr", 96_000, 2048), ("cooled_cstr", 512_000, 4096)]
+    ("plant", "ram", "stack"), [("economou_cstr", 82_000, 2048), ("cooled_cstr", 330_000, 4096)]
 )
 def test_standalone_on_a_cortex_m7(exported, tmp_path, plant, ram, stack):
     limits = [

@@ -68,7 +68,8 @@ FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
         return "this solver needs a CPU with AVX2 and FMA; build it on this CPU with the "
                "standalone back end";
     case FS_NAMED(UNSUPPORTED):
-        return "this back end does not offer that; generate with the default back end";
+        return "this build does not offer that; generate with the default back end, and leave no "
+               "solver out";
     case FS_NAMED(NO_CLOCK):
         return "a deadline needs a clock; call set_clock first";
     case FS_NAMED(NO_SOLUTION):

@@ -14,13 +14,16 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
         if ((k < 4 && (choices[k] < 0 || choices[k] > (k == 0 ? FS_NAMED(SOLVER_INTERIOR) : 1))) ||
             !isfinite(amounts[k]) || amounts[k] < 0.0)
             return FS_NAMED(BAD_ARGUMENT);
-    if (given->tolerance == 0.0 || given->rps > 1.0 || given->delay > FS_MAX_DELAY ||
-        given->max_iterations < 0 || given->path_steps < 1)
+    if (given->tolerance <= FS_EITHER(0.0, 0.99e-6) || given->rps > 1.0 ||
+        given->delay > FS_MAX_DELAY || given->max_iterations < 0 || given->path_steps < 1)
         return FS_NAMED(BAD_ARGUMENT);
     if (given->deadline > 0.0 && !s->nlp.qp.timer.clock)
         return FS_NAMED(NO_CLOCK);
     if (FS_ACADOS &&
         (given->solver != FS_NAMED(SOLVER_SQP) || given->traditional > 0.0 || given->rps > 0.0))
+        return FS_NAMED(UNSUPPORTED);
+    if ((!FS_HAS_INTERIOR && given->solver == FS_NAMED(SOLVER_INTERIOR)) ||
+        (!FS_HAS_FEASIBLE && given->solver == FS_NAMED(SOLVER_FEASIBLE)))
         return FS_NAMED(UNSUPPORTED);
     if (given->hessian != s->nlp.settings.hessian)
         fs_invalidate(&s->nlp);

@@ -89,15 +89,16 @@ static void fs_store_target(const fs_target *target, FS_PUBLIC(target) * to) {
 /* The targets now belong to the last stage's parameters. */
 static void fs_settle_targets(fs_solver *s) {
 #if FS_RETARGET
-    memcpy(s->targeting.parameters, s->nlp.parameters[FS_MAX_HORIZON], FS_NP * sizeof(fs_real));
+    memcpy(s->targeting.state.parameters, s->nlp.parameters[FS_MAX_HORIZON],
+           FS_NP * sizeof(fs_real));
 #endif
     FS_PUBLIC(keep_targets)(s);
 }
 
 void FS_PUBLIC(keep_targets)(fs_solver *s) {
 #if FS_RETARGET
-    s->targeting.due = FS_SETTLED;
-    s->targeting.failed = 0;
+    s->targeting.state.due = FS_SETTLED;
+    s->targeting.state.failed = 0;
 #endif
     (void)s;
 }
@@ -114,7 +115,7 @@ static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(tar
     fs_longest_next(s);
     /* A plan that leads somewhere else may lie in the basin of another minimum. */
     s->warm &= fs_distance(FS_NV, before, target->v) <= FS_NEAR_TARGET;
-#if FS_RETARGET
+#if FS_DESIGNS
     memset(&s->targeting.design[realisation], 0, sizeof(fs_design));
     s->targeting.has_slid = 0;
 #endif
@@ -124,7 +125,7 @@ static void fs_replace_target(fs_solver *s, int realisation, const FS_PUBLIC(tar
 /* The user's own targets hold for the next sample, even if the parameters are set after them. */
 static void fs_note_given(fs_solver *s) {
 #if FS_RETARGET
-    s->targeting.given = 1;
+    s->targeting.state.given = 1;
 #endif
     (void)s;
 }
@@ -162,9 +163,9 @@ fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
     fs_take_stored_targets(s, point);
 #if FS_RETARGET
     if (!fs_ends_on(s, values)) { /* some are estimated, so the stored targets are only a start */
-        memcpy(s->targeting.parameters, values, FS_NP * sizeof(fs_real));
-        s->targeting.due = FS_CHANGED;
-        s->targeting.given = 0;
+        memcpy(s->targeting.state.parameters, values, FS_NP * sizeof(fs_real));
+        s->targeting.state.due = FS_CHANGED;
+        s->targeting.state.given = 0;
         return error;
     }
 #endif
@@ -172,7 +173,7 @@ fs_error FS_PUBLIC(select_point)(fs_solver *s, int point) {
     return error;
 }
 
-#if FS_RETARGET
+#if FS_DESIGNS
 /* Puts the candidates in force. Returns how far the targets have moved. */
 static FS_COMPACT fs_real fs_take_candidates(fs_solver *s) {
     fs_targeting *t = &s->targeting;
@@ -190,7 +191,7 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     const fs_targeting *t = &s->targeting;
     fs_nlp *nlp = &s->nlp;
     const fs_real moved = fs_take_candidates(s);
-    if (t->due == FS_DRIFTED)
+    if (t->state.due == FS_DRIFTED)
         nlp->outdated = 1;
     else
         fs_invalidate(nlp);
@@ -206,6 +207,34 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
         nlp->drift[i] = INFINITY;
 }
 
+/* Designs targets for the last stage's parameters, and adopts them. Returns 0 if there are none. */
+static int fs_redesign(fs_solver *s) {
+    fs_targeting *t = &s->targeting;
+    /* At a fixed horizon, a region that is no constraint is only reported on. */
+    const int sample = t->state.due == FS_CHANGED || FS_REGION || FS_EXTEND || !s->fixed_horizon;
+    if (!fs_design_targets(&s->nlp, t, s->nlp.parameters[FS_MAX_HORIZON], t->state.due, sample))
+        return 0;
+    fs_adopt_targets(s);
+    return 1;
+}
+
+/* The targets for one parameter moved by this step, which leaves those in force as they are. */
+FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, fs_real step,
+                                  FS_PUBLIC(target) * targets) {
+    fs_real moved[FS_SOME(FS_NP)];
+    memcpy(moved, s->targeting.state.parameters, sizeof moved);
+    moved[parameter] += step;
+    const int found = fs_design_targets(&s->nlp, &s->targeting, moved, FS_CHANGED, 0);
+    for (int r = 0; found && r < FS_NR; r++)
+        fs_store_target(&s->targeting.next[r], &targets[r]);
+    return found;
+}
+#else
+#define fs_redesign(s) 0
+#define fs_targets_beside(s, parameter, step, targets) 0
+#endif
+
+#if FS_RETARGET
 /* Takes the stored targets if the parameters are a declared point's. Returns whether they are. */
 static int fs_recall_point(fs_solver *s) {
     int point = 0;
@@ -217,31 +246,14 @@ static int fs_recall_point(fs_solver *s) {
 }
 
 static FS_COMPACT void fs_retarget(fs_solver *s) {
-    fs_targeting *t = &s->targeting;
-    if (!fs_ends_on(s, t->parameters) && !fs_recall_point(s)) {
-        /* At a fixed horizon, a region that is no constraint is only reported on. */
-        const int sample = t->due == FS_CHANGED || FS_REGION || FS_EXTEND || !s->fixed_horizon;
-        if (!fs_design_targets(&s->nlp, t, s->nlp.parameters[FS_MAX_HORIZON], t->due, sample)) {
-            memcpy(t->refused, s->nlp.parameters[FS_MAX_HORIZON], sizeof t->refused);
-            t->due = FS_SETTLED;
-            t->failed = 1;
-            return;
-        }
-        fs_adopt_targets(s);
+    fs_target_state *state = &s->targeting.state;
+    if (fs_ends_on(s, state->parameters) || fs_recall_point(s) || fs_redesign(s)) {
+        fs_settle_targets(s);
+        return;
     }
-    fs_settle_targets(s);
-}
-
-/* The targets for one parameter moved by this step, which leaves those in force as they are. */
-FS_INTERNAL int fs_targets_beside(fs_solver *s, int parameter, fs_real step,
-                                  FS_PUBLIC(target) * targets) {
-    fs_real moved[FS_SOME(FS_NP)];
-    memcpy(moved, s->targeting.parameters, sizeof moved);
-    moved[parameter] += step;
-    const int found = fs_design_targets(&s->nlp, &s->targeting, moved, FS_CHANGED, 0);
-    for (int r = 0; found && r < FS_NR; r++)
-        fs_store_target(&s->targeting.next[r], &targets[r]);
-    return found;
+    memcpy(state->refused, s->nlp.parameters[FS_MAX_HORIZON], sizeof state->refused);
+    state->due = FS_SETTLED;
+    state->failed = 1;
 }
 #endif
 
@@ -262,8 +274,9 @@ static FS_COMPACT void fs_follow_plan(fs_solver *s) {
         memcpy(t->ends[r], s->plan[tree->node[leaf].parent], FS_NU * sizeof(fs_real));
         away = 1;
     }
-    if (!away || t->due != FS_SETTLED || t->failed || !fs_ends_on(s, t->parameters) ||
-        !fs_design_targets(&s->nlp, t, t->parameters, FS_SLIDING, 1))
+    if (!away || t->state.due != FS_SETTLED || t->state.failed ||
+        !fs_ends_on(s, t->state.parameters) ||
+        !fs_design_targets(&s->nlp, t, t->state.parameters, FS_SLIDING, 1))
         return;
     fs_take_candidates(s);
     t->has_slid = 1;
@@ -281,10 +294,10 @@ static FS_COMPACT void fs_follow_plan(fs_solver *s) {
 /* After set_parameters. Values that have just been searched in vain are not searched again. */
 static void fs_targets_are_due(fs_solver *s) {
 #if FS_RETARGET
-    if (s->targeting.given)
+    if (s->targeting.state.given)
         fs_settle_targets(s);
-    else if (!(s->targeting.failed && fs_ends_on(s, s->targeting.refused)))
-        s->targeting.due = FS_CHANGED;
+    else if (!(s->targeting.state.failed && fs_ends_on(s, s->targeting.state.refused)))
+        s->targeting.state.due = FS_CHANGED;
 #endif
     (void)s;
 }
@@ -292,10 +305,10 @@ static void fs_targets_are_due(fs_solver *s) {
 /* Does what is due. Returns whether the targets are those of the parameters, or were kept. */
 static int fs_update_targets(fs_solver *s) {
 #if FS_RETARGET
-    s->targeting.given = 0;
-    if (s->targeting.due != FS_SETTLED)
+    s->targeting.state.given = 0;
+    if (s->targeting.state.due != FS_SETTLED)
         fs_retarget(s);
-    return !s->targeting.failed;
+    return !s->targeting.state.failed;
 #else
     (void)s;
     return 1;

@@ -156,10 +156,10 @@ FS_INTERNAL fs_status fs_feasible_solve(fs_nlp *s) {
     fs_refresh(s, 0.0);
     if (fs_find_nan(s))
         return FS_NAMED(MODEL_NAN);
-    if (fs_affordable_mode(s) == FS_PATIENT ||
+    if ((settings->max_iterations > 0 && fs_affordable_mode(s) == FS_PATIENT) ||
         settings->deadline + settings->traditional + settings->rps > 0.0)
         return fs_offer(s, FS_NAMED(STOPPED_FEASIBLE));
     fs_measure(s, s->now);
     fs_keep_plan(s, s->now);
-    return fs_sqp_solve(s, FS_BRISK);
+    return fs_sqp_solve(s, FS_HAS_INTERIOR ? FS_BRISK : FS_PATIENT);
 }

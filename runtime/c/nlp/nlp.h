@@ -86,7 +86,7 @@ typedef struct {
     fs_integrator integrator;
     fs_lane mu[FS_SOME(FS_NG)];
     fs_lane value[FS_SOME(FS_NG)], slope[FS_MOST_SLOPES], curvature[FS_SOME(FS_MOST_CURVATURES)];
-#if FS_RETARGET
+#if FS_DESIGNS
     fs_lane steady[2 * FS_STEADY_ROWS + FS_STEADY_SLOPES + FS_STEADY_CURVATURES];
 #endif
 #if FS_GROUPS > 1

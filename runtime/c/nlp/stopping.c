@@ -92,7 +92,9 @@ FS_INTERNAL int fs_iteration_limit(const fs_nlp *s, int own) {
 
 FS_INTERNAL fs_sqp_mode fs_affordable_mode(const fs_nlp *s) {
     const int most = s->settings.max_iterations;
-    return most > 0 && most < FS_INTERIOR_BUDGET ? FS_PATIENT : s->cold ? FS_HASTY : FS_BRISK;
+    return !FS_HAS_INTERIOR || (most > 0 && most < FS_INTERIOR_BUDGET) ? FS_PATIENT
+           : s->cold                                                   ? FS_HASTY
+                                                                       : FS_BRISK;
 }
 
 FS_INTERNAL fs_status fs_offer(fs_nlp *s, fs_status status) {

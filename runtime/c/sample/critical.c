@@ -38,7 +38,7 @@ FS_INTERNAL void fs_restart_branches(fs_solver *s) {
 #if FS_RETARGET
         const fs_real *then = c->first_parameters[branch];
         if (c->kept[branch] != fs_first_kept[branch]) {
-            if (fs_distance(FS_NP, then, s->targeting.parameters) != 0.0) {
+            if (fs_distance(FS_NP, then, s->targeting.state.parameters) != 0.0) {
                 c->coming[branch] = fs_first_kept[branch];
                 c->like[branch] = FS_NOMINAL;
                 c->idle[branch] = FS_IDLE_REVIEWS;
@@ -90,7 +90,7 @@ static FS_APART void fs_admit_newcomer(fs_solver *s, int branch) {
     if (c->kept[branch] == fs_first_kept[branch]) {
         c->first[branch] = *target;
 #if FS_RETARGET
-        memcpy(c->first_parameters[branch], s->targeting.parameters, FS_NP * sizeof(fs_real));
+        memcpy(c->first_parameters[branch], s->targeting.state.parameters, FS_NP * sizeof(fs_real));
 #endif
     }
     c->kept[branch] = c->coming[branch];

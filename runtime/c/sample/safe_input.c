@@ -15,9 +15,13 @@ FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real 
     }
     for (int j = 0; j < FS_NPREV - FS_DURATION; j++) {
         const int row = fs_change_row[j], k = fs_remembered[j];
-        if (row >= 0)
-            u[k] = fs_clamp(u[k], s->applied[0][k] + s->limit[row][0],
-                            s->applied[0][k] + s->limit[row][1]);
+        if (row < 0)
+            continue;
+        const fs_real before = s->applied[0][k], least = s->limit[row][0], most = s->limit[row][1];
+        u[k] = fs_clamp(u[k], before + least, before + most);
+        /* In a float, the rounding of those sums can be a fair part of a small limit. */
+        if (FS_SINGLE && least < most && (u[k] - before < least || u[k] - before > most))
+            u[k] = nextafter(u[k], u[k] - before < least ? INFINITY : -INFINITY);
     }
     for (int j = 0; j < FS_NI; j++) /* a change limit may have overflowed */
         u[j] = fs_clamp(isfinite(u[j]) ? u[j] : s->applied[0][j], s->limit[j][0], s->limit[j][1]);

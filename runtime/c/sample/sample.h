@@ -3,8 +3,14 @@
 #define FS_SAMPLE_H
 
 #include "../nlp/nlp.h"
-#if FS_RETARGET
+#if FS_DESIGNS
 #include "../target/target.h"
+#elif FS_RETARGET
+#include "../target/due.h"
+
+typedef struct { /* only the declared points have targets */
+    fs_target_state state;
+} fs_targeting;
 #endif
 #if FS_SENSORS
 #include "../estimate/observer.h"
@@ -90,8 +96,8 @@ FS_INLINE void fs_parameters_moved(fs_solver *s) {
     s->nlp.outdated = 1;
     s->converged = 0; /* so the path's corrector runs, which sees the move */
 #if FS_RETARGET
-    if (s->targeting.due == FS_SETTLED)
-        s->targeting.due = FS_DRIFTED;
+    if (s->targeting.state.due == FS_SETTLED)
+        s->targeting.state.due = FS_DRIFTED;
 #endif
 }
 

@@ -1,7 +1,8 @@
 /* The search for the best plan at one horizon.
  *
  * Most samples end with the first solver. Where that does poorly, or a cold start shows signs of
- * other minima, the interior point runs from one start after another until two agree. */
+ * other minima, the interior point runs from one start after another until two agree. In a build
+ * without it, the SQP does. */
 #include "sample.h"
 
 #define FS_WARM_BARRIER 1e-4
@@ -56,9 +57,9 @@ static fs_status fs_run(fs_nlp *s, fs_method method, fs_real barrier) {
         s->exact = 1;
         fs_invalidate(s);
     }
-    if (method == FS_INTERIOR)
+    if (FS_HAS_INTERIOR && method == FS_INTERIOR)
         return fs_interior_point_solve(s, barrier);
-    if (method == FS_DESCEND)
+    if (FS_HAS_FEASIBLE && method == FS_DESCEND)
         return fs_feasible_solve(s);
     return fs_sqp_solve(s, method == FS_POLISH ? FS_FINISHING : fs_affordable_mode(s));
 }
@@ -93,7 +94,7 @@ static void fs_note_failure(fs_nlp *s, int interior, fs_tally *tally) {
         tally->fault_index = result->fault_index;
         tally->fault_amount = result->fault_amount;
     }
-    if (interior && tally->last == FS_NAMED(INFEASIBLE)) {
+    if ((interior || !FS_HAS_INTERIOR) && tally->last == FS_NAMED(INFEASIBLE)) {
         /* Little can be done about an early stage, but many ways lead to a late one. */
         tally->doubtful |=
             (s->ip.indefinite || FS_DURATION) && 2 * result->fault_stage > s->tree.horizon + 1;
@@ -143,7 +144,8 @@ static int fs_attempt_rival(fs_nlp *s, int k, const fs_real *root, fs_tally *tal
     }
     if (!fs_start_cold(s, fs_rivals[k].start, root))
         return 0;
-    fs_attempt(s, FS_INTERIOR, cornered ? FS_CENTRING_BARRIER : fs_rivals[k].barrier, tally);
+    fs_attempt(s, FS_HAS_INTERIOR ? FS_INTERIOR : FS_EXACT_SQP,
+               cornered ? FS_CENTRING_BARRIER : fs_rivals[k].barrier, tally);
     return 1;
 }
 
@@ -261,7 +263,7 @@ FS_INTERNAL fs_status fs_search(fs_nlp *s, int warm, const fs_real *root) {
         if (tally.going && !s->exact && s->best.kind != FS_SOLUTION)
             fs_attempt(s, FS_EXACT_SQP, 0.0, &tally);
     }
-    if (tally.going && s->best.kind != FS_SOLUTION && !own) {
+    if (FS_HAS_INTERIOR && tally.going && s->best.kind != FS_SOLUTION && !own) {
         s->result.fallback |= FS_NAMED(FALLBACK_INTERIOR);
         if (warm)
             fs_attempt(s, FS_INTERIOR, FS_WARM_BARRIER, &tally);

@@ -44,7 +44,7 @@ static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const fs
     if (FS_GRID)
         t->theta[FS_NTHETA - 1] = 1.0;
     /* Parameters that drift on where no target was found do not pay for a search at each sample. */
-    if (!fs_find_steady(s, t, steady, due == FS_CHANGED || !t->failed))
+    if (!fs_find_steady(s, t, steady, due == FS_CHANGED || !t->state.failed))
         return 0;
 #if FS_VALLEY
     if (due == FS_SLIDING)
@@ -157,7 +157,7 @@ FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const f
 
 FS_INTERNAL FS_COMPACT int fs_design_target(fs_nlp *s, fs_targeting *t, int r) {
     if (FS_COMMON)
-        return fs_design_targets(s, t, t->parameters, FS_CHANGED, 1);
-    return fs_move_target(s, t, r, t->parameters, FS_CHANGED) &&
+        return fs_design_targets(s, t, t->state.parameters, FS_CHANGED, 1);
+    return fs_move_target(s, t, r, t->state.parameters, FS_CHANGED) &&
            fs_complete_targets(s, t, r, r + 1, FS_CHANGED, 1);
 }

@@ -142,7 +142,7 @@ static FS_COMPACT int fs_continue_steady(fs_nlp *s, fs_targeting *t, int attempt
     for (int k = 0; k < attempts && done < 1.0 && stride >= FS_LEAST_STRIDE; k++) {
         const fs_real share = fs_min(done + stride, 1.0);
         for (int j = 0; j < FS_NP; j++)
-            t->theta[j] = goal[j] + (1.0 - share) * (t->parameters[j] - goal[j]);
+            t->theta[j] = goal[j] + (1.0 - share) * (t->state.parameters[j] - goal[j]);
         t->tried = t->reached;
         if (fs_solve_steady(s, t)) {
             t->reached = t->tried;

@@ -7,6 +7,7 @@
 
 #include "../nlp/nlp.h"
 #include "dense.h"
+#include "due.h"
 
 #define FS_LIMITS (FS_NB + FS_NG)
 #define FS_LAW (FS_NU + FS_SEEN) /* the inputs, then the states that the law sees: fs_seen */
@@ -49,19 +50,8 @@ typedef struct {
         room; /* the region's level or radius then, and the level that the limits allowed */
 } fs_design;
 
-typedef enum {
-    FS_SETTLED,
-    FS_DRIFTED, /* the law and the region's size may lag a little */
-    FS_CHANGED,
-    FS_SLIDING /* among equally good steady states, towards the `ends` of a plan */
-} fs_due;
-
 typedef struct {
-    fs_due due;
-    int given;                          /* the user has set them since the last sample */
-    int failed;                         /* the targets are not those of the parameters */
-    fs_real parameters[FS_SOME(FS_NP)]; /* that they belong to */
-    fs_real refused[FS_SOME(FS_NP)];    /* the last for which none was found */
+    fs_target_state state;
     fs_design design[FS_NR];
 
     /* The candidates, which replace the present ones only if every realisation has one. */
