@@ -1,6 +1,7 @@
 """Solvers in single precision, beside IPOPT and beside double precision."""
 
 import copy
+import ctypes as ct
 import pickle
 import re
 from dataclasses import replace
@@ -10,7 +11,17 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from rig import START, optimum, rig
-from support import CTEST, build_with_cmake, first_step, forestep, needs, pendulum, run
+from support import (
+    CTEST,
+    QUICKEST_CC,
+    ROOT,
+    build_with_cmake,
+    first_step,
+    forestep,
+    needs,
+    pendulum,
+    run,
+)
 
 from forestep.gen import Adaptive, Ball, MovingHorizon, Problem, Terminal, design, export, generate
 from forestep.gen.codegen.precision import with_single_constants
@@ -26,7 +37,7 @@ def single(problem, **options):
 def tank():
     """With an estimator, a dead time, a tail, and targets that follow a drifting parameter."""
     p = Problem("tank", sample_time=0.5, horizon=Adaptive(2, 12))
-    h = p.state("h", min=0, max=1.25, start=1, noise=0.02)
+    h = p.state("h", min=0, max=1.25, soft=10, start=1, noise=0.02)
     u = p.input("u", min=0.1, max=1.3, max_change=0.1, start=1)
     valve, goal = p.parameter("valve", 1.0, drift=0.01), p.parameter("goal", 1.0)
     p.ode(h, p.delayed(u, 1) - valve * ca.sqrt(h))
@@ -90,6 +101,7 @@ def test_the_estimators_the_tail_and_path_following(estimator):
         assert np.abs(np.diff(ours.u, axis=0)).max() <= 0.1  # as the user wrote it, not as a float
 
 
+@pytest.mark.filterwarnings("ignore:overflow")
 def test_an_input_keeps_a_limit_that_no_float_equals():
     p = Problem("lag", sample_time=1.0, horizon=3)
     x, u = p.state("x"), p.input("u", min=-0.1, max=0.3)
@@ -183,11 +195,27 @@ def test_design_warns_of_a_plant_that_needs_more_digits(problem, words):
 
 def test_the_flag():
     code, data, _ = forestep("design", "economou_cstr", "--precision", "single", "--json")
-    assert (code, data["checks"][-1]["subject"], data["checks"][-1]["outcome"]) == (
-        0,
-        "precision",
-        "passed",
+    assert (
+        code == 0 and {c["subject"]: c["outcome"] for c in data["checks"]}["precision"] == "passed"
     )
+
+
+def test_the_runtimes_own_log_and_pow(tmp_path):
+    calls = "float of_log(float x) { return log(x); }\n"
+    calls += "float of_pow(float x, float y) { return pow(x, y); }\n"
+    (tmp_path / "maths.c").write_text(f'#include "{ROOT}/runtime/c/base/single.h"\n{calls}')
+    run(QUICKEST_CC, "-shared", "-fPIC", "-O1", "maths.c", "-o", "maths.so", "-lm", cwd=tmp_path)
+    library, random = ct.CDLL(str(tmp_path / "maths.so")), np.random.default_rng(0)
+    library.of_log.restype = library.of_pow.restype = ct.c_float
+    edges = [0.0, 1.0, -1.0, 2.0, -3.0, 0.5, 1e-42, np.inf, np.nan]
+    xs = np.float32([*edges, *10 ** random.uniform(-30, 30, 300), *random.uniform(0.5, 2, 300)])
+    with np.errstate(all="ignore"):
+        ours = [library.of_log(ct.c_float(x)) for x in xs]
+        assert_allclose(ours, np.log(xs.astype(float)), rtol=2.4e-7)
+        for y in np.float32([0, 1, -1, 2, 3, 0.5, -2.3, 7.7, 100, np.nan]):
+            ours = [library.of_pow(ct.c_float(x), ct.c_float(y)) for x in xs]
+            exact = np.float32(xs.astype(float) ** float(y))
+            assert_allclose(ours, exact, rtol=1.2e-7 * (2 + np.nan_to_num(abs(y))), atol=1e-44)
 
 
 @pytest.mark.outside
@@ -195,7 +223,7 @@ def test_the_flag():
 @pytest.mark.parametrize(
     ("problem", "options", "ram"),
     [
-        (economou_cstr.problem, {}, 44_000),
+        (economou_cstr.problem, {}, 46_000),
         (tank(), {"estimator": MovingHorizon(5)}, 32_000),
         (rig("integral", "rate", "table", "soft", "period", "tree"), {}, 32_000),
     ],

@@ -16,7 +16,8 @@ typedef struct fs_nlp fs_nlp;
 #define FS_STRICT                                                                                  \
     FS_EITHER(1e-2,                                                                                \
               1e-1) /* of the tolerance: what a simulation may violate and count as feasible */
-#define FS_REGION_EDGE (1.0 + 2e-6) /* a relative tolerance of 1e-6 on the radius */
+#define FS_REGION_EDGE                                                                             \
+    (1.0 + FS_EITHER(2e-6, 2e-3)) /* half of that is the tolerance on the radius */
 #define FS_VIOLATION_PRICE 10.0
 #define FS_NEAR_SIMULATION 0.05
 #define FS_MOST_ELASTIC 1e6 /* the highest weight of the hard rows in the SQP */

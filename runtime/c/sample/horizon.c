@@ -11,13 +11,19 @@ FS_INTERNAL const fs_entry *fs_bank_entry(const fs_solver *s, int horizon) {
     return &s->bank[k];
 }
 
+/* A region may be narrower than a float's rounding, which then stands in for it. */
+static int fs_in_region(const fs_target *target, const fs_real *x) {
+    return target->has_region &&
+           (fs_region_form(target, x) <= FS_REGION_EDGE ||
+            (FS_SINGLE && fs_distance(FS_NX, x, target->v + FS_NU) <= FS_RESOLUTION));
+}
+
 /* A node from which the tree still branches must lie in the region of every leaf below it. */
 static int fs_inside(const fs_solver *s, int i, const fs_real *x) {
     const int branches = fs_tree_children(&s->nlp.tree, i) > 1;
     for (int r = 0; r < FS_NR; r++)
         if ((branches || r == s->nlp.tree.node[i].realisation) &&
-            !(s->nlp.target[r].has_region &&
-              fs_region_form(&s->nlp.target[r], x) <= FS_REGION_EDGE))
+            !fs_in_region(&s->nlp.target[r], x))
             return 0;
     return 1;
 }
