@@ -270,7 +270,7 @@ residuals check_plan(plant_solver *solver, const told *given, const plant_result
         for (int j = 0; j < NP; j++)
             largest = larger(largest, fabs(given->parameters[stage][j]));
     plan.tolerance = given->settings.tolerance + OWN_INTEGRATOR * OTHER_STEPS + ROUNDING * largest;
-    plan.worst.telling = plan.tolerance < 0.1 || isnan(plan.tolerance);
+    plan.worst.telling = given->settings.tolerance < 0.1 && !(plan.tolerance >= 0.1);
     if (!plan.worst.telling)
         return plan.worst;
     for (int i = 1; i < nodes; i++) {
