@@ -150,7 +150,8 @@ static void fit_free(pull *const *free, int count, const double *residual, doubl
         memcpy(Q[j], free[j]->slope, sizeof Q[j]);
         for (int k = 0; k < j; k++)
             add(-(R[k][j] = dot(Q[k], Q[j]) / R[k][k]), Q[k], Q[j]);
-        R[j][j] = dot(Q[j], Q[j]);
+        /* The second term leaves a factor alone whose pull the others already make. */
+        R[j][j] = dot(Q[j], Q[j]) + 1e-24 * dot(free[j]->slope, free[j]->slope);
         add(change[j] = -dot(Q[j], rest) / R[j][j], Q[j], rest);
     }
     for (int j = count - 1; j >= 0; j--)
