@@ -12,7 +12,7 @@ from support import ROOT, run
 from forestep import gen, runtime, study
 from forestep.runtime.sizes import LIMITS
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
 RESULTS_AND_ERRORS = ("Step", "Plan", "Run", "Estimate", "Target", "InputError", "BuildError")
 BLOCK = re.compile(r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
