@@ -91,11 +91,7 @@ def _request(problem: Problem, options: dict[str, Any]) -> Request:
             f"An FMU carries all its sources, which the {backend} back end has not. Leave the "
             "back end out, or give standalone."
         )
-    order = "horizon scenarios robust_horizon terminal backend settings estimator precision"
-    if unknown := options.keys() - set(order.split()):
-        raise TypeError(f"export_fmu() got an unexpected keyword argument {min(unknown)!r}")
-    given: list[Any] = [(options | {"backend": "standalone"}).get(key) for key in order.split()]
-    request = describe(problem, *given)
+    request = describe(problem, backend="standalone", **options)
     if request.choices.settings.deadline:
         warnings.warn(
             "An FMU runs in simulated time, so it has no deadline. Give max_iterations instead.",

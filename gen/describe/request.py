@@ -27,7 +27,10 @@ def describe(
     horizon: Horizon | None = None,
     scenarios: Critical | None = None,
     *options: Any,
+    **named: Any,
 ) -> Request:
     """Check all that is cheap to check. The options are those of `choose`."""
     model = build_model(problem, horizon, scenarios)
-    return Request(model, choose(problem, model, *options), statement_of(problem).translator)
+    return Request(
+        model, choose(problem, model, *options, **named), statement_of(problem).translator
+    )

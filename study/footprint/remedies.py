@@ -15,18 +15,6 @@ from forestep.runtime.precision import SINGLE_TOLERANCE
 
 _DEPTHS = (2, 1, 0)  # the robust horizons that are common in practice
 _FEWEST_CRITICAL = 8  # the branches that Critical() keeps at least
-# In the order of `describe`.
-_OPTIONS = (
-    "horizon",
-    "scenarios",
-    "robust_horizon",
-    "terminal",
-    "backend",
-    "settings",
-    "estimator",
-    "precision",
-    "without",
-)
 
 
 @dataclass(frozen=True)
@@ -42,7 +30,7 @@ def remedies(problem: Problem, options: dict[str, Any], made: Design) -> list[Re
     for change, option, changed in _candidates(made):
         given: Any = options | {"horizon": made.choices.horizon} | changed
         try:
-            other = Designer(describe(problem, *map(given.get, _OPTIONS))).design()
+            other = Designer(describe(problem, **given)).design()
             with casadi_turn():
                 found.append(Remedy(change, option, Renderer(other).sources()))
         except InputError:

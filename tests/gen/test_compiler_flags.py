@@ -55,7 +55,7 @@ def folder(tmp_path_factory):
         ("gcc -ffast-math", "removes the solver's guards"),
         ("gcc -Ofast", "removes the solver's guards"),
         ("gcc -ffinite-math-only", "removes the solver's guards"),
-        ("gcc -fsingle-precision-constant", "must_be_double_precision"),
+        ("gcc -fsingle-precision-constant", "must_have_this_precision"),
         pytest.param("clang -ffp-model=fast", "removes the solver's guards", marks=CLANG),
     ],
 )

@@ -143,10 +143,12 @@ def test_a_solver_too_large_for_the_board_gets_its_sizes_and_remedies(monkeypatc
 
     assert 0 < data["ram_bytes"] - data["stack_bytes"] - needed() < 1000
     saved = {r["option"]: data["ram_bytes"] - r["ram_bytes"] for r in data["remedies"]}
-    assert len(saved) == 4 and saved["--horizon 12"] > 0
+    assert len(saved) == 6 and saved["--horizon 12"] > 0
     for option, changed in {
         "horizon=Adaptive(2, 6)": {"horizon": Adaptive(2, 6)},
         "--estimator kalman": {"estimator": None},
+        "--precision single": {"precision": "single"},
+        "--without retargeting": {"without": ["retargeting"]},
     }.items():
         assert saved[option] == pytest.approx(needed() - needed(**changed), abs=128)  # alignment
 

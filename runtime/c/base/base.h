@@ -47,6 +47,13 @@
 
 #include "lanes.h"
 
+/* Where unrolling gains less than its flash is worth on a microcontroller. */
+#if FS_LANES > 1
+#define FS_UNROLL_VECTORS FS_UNROLL
+#else
+#define FS_UNROLL_VECTORS
+#endif
+
 /* For what takes a small share of the time, and so is compiled for size on a small processor. */
 #if defined(__GNUC__) && FS_LANES == 1
 #define FS_COMPACT __attribute__((noinline, cold))

@@ -3,13 +3,6 @@
 
 #define FS_STABLE_DECAY 2.0 /* a decay rate times a substep; RK4 diverges from 2.78 */
 
-/* Where unrolling gains less than its flash is worth on a microcontroller. */
-#if FS_LANES > 1
-#define FS_UNROLL_VECTORS FS_UNROLL
-#else
-#define FS_UNROLL_VECTORS
-#endif
-
 #if FS_STAGES == 4
 static const fs_real fs_reach[] = {0.5, 0.5, 1.0,
                                    0.0}; /* of the next stage, along this one's rate */

@@ -48,7 +48,7 @@ FS_INLINE void fs_hold_row(fs_qp *qp, int i, int row) {
 FS_TASK void fs_hold_part(void *context, int first, int end, int part, void *room) {
     (void)part, (void)room;
     for (int i = first; i < end; i++) {
-        FS_UNROLL
+        FS_UNROLL_VECTORS
         for (int row = 0; row < FS_NROW; row++)
             fs_hold_row(context, i, row);
     }
@@ -88,7 +88,7 @@ FS_INLINE int fs_next_side(const fs_qp *qp, int i, int row, int side, fs_real va
 static int fs_settle_conflicts(fs_qp *qp) {
     int released = 0;
     for (int i = 0; i < qp->tree->nodes; i++)
-        FS_UNROLL
+        FS_UNROLL_VECTORS
     for (int row = 0; row < FS_NROW; row++) {
         fs_qp_step *step = &qp->step[i];
         const fs_qp_node *node = &qp->node[i];
@@ -122,7 +122,7 @@ FS_TASK void fs_exchange_part(void *context, int first, int end, int part, void 
         const fs_qp_node *node = &qp->node[i];
         fs_qp_step *step = &qp->step[i];
         size = fs_max(size, fs_norm(FS_NV, step->d));
-        FS_UNROLL
+        FS_UNROLL_VECTORS
         for (int row = 0; row < FS_NROW; row++) {
             const int side = step->side[row];
             const fs_real value = fs_qp_row(node, row, step->d);
