@@ -4,6 +4,7 @@ import copy
 import ctypes as ct
 import pickle
 import re
+import runpy
 from dataclasses import replace
 
 import casadi as ca
@@ -125,6 +126,17 @@ def test_a_light_cost_beside_a_held_state_limit():
     ours, double = (generate(p, precision=each).step([0.45, 0]) for each in ("single", "double"))
     assert (ours.status, ours.fallbacks) == ("solved", ())
     assert_allclose(ours.plan.u, double.plan.u, atol=2e-3)
+
+
+@pytest.mark.optimised("-Og")
+def test_a_crawl_over_a_flat_cost_is_not_taken_for_a_minimum():
+    """A plan that costs 1e-5 more has a first input that is a tenth off."""
+    plant = runpy.run_path(str(ROOT / "benchmarks/plants/quadrotor_transfer.py"))
+    controller = single(plant["problem"])
+    controller.set_parameters(plant["scenario"].changes[0])
+    step = controller.step(np.zeros(12))
+    assert step.status == "solved"
+    assert_allclose(step.u, [600, 600, 464.78, 464.15], rtol=5e-3)  # those of double precision
 
 
 def test_a_table_is_not_left_by_rounding_its_edge():

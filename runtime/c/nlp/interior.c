@@ -9,8 +9,9 @@
 #define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
 #define FS_BARRIER_FALL 0.2
 #define FS_LAST_BARRIER FS_EITHER(1e-4, 1e-2) /* tolerances */
-#define FS_LAST_ROUNDS 5 /* of lowering it further, while that moves the solution */
-#define FS_CUT_SHORT 0.2 /* of the longest step: the model is no guide that far */
+#define FS_LAST_ROUNDS 5       /* of lowering it further, while that moves the solution */
+#define FS_SINGLE_STAGNATION 4 /* steps; at that loose tolerance, a crawl looks like a valley */
+#define FS_CUT_SHORT 0.2       /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
 #define FS_BLOCKED_STEPS 10  /* in a row; three times as many in restoration */
 #define FS_CIRCLING 60       /* iterations */
@@ -115,7 +116,9 @@ static int fs_at_last_barrier(const fs_nlp *s, fs_interior_state *ip) {
         ip->barrier <= ip->last_barrier && ip->residual <= tolerance && fs_is_central(ip);
     ip->stagnant = near && ip->size >= 0.9 * ip->last_size ? ip->stagnant + 1 : 0;
     ip->last_size = ip->size;
-    return near && (ip->size <= 10.0 * tolerance || ip->stagnant > (s->qp.lightest < 1.0 ? 4 : 0));
+    const int patience = FS_SINGLE ? FS_SINGLE_STAGNATION : s->qp.lightest < 1.0 ? 4 : 0;
+    const int damped = FS_SINGLE && ip->damping > FS_SINGULAR;
+    return near && ((ip->size <= 10.0 * tolerance && !damped) || ip->stagnant > patience);
 }
 
 /* No barrier is small beside every part of a cost, so it is lowered until the solution stands
