@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from forestep.runtime import Controller
+from forestep.runtime.controller import manifest_of
+from forestep.runtime.precision import LEAST_SINGLE_TOLERANCE
 
 from .loop import run_loop
 from .plant import Plant
@@ -28,7 +30,8 @@ def precision_study(
     """
     plant, before = Plant(controller, scenario), controller.settings
     # The KKT test is put out of the way, so that the rule under study decides.
-    base = replace(before, solver="feasible", tolerance=1e-12, traditional=None, rps=None)
+    least = LEAST_SINGLE_TOLERANCE if manifest_of(controller).precision == "single" else 1e-12
+    base = replace(before, solver="feasible", tolerance=least, traditional=None, rps=None)
     rules = {f"traditional {t:.0e}": replace(base, traditional=t) for t in TOLERANCES}
     rules[f"reduced precision {threshold:g}"] = replace(base, rps=threshold)
     rows, iterations = [], {}

@@ -212,6 +212,12 @@ def test_the_flag():
     )
 
 
+def test_the_study_of_stopping_rules_takes_a_tolerance_that_can_be_reached(tmp_path):
+    flags = ["--precision", "single", "--steps", 5, "--json", "--plot", tmp_path / "rules.png"]
+    code, data, _ = forestep("precision", "exothermic_cstr", *flags)
+    assert code == 0 and len(data["rules"]) > 1
+
+
 def test_the_runtimes_own_log_and_pow(tmp_path):
     calls = "float of_log(float x) { return log(x); }\n"
     calls += "float of_pow(float x, float y) { return pow(x, y); }\n"
