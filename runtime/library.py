@@ -133,19 +133,22 @@ class Instance:
                 "This solver was built by an earlier forestep, which had no guesses and no "
                 "derivatives. Generate it again."
             )
-        own = [
-            to_real(a, self._real) if getattr(a, "dtype", None) == np.float64 and a.ndim else a
-            for a in arguments
-        ]
+        own = arguments if self._real == np.float64 else [self._narrowed(a) for a in arguments]
         passed = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in own]
         error = self._functions[name](self._solver, *passed)
-        for given, copy in zip(arguments, own, strict=True):
-            if name in _WRITE_ARRAYS and copy is not given:
-                given[...] = copy
+        if name in _WRITE_ARRAYS:
+            for given, copy in zip(arguments, own, strict=True):
+                if copy is not given:
+                    given[...] = copy
         if error and name not in _RETURN_NO_ERROR:
             raise InputError(
                 f"{name.removeprefix('host_')} was refused: {self._error_text(error).decode()}."
             )
+
+    def _narrowed(self, argument: Any) -> Any:
+        """A copy in the solver's own type, if it is an array of doubles."""
+        wide = isinstance(argument, np.ndarray) and argument.dtype == np.float64 and argument.ndim
+        return to_real(argument, self._real) if wide else argument
 
     def struct(self, name: str, fields: Mapping[str, Any]) -> Any:
         """A C struct with these fields. The others are zero."""

@@ -20,8 +20,11 @@ def to_real(values: Any, real: np.dtype[Any]) -> Any:
 
 def check_range(values: Any, names: Sequence[str], kind: str, real: np.dtype[Any]) -> Any:
     """Refuse a finite number that the type cannot hold."""
+    if real == values.dtype:
+        return values
+    largest = float(np.finfo(real).max)
     for name, value in zip(names, values, strict=True):
-        if abs(value) > float(np.finfo(real).max):
+        if abs(value) > largest:
             raise InputError(
                 f"The {kind} {name!r} is too large for single precision: {value:g}. Check its unit."
             )
