@@ -140,7 +140,7 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         scaled, lookups = code.lower(scaling.scaled(model, cost / scaling.cost))
         hessian, gradient = ca.hessian(scaled, model.v)
         counts.append(add(name, {}, scaled, gradient, hessian, lookups))
-    rows, lookups = code.lower(general_rows(model, scaling))
+    rows, lookups = code.lower(scaling.general_rows(model))
     mu = ca.SX.sym("mu", rows.numel())
     slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
         ca.jacobian(rows, model.v)
@@ -155,9 +155,3 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
     counts.append(add("rows", {"mu": mu}, rows, slopes, hessian, lookups))
     code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
     code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
-
-
-def general_rows(model: Model, scaling: Scaling) -> ca.SX:
-    """The scaled rows that are not bounds."""
-    pairs = zip(model.rows, scaling.rows, strict=True)
-    return scaling.scaled(model, column([r.expression / s for r, s in pairs if r.variable is None]))

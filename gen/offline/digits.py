@@ -3,12 +3,11 @@
 import casadi as ca
 import numpy as np
 
-from forestep.runtime.precision import SINGLE_TOLERANCE
+from forestep.runtime.precision import REALS, SINGLE_TOLERANCE, to_real
 from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from ..describe.operations import calls
-from ..describe.symbols import column
 from .findings import Check
 from .scaling import Scaling, bounds_of
 from .targets import Point
@@ -58,15 +57,12 @@ def _model_findings(
 ) -> list[str]:
     v, theta = _around(model, scaling, anchors)
     cost = scaling.scaled(model, (model.cost + model.regularisation) / scaling.cost)
-    general = [(r, s) for r, s in zip(model.rows, scaling.rows, strict=True) if r.variable is None]
-    rows = scaling.scaled(model, column([row.expression / scale for row, scale in general]))
-    rate = scaling.rate(model)
+    rate, rows = scaling.rate(model), scaling.general_rows(model)
     values = ca.densify(ca.vertcat(rate, rows, ca.gradient(cost, model.v)))
     names = [f"the equation of {each.name!r}" for each in model.states]
     names += ["an algebraic equation"] * len(model.algebraics)
-    names += [f"the constraint {row.name!r}" for row, _ in general] + [
-        "the cost's slope"
-    ] * model.nv
+    names += [f"the constraint {row.name!r}" for row in model.rows if row.variable is None]
+    names += ["the cost's slope"] * model.nv
     function = model.function(values)
     exact = function(v, theta).full()
     # A steep function makes up for an error by a small move of its variables.
@@ -103,8 +99,7 @@ def _around(
 
 
 def _rounded(values: Array) -> Array:
-    with np.errstate(over="ignore"):
-        return np.asarray(values).astype(np.float32).astype(float)
+    return to_real(values, REALS["single"]).astype(float)
 
 
 def _in_single(function: ca.Function, *arguments: Array) -> Array:

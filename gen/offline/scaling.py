@@ -11,6 +11,7 @@ from forestep.runtime.values import Array
 
 from ..describe.model import Model
 from ..describe.operations import codes
+from ..describe.symbols import column
 
 NO_LIMIT = 1e9  # people write this and more for "none", so such a bound is the last guide to size
 WIDE = 1e3  # a bound this many times further than anything else suggests may be no real one
@@ -38,6 +39,13 @@ class Scaling:
         """The scaled change of x per sample, then the scaled algebraic residuals."""
         scale = self.scale[model.nu : model.nu + model.nd]
         return self.scaled(model, change_per_sample(model) / np.r_[scale, self.residual])
+
+    def general_rows(self, model: Model) -> ca.SX:
+        """The scaled rows that are not bounds."""
+        pairs = zip(model.rows, self.rows, strict=True)
+        return self.scaled(
+            model, column([r.expression / s for r, s in pairs if r.variable is None])
+        )
 
     def flow(self, model: Model) -> ca.SX:
         """The same, with the states that jump standing still."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import casadi as ca
 import numpy as np
 
-from forestep.gen.codegen.functions import general_rows
 from forestep.gen.offline.design import Design
 
 
@@ -34,7 +33,7 @@ class Limit:
 def limits_of(design: Design, horizon: int) -> list[Limit]:
     """The model's rows that can bind, bounds first."""
     model, scaling, limits = design.model, design.scaling, []
-    general = iter(ca.vertsplit(general_rows(model, scaling)))
+    general = iter(ca.vertsplit(scaling.general_rows(model)))
     for row, scale in zip(model.rows, scaling.rows, strict=True):
         offset = 0.0 if row.variable is None else scaling.offset[row.variable]
         stages = range(row.held_from, horizon) if row.on_input else range(1, horizon + 1)

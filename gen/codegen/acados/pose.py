@@ -13,7 +13,6 @@ from ...describe.options import Collocation
 from ...describe.symbols import column
 from ...offline.design import Design
 from ...offline.integration import accrual_function, stepping_method
-from ..functions import general_rows
 from .runner import run_template
 
 
@@ -44,7 +43,7 @@ def acados_sources(design: Design, sizes: Mapping[str, float]) -> dict[str, str]
         parameters += [gradient, ca.vec(weight)]
         final += ca.dot(gradient, x - target) + ca.bilin(weight, x - target)
 
-    rows = general_rows(model, scaling)
+    rows = scaling.general_rows(model)
     general = [row for row in model.rows if row.variable is None]
     leaf_rows = column([0 if row.on_input else rows[i] for i, row in enumerate(general)])
     leaf_soft = [row.soft is not None for row in general]
