@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from forestep.gen.compile.export_project import first_state
 from forestep.gen.describe.casadi_turn import casadi_turn
 from forestep.gen.describe.model import Model
 from forestep.gen.describe.symbols import column
@@ -14,7 +15,7 @@ from forestep.gen.offline.scaling import make_consistent
 from forestep.runtime import estimate
 from forestep.runtime.errors import InputError
 from forestep.runtime.statuses import STATUSES
-from forestep.runtime.values import Array, check_finite, positions, to_vector
+from forestep.runtime.values import Array, positions
 
 from ..signals import base_name, by_base_name, free_name, set_apart
 
@@ -58,16 +59,6 @@ def previewed_parameters(model: Model, given: Iterable[str]) -> list[int]:
         if model.parameters[i].drift:
             raise InputError(f"{names[i]!r} is estimated, so it has no preview. Leave it out.")
     return places
-
-
-def first_state(design: Design, start: Any) -> Array:
-    """The node's v at this state, with the declared starts for what it leaves out."""
-    model, v = design.model, design.start.copy()
-    names, x = [each.name for each in model.measured], v[model.nu :][: model.nm]
-    x[:] = check_finite(
-        to_vector({} if start is None else start, names, "state", x), names, "state"
-    )
-    return v
 
 
 def variables_of(design: Design, start: Any, previewed: list[int]) -> Variables:

@@ -32,11 +32,7 @@ def project_files(
     design: Design, key: str, start: Any, say: Callable[[str], None]
 ) -> dict[str, Content]:
     """Path -> content. The solver is built here, to record its self-test from `start`."""
-    model = design.model
-    names, declared = [each.name for each in model.measured], design.start[model.nu :][: model.nm]
-    x = check_finite(
-        to_vector({} if start is None else start, names, "state", declared), names, "state"
-    )
+    x = first_state(design, start)[design.model.nu :][: design.model.nm]
     renderer, built = build_solver(design, key, say)
     say("recording the self-test")
     with tempfile.TemporaryDirectory(prefix="forestep-") as scratch:
@@ -53,6 +49,16 @@ def project_files(
     programs = _templates("example/*", "test/*")
     files |= renderer.in_precision({n: renderer.render(f"export/{n}", **given) for n in programs})
     return files | {"README.md": renderer.render("export/README.md", **given)}
+
+
+def first_state(design: Design, start: Any) -> Array:
+    """The node's v at this state, with the declared starts for what it leaves out."""
+    model, v = design.model, design.start.copy()
+    names, x = [each.name for each in model.measured], v[model.nu :][: model.nm]
+    x[:] = check_finite(
+        to_vector({} if start is None else start, names, "state", x), names, "state"
+    )
+    return v
 
 
 def library_files(renderer: Renderer, sources: Mapping[str, Content]) -> dict[str, Content]:
