@@ -9,6 +9,7 @@ import numpy as np
 
 from forestep.gen import RK4, Collocation
 from forestep.gen.describe.naming import stacked_parts
+from forestep.gen.describe.options import MOST_POINTS
 from forestep.gen.describe.symbols import column, structure
 from forestep.runtime.errors import InputError, check_choice
 from forestep.runtime.values import Array
@@ -18,7 +19,6 @@ from .draft import Block, Draft, called, refusal
 from .written_out import Point, collocate, extrapolated_z, runge_kutta
 
 _SCHEMES = {"GAUSS_LEGENDRE": "legendre", "GAUSS_RADAU_IIA": "radau", "EXPLICIT_RUNGE_KUTTA": ""}
-_MOST_POINTS = 5
 
 
 class Plant:
@@ -113,8 +113,8 @@ class Plant:
         if not _SCHEMES[scheme]:
             reason = "it is an explicit method in an implicit integrator"
             raise refusal(f"The collocation_type {scheme}", reason, "Use the integrator_type ERK")
-        if stages > _MOST_POINTS:
-            reason, remedy = f"it is above {_MOST_POINTS}", "Lower it, and raise the steps"
+        if stages > MOST_POINTS:
+            reason, remedy = f"it is above {MOST_POINTS}", "Lower it, and raise the steps"
             raise refusal("ocp.solver_options.sim_method_num_stages", reason, remedy)
         method, residual = (
             Collocation(_SCHEMES[scheme], stages, steps),

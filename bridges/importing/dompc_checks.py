@@ -8,6 +8,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from forestep.gen.describe.options import MOST_POINTS
 from forestep.runtime.errors import InputError
 
 from .draft import base_of, numbers, refusal
@@ -18,7 +19,6 @@ _READ = {
     *("nl_cons_check_colloc_points", "nl_cons_single_slack", "cons_check_colloc_points"),
 }
 _OF_THE_SOLVER = ("store_", "nlpsol_opts")
-_MOST_POINTS = 5
 
 
 def is_dompc(thing: object) -> bool:
@@ -73,8 +73,8 @@ def _check_settings(mpc: Any) -> None:
         raise refusal("settings.nl_cons_check_colloc_points", reason, "Set it to False")
     if continuous and settings.state_discretization != "collocation":
         raise refusal("settings.state_discretization", "it is not 'collocation'", "Set it to that")
-    if continuous and settings.collocation_deg > _MOST_POINTS:
-        reason = f"it is above {_MOST_POINTS}"
+    if continuous and settings.collocation_deg > MOST_POINTS:
+        reason = f"it is above {MOST_POINTS}"
         raise refusal("settings.collocation_deg", reason, "Lower it, and raise collocation_ni")
 
 

@@ -117,6 +117,9 @@ class RK4:
             check_count(self.substeps, "substeps", size="substeps")
 
 
+MOST_POINTS = 5  # of collocation
+
+
 @dataclass(frozen=True)
 class Collocation:
     """An implicit method for stiff models and DAEs: "radau" (IIA) or "legendre" (Gauss)."""
@@ -129,8 +132,10 @@ class Collocation:
         make_plain(self)
         check_choice("collocation scheme", self.scheme, ("radau", "legendre"))
         check_count(self.points, "points")
-        if self.points > 5:
-            raise InputError(f"Collocation takes 1 to 5 points; got {self.points}. Add substeps.")
+        if self.points > MOST_POINTS:
+            raise InputError(
+                f"Collocation takes 1 to {MOST_POINTS} points; got {self.points}. Add substeps."
+            )
         if self.substeps is not None:
             check_count(self.substeps, "substeps", size="substeps")
 
