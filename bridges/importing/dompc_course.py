@@ -10,6 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 from forestep.study import Scenario
 
+from ..signals import base_name
 from .draft import numbers, refusal
 
 
@@ -73,7 +74,7 @@ def following(scenario: Scenario, names: Sequence[str], tables: Array) -> Scenar
     own = {*previews, *(name for change in changes.values() for name in change)}
     places = np.add.outer(*map(np.arange, tables.shape[:2]))
     for name, table in zip(names, tables.transpose(2, 0, 1), strict=True):
-        if own & {name, name.partition("[")[0]} or (table == table[0, 0]).all():
+        if own & {name, base_name(name)} or (table == table[0, 0]).all():
             continue
         series = np.r_[table[:, 0], table[-1, 1:]]
         if np.allclose(table, series[places], rtol=0, atol=1e-9 * np.ptp(series)):
