@@ -13,6 +13,7 @@ from .errors import InputError, unknown
 from .estimate import Estimate, observe, require_estimator, set_estimate, set_named_estimates
 from .manifest import Manifest, names
 from .precision import check_range, limits_in
+from .saved import restore_state, save_state
 from .session import Session
 from .settings import Settings
 from .step import Plan, Step
@@ -147,6 +148,19 @@ class Controller:
         with self._session as session:
             session.instance.call("reset")
             session.has_run = False
+
+    def save(self) -> bytes:
+        """All that the controller knows: plans, estimate, past inputs, settings and data."""
+        with self._session as session:
+            return save_state(session)
+
+    def restore(self, data: bytes) -> None:
+        """Go on, bit for bit, as the controller that saved `data` would have.
+
+        That must be one of the same solver. Damaged bytes, or another solver's, are refused.
+        """
+        with self._session as session:
+            restore_state(session, data)
 
     def set_previous_input(self, u: Any) -> None:
         """For when the input applied was not the one returned."""

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from .crew import Crew
 from .errors import BuildError, InputError
 from .manifest import Manifest
 from .memory import Memory
 from .precision import to_real
+from .thread_pool import ThreadPool
 
 _POINTER, _INT, _REAL = ct.c_void_p, ct.c_int, "the solver's own type"
 # The arguments after the solver.
@@ -45,6 +45,8 @@ _LATER: dict[str, list[Any]] = {
     "host_use_crew": [_POINTER],  # only on a large tree
     "keep_targets": [],
     "get_target": [_INT, _POINTER],
+    "save": [_POINTER, ct.c_size_t],
+    "restore": [_POINTER, ct.c_size_t],
 }
 _WRITE_ARRAYS = ("sensitivity", "state_derivatives", "parameter_derivatives", "host_derivatives")
 _RETURN_NO_ERROR = ("keep_targets", "get_target", "release", "reset", "skip", "prepare", "observe")
@@ -87,7 +89,7 @@ class Instance:
         self.call("set_clock", ct.cast(library[f"{prefix}_host_clock"], _POINTER), None)
         self.memory.mark_fresh()
         self._prefix = prefix
-        self._crew: Crew | None = None
+        self._pool: ThreadPool | None = None
 
         # The fs_call of host.c: the solver, the state, the result, then the plan.
         per_node = nd + nu + len(manifest.algebraics)
@@ -106,11 +108,11 @@ class Instance:
         """Start or stop helpers as needed. A small tree has no use for them."""
         if not self.offers("host_use_crew"):
             return
-        crew = self._crew
-        if not crew or (crew.threads, crew.process) != (threads, os.getpid()):
-            crew = Crew(self.library, self._prefix, threads) if threads > 1 else None
-        self.call("host_use_crew", crew and crew.handle)
-        self._crew = crew
+        pool = self._pool
+        if not pool or (pool.threads, pool.process) != (threads, os.getpid()):
+            pool = ThreadPool(self.library, self._prefix, threads) if threads > 1 else None
+        self.call("host_use_crew", pool and pool.handle)
+        self._pool = pool
 
     def list_nodes(self, nodes: Any) -> int:
         """Fill records of (parent, realisation, probability). Returns how many."""
@@ -123,16 +125,32 @@ class Instance:
             : self._moved(self._solver, _POINTER(values.ctypes.data)) if self._moved else 0
         ]
 
+    def save(self) -> bytes:
+        self._require("save")
+        needed = self.library[f"{self._prefix}_state_bytes"]
+        needed.restype = ct.c_size_t
+        state = np.empty(needed(), np.uint8)
+        self.call("save", state, state.size)
+        return state.tobytes()
+
+    def restore(self, state: bytes) -> bool:
+        """Returns False, and changes nothing, if these are not this solver's own bytes."""
+        self._require("restore")
+        return not self._functions["restore"](self._solver, state, len(state))
+
+    def _require(self, name: str) -> None:
+        if name not in self._functions:
+            raise InputError(
+                "This solver was built by an earlier forestep, which had no "
+                f"{name.removeprefix('host_')}(). Generate it again."
+            )
+
     def offers(self, name: str) -> bool:
         return name in self._functions
 
     def call(self, name: str, *arguments: Any) -> None:
         """Call a function on the solver; arrays are passed by address."""
-        if name not in self._functions:
-            raise InputError(
-                "This solver was built by an earlier forestep, which had no guesses and no "
-                "derivatives. Generate it again."
-            )
+        self._require(name)
         own = arguments if self._real == np.float64 else [self._narrowed(a) for a in arguments]
         passed = [a.ctypes.data if isinstance(a, np.ndarray) else a for a in own]
         error = self._functions[name](self._solver, *passed)

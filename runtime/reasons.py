@@ -7,10 +7,10 @@ REASONS: dict[str, str] = {
     "outside": "The plan did not reach the terminal region early enough.",
     "news": "A parameter, a preview, a setpoint or a limit has changed.",
     "failed": "The solve before, at a shorter horizon or in the last sample, found no solution.",
-    "tail": "The short plan ends on the tail of the last long one.",
-    "far": "The short plan ended too far from the tail.",
-    "limits": "The tail would have crossed a limit, or left one that it rests on.",
-    "used_up": "Too little of the tail was left.",
-    "due": "It was time to renew the tail, going by how much the last renewals changed the input.",
+    "tail": "The short plan ends on the tail of the last plan, and has passed the check.",
+    "far": "The short plan's input could not be shown to be near that of the longest horizon.",
+    "limits": "The same, where the tail would have crossed a limit or left one that it rests on.",
+    "used_up": "Too little of the tail was left; only in a solver that 0.2.0 has built.",
+    "due": "It was time to look for a better minimum.",
 }
 SHORT = ("region", "tail")  # the reasons of a shortened sample

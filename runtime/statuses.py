@@ -8,7 +8,10 @@ STATUSES = {
     "solved": ("Solved.", ""),
     "path_followed": ("Followed the solution path from the prepared state.", ""),
     "stopped_feasible": ("Stopped early, with a plan that obeys the model and the limits.", ""),
-    "stopped_infeasible": ("Stopped early, before the plan obeyed the model and the limits.", ""),
+    "stopped_infeasible": (
+        "Stopped before the plan was known to obey the model and the limits.",
+        "",
+    ),
     "infeasible": (
         "No plan was found that keeps the hard limits.",
         "Make that limit soft, widen it, or lengthen the horizon.",

@@ -8,12 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .branches import in_words, relabel
+from .evidence import Certificate, LimitReport, certificate_of, limits_of
 from .manifest import Manifest, names
 from .reasons import REASONS
 from .statuses import STATUSES, WITH_PLAN
 from .values import Array, positions
 
 _FALLBACKS = ("restart", "full_solve", "own_sqp", "interior", "old_target")  # C's bits
+_LAST_INPUT = 9  # of C's faults; its message has a remedy of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,6 +163,16 @@ class Step:
         return float(self._fields["residual"])
 
     @property
+    def certificate(self) -> Certificate:
+        """What the verifier measured before it gave this status."""
+        return certificate_of(self._fields)
+
+    @property
+    def limits(self) -> dict[str, LimitReport]:
+        """The margin and the price of each bound and constraint in the plan, by its name."""
+        return limits_of(self._fields, self._layout.manifest)
+
+    @property
     def in_region(self) -> bool:
         """Whether the plan ends in the terminal region."""
         return bool(self._fields["in_region"])
@@ -197,7 +209,7 @@ class Step:
                 "steady state exists within the limits."
             )
         if self.status not in WITH_PLAN:
-            parts += [self._fault(), remedy]
+            parts += [self._fault(), "" if self._fields["fault"] == _LAST_INPUT else remedy]
             parts.append("The input is the safe one.")
         elif self._layout.manifest.axes and (left_out := int(self._fields["left_out"])) >= 0:
             parts = [
@@ -205,6 +217,8 @@ class Step:
                 f"in the tree. Under this plan, {self._fault()} Raise Critical(kept=...), or the "
                 "deadline or iteration budget if there is one."
             ]
+        else:
+            parts.append(self._fault())
         return " ".join(part for part in parts if part)
 
     def _fault(self) -> str:
@@ -235,6 +249,21 @@ class Step:
             case 7:
                 name = (manifest.states + manifest.unmeasured)[index].name
                 return f"It errs in {name!r} by about {amount:.2g} {where}."
+            case 8:
+                return f"It errs in the integrated cost {where}."
+            case 9:
+                side = "above its max" if amount > 0 else "below its min"
+                return (
+                    f"The input {manifest.inputs[index].name!r} that was applied last is "
+                    f"{abs(amount):.4g} {side}, which is more than it may change in a sample. The "
+                    "bound has priority, so the next sample starts within it. For a slower way "
+                    "back, widen the bound with set_limits() and narrow it step by step."
+                )
+            case 10:
+                return (
+                    "The deadline came before every realisation was checked, though none was found "
+                    "to cross a limit. Lengthen the deadline, or lower Critical(checked=...)."
+                )
         return ""
 
     def _scenario(self, node: int) -> str:

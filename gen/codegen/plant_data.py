@@ -17,8 +17,10 @@ from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
 from ..offline.targets import Point
+from .causality import decided_stages
 from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
+from .signs import is_nonnegative
 from .sparse_lu import add_lu, match_equations
 from .target_data import add_targeting
 
@@ -111,6 +113,7 @@ def _add_layout(code: Code, design: Design) -> None:
         "HAS_INTERIOR": int("interior" not in choices.without),
         "HAS_FEASIBLE": int("feasible" not in choices.without),
         "SENSORS": len(model.measurements),
+        "COST_NONNEGATIVE": int(_costs_are_nonnegative(design)),
     }
     if model.measurements:
         drifting = [i for i, each in enumerate(model.parameters) if each.drift]
@@ -125,6 +128,13 @@ def _add_layout(code: Code, design: Design) -> None:
         "depths": np.array(choices.depths),
         "point_parameters": np.array(list(model.points.values())),
     }
+
+
+def _costs_are_nonnegative(design: Design) -> bool:
+    """The runtime looks at the terminal cost's linear term itself, since that may change."""
+    model = design.model
+    parts = [model.node_cost, model.regularisation, model.solved_cost, model.integrand, model.final]
+    return design.choices.terminal.P is None and all(map(is_nonnegative, parts))
 
 
 def _add_timing(code: Code, design: Design) -> None:
@@ -160,6 +170,10 @@ def _add_rows(code: Code, design: Design) -> None:
     code.sizes["QUADRATIC"] = int(any(row.quadratic for row in rows))
     limits = np.array([(row.lower, row.upper) for row in rows], dtype=float)
     lower, upper = limits_in(design.choices.precision, *limits.T)
+    decided = decided_stages(model, design.choices.horizons[-1])
+    hard = [k for k, row in zip(decided, rows, strict=True) if row.soft is None]
+    code.sizes["ACTING"] = 1 if model.timing.grid else max(1, *hard)
+    code.tables["row_decided"] = np.array(decided)
     code.sizes["STAGED"] = int(model.staged)
     code.sizes["SPANS"] = int(any(row.span != EVERYWHERE for row in rows))
     # One more element, for the region row.

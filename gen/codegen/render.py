@@ -1,5 +1,6 @@
 """Fills the templates, and lays out the sources of a solver."""
 
+import hashlib
 import re
 import textwrap
 from collections.abc import Iterable
@@ -76,6 +77,12 @@ def _constants(kind: str, entries: Iterable[tuple[str, str]]) -> list[tuple[str,
                 constant += "_"
             constants[constant] = (constant, index, note)
     return list(constants.values())
+
+
+def _identity(files: dict[str, str]) -> str:
+    """What tells a saved state of these sources from another's."""
+    digest = hashlib.sha256("".join(files.values()).encode()).hexdigest()
+    return f"#define FS_IDENTITY_LOW 0x{digest[:8]}u\n#define FS_IDENTITY_HIGH 0x{digest[8:16]}u\n"
 
 
 class Renderer:
@@ -161,9 +168,9 @@ class Renderer:
         if not self.context["estimator"]:
             unused |= {"estimate", "estimator", "observe"}
         if not self.context["sizes"]["CRITICAL"]:
-            unused |= {"critical", "critical_state", "grid", "probe", "shares", "threats"}
+            unused |= {"coverage", "critical", "grid", "left_out", "probe", "shares", "worst_case"}
         if not self.context["sizes"]["TAIL"]:
-            unused |= {"tail", "continuation", "renewal"}
+            unused.add("tail")
         files = {
             f"src/{path.relative_to(RUNTIME).as_posix()}": path.read_text(encoding="utf-8")
             for path in sorted(RUNTIME.rglob("*.[ch]"))
@@ -173,5 +180,6 @@ class Renderer:
             files["src/estimator_sizes.h"] = self.render("sizes.h", **vars(code))
             files["src/estimator_model.h"] = self.render("estimator_model.h", **vars(code))
         files |= {f"src/{name}": self.render(name) for name in ("sizes.h", "tables.h", "model.h")}
+        files["src/sizes.h"] += _identity(files)
         project = {"CMakeLists.txt": self.render("CMakeLists.txt")}
         return self.in_precision(files) | self.header() | project

@@ -68,7 +68,7 @@ def library_files(renderer: Renderer, sources: Mapping[str, Content]) -> dict[st
             name: text
             for name, text in sources.items()
             if name.startswith(("src/", "include/", "CMakeLists"))
-            and name not in ("src/api/host.c", "src/base/crew.c")
+            and name not in ("src/api/host.c", "src/base/thread_pool.c")
         }
     )
     units = sorted(name for name in files if name.endswith(".c"))

@@ -14,7 +14,7 @@
 #include "model.h"
 
 #if FS_THREADED
-#include "base/crew.c"
+#include "base/thread_pool.c"
 #endif
 #include "model/tree.c"
 #if FS_IMPLICIT
@@ -32,25 +32,43 @@
 #include "qp/interior_point.c"
 #include "qp/qp.c"
 
-#include "nlp/evaluate.c"
-#include "nlp/measure.c"
-#include "nlp/subproblem.c"
-#include "nlp/stopping.c"
-#include "nlp/fault.c"
-#include "nlp/accuracy.c"
-#include "nlp/incumbent.c"
-#include "nlp/line_search.c"
-#include "nlp/sqp.c"
-#include "nlp/rollout.c"
-#include "nlp/feasible.c"
-#include "nlp/slacks.c"
-#include "nlp/standing.c"
-#include "nlp/filter.c"
-#include "nlp/restoration.c"
-#include "nlp/interior.c"
+#include "ocp/ocp.c"
+#include "ocp/evaluate.c"
+#include "ocp/residuals.c"
+#include "ocp/subproblem.c"
+#include "ocp/fault.c"
+#include "ocp/samples.c"
+#include "ocp/accuracy.c"
+#include "ocp/incumbent.c"
+#include "ocp/simulate.c"
+
+#include "methods/stopping.c"
+#include "methods/line_search.c"
+#include "methods/sqp.c"
+#include "methods/feasible.c"
+#include "methods/slacks.c"
+#include "methods/barrier_measures.c"
+#include "methods/filter.c"
+#include "methods/restoration.c"
+#include "methods/interior.c"
+#include "methods/path.c"
 #if FS_ACADOS
-#include "nlp/acados.c"
+#include "methods/acados.c"
 #endif
+
+#include "solve/cold_start.c"
+#include "solve/run.c"
+#include "solve/search.c"
+#include "solve/safe_input.c"
+#include "solve/shortened.c"
+#include "solve/first_sample.c"
+#include "solve/evidence.c"
+#if FS_CRITICAL
+#include "solve/probe.c"
+#include "solve/worst_case.c"
+#include "solve/coverage.c"
+#endif
+#include "solve/verify.c"
 
 #if FS_DESIGNS
 #include "target/dense.c"
@@ -62,31 +80,27 @@
 #include "target/retarget.c"
 #endif
 
-#include "sample/preview.c"
-#include "sample/warm_start.c"
-#include "sample/cold_start.c"
-#include "sample/angles.c"
-#include "sample/search.c"
+#include "control/preview.c"
+#include "control/history.c"
+#include "control/root.c"
+#include "control/warm_start.c"
+#include "control/angles.c"
+#include "control/horizon.c"
 #if FS_TAIL
-#include "sample/tail.c"
-#include "sample/continuation.c"
-#include "sample/renewal.c"
+#include "control/tail.c"
 #endif
-#include "sample/horizon.c"
-#include "sample/path.c"
-#include "sample/attempts.c"
+#include "control/propose.c"
 #if FS_CRITICAL
-#include "sample/probe.c"
-#include "sample/threats.c"
-#include "sample/shares.c"
-#include "sample/critical.c"
+#include "control/shares.c"
+#include "control/critical.c"
 #endif
-#include "sample/safe_input.c"
+#include "control/input.c"
 #if FS_SENSORS
-#include "sample/estimate.c"
+#include "control/estimate.c"
 #endif
+#include "control/targets.c"
+#include "control/sample.c"
 
-#include "api/history.c"
 #include "api/targets.c"
 #include "api/step.c"
 #include "api/plan.c"
@@ -96,6 +110,7 @@
 #include "api/observe.c"
 #endif
 #include "api/derivatives.c"
+#include "api/state.c"
 #include "api/entry.c"
 #ifdef FS_HOSTED
 #include "api/host.c"

@@ -7,26 +7,25 @@
 static void check_step(fs_solver *s, int path, double first, double second) {
     const double from[] = {1.0, -2.0}, t[] = {0.0, 1.0};
     FS_PUBLIC(result) result;
-    double root[FS_NX];
-    s->nlp.settings.path = path;
+    s->settings.path = path;
 
     /* The paper's inexact solution at t = 0, with the multipliers (4, 0). */
-    fs_root_state(s, &t[0], 0.0, 0, root);
-    fs_start_cold(&s->nlp, FS_AT_ROOT, root);
+    fs_pose_root(s, &t[0]);
+    fs_start_cold(&s->work, FS_AT_ROOT, 0);
     for (int i = 0; i < 2; i++) {
-        memset(&s->nlp.now->point[i], 0, sizeof s->nlp.now->point[i]);
-        s->nlp.now->point[i].v[FS_NU] = root[0];
+        memset(&s->work.now->point[i], 0, sizeof s->work.now->point[i]);
+        s->work.now->point[i].v[FS_NU] = s->ocp.root[0];
     }
-    fs_scale_input(from, s->nlp.now->point[0].v);
-    s->nlp.now->point[0].mu[FS_NB] = 4.0 * fs_row_scale[FS_NB] / FS_COST_SCALE;
-    fs_set_elastic(&s->nlp, 1e2);
-    s->nlp.prepared = s->converged = 1;
+    fs_scale_input(from, s->work.now->point[0].v);
+    s->work.now->point[0].mu[FS_NB] = 4.0 * fs_row_scale[FS_NB] / FS_COST_SCALE;
+    fs_set_elastic(&s->work, 1e2);
+    s->work.prepared = s->converged = 1;
 
     CHECK(FS_PUBLIC(feedback)(s, &t[1], &result) == FS_NAMED(PATH_FOLLOWED));
     CHECK(result.iterations == 1);
     CHECK(fabs(result.u[0] - from[0] - first) < 1e-8 &&
           fabs(result.u[1] - from[1] - second) < 1e-8);
-    CHECK(fabs(s->nlp.now->point[0].mu[FS_NB] * FS_COST_SCALE / fs_row_scale[FS_NB] - 2.0) < 1e-6);
+    CHECK(fabs(s->work.now->point[0].mu[FS_NB] * FS_COST_SCALE / fs_row_scale[FS_NB] - 2.0) < 1e-6);
 }
 
 int main(void) {

@@ -19,10 +19,10 @@ static void count_free(const volatile void *memory) {
 
 /* Leaves the results in the integrator; returns lambda'y. */
 static double integrate(fs_solver *s, const double *v, const double *lambda, fs_order order) {
-    fs_integrator *in = &s->nlp.work.integrator;
+    fs_integrator *in = &s->work.model.integrator;
     double sum = 0.0;
     for (int l = 0; l < FS_LANES; l++)
-        fs_gather(&s->nlp, l, v, 1, 0);
+        fs_gather(&s->work, l, v, 1, 0);
     for (int j = 0; j < FS_NX; j++)
         in->lambda[j] = fs_splat(lambda[j]);
     fs_integrate(in, 1.0, order);
@@ -33,7 +33,7 @@ static double integrate(fs_solver *s, const double *v, const double *lambda, fs_
 
 static void test_derivatives_match_differences(fs_solver *s) {
     static fs_integrator exact;
-    const fs_integrator *in = &s->nlp.work.integrator;
+    const fs_integrator *in = &s->work.model.integrator;
     const double h = 1e-6;
     unsigned long long seed = 7;
     double v[FS_NV], lambda[FS_NX];

@@ -13,7 +13,7 @@ PYTHON = [
     *("gen.describe", "gen.offline", "gen.codegen", "gen.compile", "gen"),
     *("study", "plants", "bridges", "cli"),
 ]
-C = ["base", "model", "qp", "estimate", "nlp", "target", "sample", "api"]
+C = ["base", "model", "qp", "estimate", "ocp", "methods", "solve", "target", "control", "api"]
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
     for package in ("runtime", "gen", "study", "plants", "bridges", "cli")

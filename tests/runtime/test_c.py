@@ -98,5 +98,5 @@ def test_c_tests_are_clean_under_sanitizers_and_have_a_bounded_stack(tmp_path):
         assert read_call_graph([text])
     seen = set(re.findall(r"/src/(\w+/\w+\.c):", "".join(graphs)))
     runtime = {f"{p.parent.name}/{p.name}" for p in ROOT.glob("runtime/c/*/*.c")}
-    for_python = {"api/host.c", "base/crew.c"}
+    for_python = {"api/host.c", "base/thread_pool.c"}
     assert runtime - seen <= for_python or "clang" in run(*USUAL_CC.split(), "--version")

@@ -2,7 +2,7 @@
  *
  * Central differences of the exact residuals give the right-hand side, so the model needs no code
  * for it. One solve with the solution's factors then gives the slopes. */
-#include "../sample/sample.h"
+#include "../control/control.h"
 
 #define FS_AIMED_CHANGE FS_EITHER(1e-5, 3e-3) /* of the scaled residuals */
 #define FS_LEAST_CHANGE FS_EITHER(1e-7, 5e-4)
@@ -19,12 +19,13 @@ typedef struct {
 /* A parameter too can move the root: through its algebraic variables, or the predicted delay. */
 static void fs_move_root(fs_solver *s, const fs_cause *cause, fs_real move, fs_real *to) {
     fs_real x[FS_NM], before[FS_NX], after[FS_NX];
-    fs_real *moved = cause->state >= 0 ? &x[cause->state] : &s->nlp.parameters[0][cause->parameter];
+    fs_real *moved = cause->state >= 0 ? &x[cause->state] : &s->ocp.parameters[0][cause->parameter];
     memcpy(x, s->measured, sizeof x);
     const fs_real kept = *moved;
-    fs_root_state(s, x, s->nlp.settings.delay, 1, before);
+    fs_root_state(s, x, s->settings.delay, 1, before);
     *moved += move;
-    fs_root_state(s, x, s->nlp.settings.delay, 1, after);
+    fs_root_state(s, x, s->settings.delay, 1, after);
+    fs_spread_root(s);
     *moved = kept;
     for (int j = 0; j < FS_NX; j++)
         to[j] += after[j] - before[j];
@@ -32,29 +33,29 @@ static void fs_move_root(fs_solver *s, const fs_cause *cause, fs_real move, fs_r
 
 /* Evaluates `trial` as `now` with the cause moved by this many steps. */
 static void fs_evaluate_moved(fs_solver *s, const fs_cause *cause, int sign) {
-    fs_nlp *nlp = &s->nlp;
+    fs_workspace *w = &s->work;
     for (int r = 0; cause->targets && r < FS_NR; r++)
-        fs_load_target(&nlp->target[r], &cause->targets[(sign < 0) * FS_NR + r]);
-    fs_vary_tail(s, cause->parameter, sign * cause->step);
-    memcpy(nlp->trial->point, nlp->now->point, (size_t)nlp->tree.nodes * sizeof(fs_point));
-    fs_move_root(s, cause, sign * cause->step, nlp->trial->point[0].v + FS_NU);
-    for (int stage = 0; stage <= nlp->tree.horizon; stage++) {
-        fs_real *value = &nlp->parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
+        fs_load_target(&s->ocp.target[r], &cause->targets[(sign < 0) * FS_NR + r]);
+
+    memcpy(w->trial->point, w->now->point, (size_t)s->ocp.tree.nodes * sizeof(fs_point));
+    fs_move_root(s, cause, sign * cause->step, w->trial->point[0].v + FS_NU);
+    for (int stage = 0; stage <= s->ocp.tree.horizon; stage++) {
+        fs_real *value = &s->ocp.parameters[stage][cause->parameter < 0 ? 0 : cause->parameter];
         const fs_real kept = *value;
         *value += cause->parameter < 0 ? 0.0 : sign * cause->step;
-        fs_evaluate(nlp, nlp->trial, nlp->tree.first[stage], nlp->tree.first[stage + 1],
+        fs_evaluate(w, w->trial, s->ocp.tree.first[stage], s->ocp.tree.first[stage + 1],
                     FS_GRADIENT);
         *value = kept;
     }
 }
 
 /* Adds the residuals of `trial` to the QP's vectors, and returns its Lagrangian. */
-static fs_real fs_add_residuals(fs_nlp *s, fs_real factor) {
+static fs_real fs_add_residuals(fs_workspace *w, fs_real factor) {
     fs_real lagrangian = 0.0;
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const fs_values *values = &s->trial->values[i];
-        const fs_point *point = &s->trial->point[i];
-        fs_qp_node *node = &s->qp.node[i];
+    for (int i = 0; i < w->ocp->tree.nodes; i++) {
+        const fs_values *values = &w->trial->values[i];
+        const fs_point *point = &w->trial->point[i];
+        fs_qp_node *node = &w->qp.node[i];
         fs_real own = values->cost;
         fs_add(FS_NV, factor, values->gradient, node->q);
         if (i > 0) {
@@ -67,16 +68,16 @@ static fs_real fs_add_residuals(fs_nlp *s, fs_real factor) {
                 node->upper[row] -= factor * values->row[row - FS_NB];
                 own += point->mu[row] * values->row[row - FS_NB];
             }
-        lagrangian += s->tree.node[i].probability * own;
+        lagrangian += w->ocp->tree.node[i].probability * own;
     }
     return lagrangian;
 }
 
 /* The largest difference between the residuals of `trial` and of `now`. */
-static fs_real fs_residual_change(const fs_nlp *s) {
+static fs_real fs_residual_change(const fs_workspace *w) {
     fs_real change = 0.0;
-    for (int i = 0; i < s->tree.nodes; i++) {
-        const fs_values *a = &s->trial->values[i], *b = &s->now->values[i];
+    for (int i = 0; i < w->ocp->tree.nodes; i++) {
+        const fs_values *a = &w->trial->values[i], *b = &w->now->values[i];
         change = fs_max(change, fs_distance(FS_NV, a->gradient, b->gradient));
         change = fs_max(change, fs_distance(FS_NC, a->row, b->row));
         change = fs_max(change, fs_distance(i ? FS_NX : 0, a->next, b->next));
@@ -88,13 +89,13 @@ static fs_real fs_residual_change(const fs_nlp *s) {
 /* A parameter has no scale, so its step grows until its effect stands clear of rounding. */
 static void fs_choose_step(fs_solver *s, fs_cause *cause) {
     fs_real size = 0.0;
-    for (int stage = 0; stage <= s->nlp.tree.horizon; stage++)
-        size = fs_max(size, fabs(s->nlp.parameters[stage][cause->parameter]));
+    for (int stage = 0; stage <= s->ocp.tree.horizon; stage++)
+        size = fs_max(size, fabs(s->ocp.parameters[stage][cause->parameter]));
     cause->step = size > 0.0 ? FS_AIMED_CHANGE * size : 1e-14;
     for (int k = 0; k < FS_STEP_TRIES; k++) {
         const fs_real tried = cause->step;
         fs_evaluate_moved(s, cause, 1);
-        const fs_real change = fs_residual_change(&s->nlp);
+        const fs_real change = fs_residual_change(&s->work);
         if (change > FS_EITHER(1e2, 5.0) * FS_AIMED_CHANGE)
             cause->step = fs_max(tried * FS_AIMED_CHANGE / change, FS_EITHER(1e-9, 1e-4) * size);
         else if (change < FS_LEAST_CHANGE) /* a weak effect is no reason to leave its own size */
@@ -108,33 +109,36 @@ static void fs_choose_step(fs_solver *s, fs_cause *cause) {
 }
 
 static fs_error fs_differentiate(fs_solver *s, fs_cause cause, fs_real *u, fs_real *objective) {
-    fs_nlp *nlp = &s->nlp;
+    fs_workspace *w = &s->work;
     if (!fs_holds_solution(s) || s->plan_age > 0)
         return FS_NAMED(NO_SOLUTION);
-    nlp->exact = 1;
-    fs_vary_tail(s, -1, 0.0);
-    fs_invalidate(nlp);
-    fs_guess_sides(nlp);
-    fs_refresh(nlp, 0.0);
-    fs_measure(nlp, nlp->now);
-    if (!(nlp->now->error <= 1e2 * nlp->settings.tolerance)) /* the data have changed since */
+    w->exact = 1;
+
+    fs_invalidate(w);
+    fs_guess_sides(w);
+    fs_refresh(w, 0.0);
+    fs_measure(w, w->now);
+    if (!(w->now->error <= 1e2 * s->settings.tolerance)) /* the data have changed since */
         return FS_NAMED(NO_SOLUTION);
     if (FS_NP > 0 && cause.parameter >= 0 && cause.step == 0.0)
         fs_choose_step(s, &cause);
 
     /* The differences are magnified to the order of 1, where the QP is most exact. */
     fs_real rise = 0.0;
-    fs_load_predictor(nlp);
+    fs_load_predictor(w);
     for (int sign = 1; sign >= -1; sign -= 2) {
         fs_evaluate_moved(s, &cause, sign);
-        rise += sign * fs_add_residuals(nlp, sign / FS_AIMED_CHANGE);
+        rise += sign * fs_add_residuals(w, sign / FS_AIMED_CHANGE);
     }
-    if (!isfinite(rise) || !fs_active_set_solve(&nlp->qp, 0.0, -1) || nlp->qp.shift > FS_SINGULAR)
+    fs_real root[FS_NX]; /* the delay is posed again as it was */
+    fs_root_state(s, s->measured, s->settings.delay, 1, root);
+    fs_spread_root(s);
+    if (!isfinite(rise) || !fs_active_set_solve(&w->qp, 0.0, -1) || w->qp.shift > FS_SINGULAR)
         return FS_NAMED(NO_SOLUTION);
     for (int j = 0; u && j < FS_NI; j++)
-        u[j] = nlp->qp.step[0].side[j] != FS_FREE
+        u[j] = w->qp.step[0].side[j] != FS_FREE
                    ? 0.0
-                   : fs_scale[j] * nlp->qp.step[0].d[j] * FS_AIMED_CHANGE / (2.0 * cause.step);
+                   : fs_scale[j] * w->qp.step[0].d[j] * FS_AIMED_CHANGE / (2.0 * cause.step);
     if (objective)
         *objective = FS_COST_SCALE * rise / (2.0 * cause.step);
     return FS_NAMED(OK);

@@ -1,6 +1,6 @@
 /* The functions that must work on any CPU: the check before the first vector instruction, and the
  * texts that explain its outcome. */
-#include "../sample/sample.h"
+#include "../control/control.h"
 
 #if defined(__GNUC__) && defined(__x86_64__) && (defined(__AVX2__) || defined(FS_BUNDLED))
 #define FS_ANY_CPU __attribute__((target("arch=x86-64,no-avx"), noinline))
@@ -81,6 +81,11 @@ FS_ANY_CPU const char *FS_PUBLIC(error_text)(fs_error error) {
     case FS_NAMED(NO_TARGET):
         return "no steady state with terminal ingredients was found for these parameters, so the "
                "last ones stay; check that the setpoint can be held within the limits";
+    case FS_NAMED(DAMAGED_STATE):
+        return "the saved state is damaged or cut short; restore an earlier one, or start afresh";
+    case FS_NAMED(OTHER_SOLVER):
+        return "the state was saved by another solver, or on another kind of processor; start "
+               "afresh";
     }
     return "unknown error";
 }

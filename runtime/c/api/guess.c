@@ -1,6 +1,6 @@
 /* The user's own starting point. Until the next solve it waits in `now`, with NaN for what is left
  * out. */
-#include "../sample/sample.h"
+#include "../control/control.h"
 
 /* Scales one stage's part of v, which begins at `first`. Returns 0 if a value is infinite. */
 static int fs_read_guess(const fs_real *given, int row, int first, int count, fs_real *v) {
@@ -14,7 +14,7 @@ static int fs_read_guess(const fs_real *given, int row, int first, int count, fs
 
 fs_error FS_PUBLIC(set_guess)(fs_solver *s, const fs_real *x, const fs_real *u, const fs_real *z,
                               int stages) {
-    const fs_tree *tree = &s->nlp.tree;
+    const fs_tree *tree = &s->ocp.tree;
     if (stages < 1 || stages > FS_MAX_HORIZON + 1)
         return FS_NAMED(BAD_ARGUMENT);
     for (int checked = 0; checked < 2; checked++)
@@ -28,7 +28,7 @@ fs_error FS_PUBLIC(set_guess)(fs_solver *s, const fs_real *x, const fs_real *u, 
                 !fs_read_guess(z, row, FS_NS, FS_NA, point.v))
                 return FS_NAMED(BAD_ARGUMENT);
             for (int i = tree->first[stage]; checked && i < tree->first[stage + 1]; i++)
-                s->nlp.now->point[i] = point;
+                s->work.now->point[i] = point;
         }
     s->guessed = 1;
     s->warm = 0;

@@ -1,7 +1,7 @@
 /* Only in the shared library that Python loads: a clock, and whole jobs in one call each. */
 #include <time.h>
 
-#include "../sample/sample.h"
+#include "../control/control.h"
 
 #if defined(_WIN32) && defined(__clang__)
 #define FS_HOST __declspec(dllexport)
@@ -36,7 +36,7 @@ static int fs_write_rest(const fs_solver *s, int moved, fs_real *to) {
     if (FS_DURATION)
         to[count] =
             fs_offset[FS_NI] +
-            fs_scale[FS_NI] * (s->plan[0][FS_NI] + (moved ? s->nlp.qp.step[0].d[FS_NI] : 0.0));
+            fs_scale[FS_NI] * (s->plan[0][FS_NI] + (moved ? s->work.qp.step[0].d[FS_NI] : 0.0));
     return count + FS_DURATION;
 }
 
@@ -49,7 +49,8 @@ FS_HOST int FS_PUBLIC(host_step)(fs_call *call, int mode) {
     if (!fs_has_plan((mode & FS_BY_FEEDBACK ? FS_PUBLIC(feedback)
                                             : FS_PUBLIC(step))(s, state, &call->result)))
         return sizeof call->result;
-    fs_real *x = call->plan + s->nlp.tree.inner * FS_NI, *z = x + s->nlp.tree.nodes * FS_NM;
+    const int *first = s->ocp.tree.first + s->plan_horizon;
+    fs_real *x = call->plan + first[0] * FS_NI, *z = x + first[1] * FS_NM;
     FS_PUBLIC(plan)(s, x, call->plan);
     z += fs_write_rest(s, 0, z);
     return (int)(sizeof call->result + sizeof(fs_real) * (size_t)(z - call->plan));
@@ -70,9 +71,9 @@ FS_HOST fs_error FS_PUBLIC(host_derivatives)(fs_solver *s, int parameter, fs_rea
     if (!fs_targets_beside(s, parameter, step, targets) ||
         !fs_targets_beside(s, parameter, -step, targets + FS_NR))
         return FS_NAMED(NO_TARGET);
-    memcpy(room, s->nlp.target, sizeof s->nlp.target);
+    memcpy(room, s->ocp.target, sizeof s->ocp.target);
     const fs_error error = fs_differentiate(s, cause, u, objective);
-    memcpy(s->nlp.target, room, sizeof s->nlp.target);
+    memcpy(s->ocp.target, room, sizeof s->ocp.target);
     return error;
 }
 #endif
@@ -93,17 +94,17 @@ FS_HOST int FS_PUBLIC(host_nodes)(const fs_solver *s, fs_listed_node *nodes) {
 
 #if FS_THREADED
 /* The threads beside the caller's. Returns 0 if they have started. */
-FS_HOST int FS_PUBLIC(host_start_crew)(fs_crew **crew, int threads) {
-    *crew = fs_crew_start(threads - 1, sizeof(fs_work));
-    return !*crew;
+FS_HOST int FS_PUBLIC(host_start_crew)(fs_thread_pool **pool, int threads) {
+    *pool = fs_pool_start(threads - 1, sizeof(fs_model_work));
+    return !*pool;
 }
 
-FS_HOST void FS_PUBLIC(host_stop_crew)(fs_crew *crew) {
-    fs_crew_stop(crew);
+FS_HOST void FS_PUBLIC(host_stop_crew)(fs_thread_pool *pool) {
+    fs_pool_stop(pool);
 }
 
-FS_HOST fs_error FS_PUBLIC(host_use_crew)(fs_solver *s, fs_crew *crew) {
-    s->nlp.tree.crew = crew;
+FS_HOST fs_error FS_PUBLIC(host_use_crew)(fs_solver *s, fs_thread_pool *pool) {
+    s->ocp.tree.pool = pool;
     return FS_NAMED(OK);
 }
 #endif
@@ -111,8 +112,8 @@ FS_HOST fs_error FS_PUBLIC(host_use_crew)(fs_solver *s, fs_crew *crew) {
 /* The memory that a build with vectors needs, or one without, for the public header. */
 FS_HOST size_t FS_PUBLIC(host_memory_bytes)(int vectors) {
     const size_t lanes = vectors ? FS_MOST_LANES : 1, padding = 128;
-    size_t bytes = FS_PUBLIC(memory_bytes)() - sizeof(fs_work) +
-                   fs_bytes_with_lanes(sizeof(fs_work), lanes, FS_VECTOR_GROUPS);
+    size_t bytes = FS_PUBLIC(memory_bytes)() - sizeof(fs_model_work) +
+                   fs_bytes_with_lanes(sizeof(fs_model_work), lanes, FS_VECTOR_GROUPS);
     bytes -= (size_t)((FS_MAX_NODES + FS_TAIL * FS_TAIL_WIDTH) * fs_packing_saves(lanes));
 #if FS_SENSORS
     bytes += padding + FS_OBSERVER(bytes)(lanes) - FS_OBSERVER(bytes)(FS_LANES);

@@ -1,6 +1,6 @@
 /* The public functions that set a solver up and change its data. Each checks all its arguments
  * before it changes anything. */
-#include "../sample/sample.h"
+#include "../control/control.h"
 
 #define FS_ALIGNMENT 64
 
@@ -17,7 +17,7 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     if (given->tolerance <= FS_EITHER(0.0, 0.99e-6) || given->rps > 1.0 ||
         given->delay > FS_MAX_DELAY || given->max_iterations < 0 || given->path_steps < 1)
         return FS_NAMED(BAD_ARGUMENT);
-    if (given->deadline > 0.0 && !s->nlp.qp.timer.clock)
+    if (given->deadline > 0.0 && !s->work.qp.timer.clock)
         return FS_NAMED(NO_CLOCK);
     if (FS_ACADOS &&
         (given->solver != FS_NAMED(SOLVER_SQP) || given->traditional > 0.0 || given->rps > 0.0))
@@ -25,24 +25,24 @@ fs_error FS_PUBLIC(set_settings)(fs_solver *s, const FS_PUBLIC(settings) * given
     if ((!FS_HAS_INTERIOR && given->solver == FS_NAMED(SOLVER_INTERIOR)) ||
         (!FS_HAS_FEASIBLE && given->solver == FS_NAMED(SOLVER_FEASIBLE)))
         return FS_NAMED(UNSUPPORTED);
-    if (given->hessian != s->nlp.settings.hessian)
-        fs_invalidate(&s->nlp);
-    s->nlp.settings = *given;
+    if (given->hessian != s->settings.hessian)
+        fs_invalidate(&s->work);
+    s->settings = *given;
     fs_lead_preview(s);
-    s->nlp.exact = given->hessian == FS_NAMED(HESSIAN_EXACT);
-    s->nlp.qp.timer.deadline = given->deadline;
+    s->work.exact = given->hessian == FS_NAMED(HESSIAN_EXACT);
+    s->work.qp.timer.deadline = given->deadline;
     return FS_NAMED(OK);
 }
 
 void FS_PUBLIC(get_settings)(const fs_solver *s, FS_PUBLIC(settings) * settings) {
-    *settings = s->nlp.settings;
+    *settings = s->settings;
 }
 
 fs_error FS_PUBLIC(set_clock)(fs_solver *s, FS_PUBLIC(clock) clock, void *context) {
-    if (!clock && s->nlp.settings.deadline > 0.0)
+    if (!clock && s->settings.deadline > 0.0)
         return FS_NAMED(NO_CLOCK);
-    s->nlp.qp.timer.clock = clock;
-    s->nlp.qp.timer.context = context;
+    s->work.qp.timer.clock = clock;
+    s->work.qp.timer.context = context;
     return FS_NAMED(OK);
 }
 
@@ -52,30 +52,28 @@ fs_error FS_PUBLIC(set_parameters)(fs_solver *s, const fs_real *values, int stag
         return FS_NAMED(BAD_ARGUMENT);
     fs_note_parameters(s, values);
     if (fs_load_preview(s, values, stages)) {
-        fs_invalidate(&s->nlp);
-        s->nlp.weighed = 0;
+        fs_invalidate(&s->work);
+        s->work.weighed = 0;
     }
     fs_targets_are_due(s);
     return FS_NAMED(OK);
 }
 
 fs_error FS_PUBLIC(set_limit)(fs_solver *s, int row, fs_real lower, fs_real upper) {
-    if (row < 0 || row >= FS_NB + FS_NG || !(lower <= upper) || lower == INFINITY ||
-        upper == -INFINITY)
+    if (row < 0 || row >= FS_LIMITS || !(lower <= upper) || lower == INFINITY || upper == -INFINITY)
         return FS_NAMED(BAD_ARGUMENT);
     /* A constraint with an uncertain parameter goes on for one row per realisation. */
     do {
-        const fs_real offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
+
         s->limit[row][0] = lower;
         s->limit[row][1] = upper;
-        s->nlp.lower[row] = (lower - offset) / fs_row_scale[row];
-        s->nlp.upper[row] = (upper - offset) / fs_row_scale[row];
-    } while (++row < FS_NB + FS_NG && fs_row_realisation[row] > 0);
-    for (int i = 0; i < s->nlp.tree.nodes; i++)
+        fs_pose_limit(s, row);
+    } while (++row < FS_LIMITS && fs_row_realisation[row] > 0);
+    for (int i = 0; i < s->ocp.tree.nodes; i++)
         for (int j = 0; j < FS_NU; j++)
-            s->nlp.now->point[i].v[j] =
-                fs_clamp(s->nlp.now->point[i].v[j], s->nlp.lower[j], s->nlp.upper[j]);
-    fs_invalidate(&s->nlp);
+            s->work.now->point[i].v[j] =
+                fs_clamp(s->work.now->point[i].v[j], s->ocp.lower[j], s->ocp.upper[j]);
+    fs_invalidate(&s->work);
     return FS_NAMED(OK);
 }
 
@@ -91,7 +89,7 @@ fs_error FS_PUBLIC(set_horizon)(fs_solver *s, int horizon) {
     if (horizon == 0 ? !FS_ADAPTIVE : fs_bank_entry(s, horizon)->horizon != horizon)
         return FS_NAMED(BAD_ARGUMENT);
     s->fixed_horizon = horizon;
-    s->nlp.adapts = horizon == 0;
+    s->ocp.adapts = horizon == 0;
     fs_longest_next(s);
     return FS_NAMED(OK);
 }
@@ -99,9 +97,9 @@ fs_error FS_PUBLIC(set_horizon)(fs_solver *s, int horizon) {
 fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
     if (tree < 0 || tree >= FS_TREES)
         return FS_NAMED(BAD_ARGUMENT);
-    s->bank = fs_bank + tree * FS_HORIZONS;
-    fs_tree_build(&s->nlp.tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
-    fs_tree_select(&s->nlp.tree, &s->bank[FS_HORIZONS - 1]);
+    s->tree = tree;
+    fs_tree_build(&s->ocp.tree, fs_depths[tree], fs_probabilities, FS_NOMINAL);
+    fs_tree_select(&s->ocp.tree, &fs_entries(s)[FS_HORIZONS - 1]);
     s->warm = s->guessed = s->plan_horizon = 0;
     fs_longest_next(s);
     return FS_NAMED(OK);
@@ -109,21 +107,24 @@ fs_error FS_PUBLIC(select_tree)(fs_solver *s, int tree) {
 
 fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisation,
                          fs_real *probability) {
-    if (node < 0 || node >= s->nlp.tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
+    if (node < 0 || node >= s->ocp.tree.first[FS_MAX_HORIZON + 1] || !parent || !realisation ||
         !probability)
         return FS_NAMED(BAD_ARGUMENT);
-    *parent = s->nlp.tree.node[node].parent;
-    *realisation = FS_KEPT(s, s->nlp.tree.node[node].realisation);
-    *probability = s->nlp.tree.node[node].probability;
+    *parent = s->ocp.tree.node[node].parent;
+    *realisation = FS_KEPT(s, s->ocp.tree.node[node].realisation);
+    *probability = s->ocp.tree.node[node].probability;
     return FS_NAMED(OK);
 }
 
 void FS_PUBLIC(reset)(fs_solver *s) {
     s->warm = s->guessed = s->has_root = s->plan_horizon = s->plan_age = 0;
-    s->nlp.last_cut = 0;
-    s->nlp.work.integrator.refinements = 0;
+    s->last_cut = 0;
+#if FS_TAIL
+    s->tail.checked = s->tail.step = 0.0;
+#endif
+    s->work.model.integrator.refinements = 0;
     fs_restart_branches(s);
-    memset(&s->nlp.lookout, 0, sizeof s->nlp.lookout);
+    memset(&s->multistart, 0, sizeof s->multistart);
     for (int age = 0; age <= FS_MAX_DELAY; age++)
         memcpy(s->applied[age], fs_start, sizeof s->applied[age]);
     fs_forget_estimate(s);
@@ -153,42 +154,45 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
         return FS_NAMED(SMALL_MEMORY);
     char *start = (char *)memory + (FS_ALIGNMENT - (uintptr_t)memory % FS_ALIGNMENT) % FS_ALIGNMENT;
     fs_solver *s = memset(start, 0, sizeof(fs_solver));
-    s->nlp.now = &s->nlp.iterates.other;
-    s->nlp.trial = &s->nlp.iterates.one;
-    fs_swap_iterates(&s->nlp);
-    s->nlp.qp.tree = &s->nlp.tree;
+    s->work.ocp = &s->ocp;
+    s->work.settings = &s->settings;
+    s->search.work = &s->work;
+    s->work.now = &s->work.iterates.other;
+    s->work.trial = &s->work.iterates.one;
+    fs_swap_iterates(&s->work);
+    s->work.qp.tree = &s->ocp.tree;
 #if FS_SENSORS
-    s->estimate.observer = FS_OBSERVER(make)(start + fs_aligned(sizeof(fs_solver)));
+    s->observer = FS_OBSERVER(make)(start + fs_aligned(sizeof(fs_solver)));
 #endif
 #if FS_HPIPM
-    s->nlp.qp.interior.bytes = fs_hpipm_bytes();
-    s->nlp.qp.interior.memory =
-        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->nlp.qp.interior.bytes);
+    s->work.qp.interior.bytes = fs_hpipm_bytes();
+    s->work.qp.interior.memory =
+        start + (FS_PUBLIC(memory_bytes)() - FS_ALIGNMENT - s->work.qp.interior.bytes);
 #endif
     FS_PUBLIC(set_settings)(s, &fs_default_settings);
     for (int j = 0; j < FS_NV; j++)
-        s->nlp.qp.unit[j] = s->nlp.qp.lightest = 1.0;
-    s->nlp.adapts = FS_ADAPTIVE;
+        s->work.qp.unit[j] = s->work.qp.lightest = 1.0;
+    s->ocp.adapts = FS_ADAPTIVE;
     s->fixed_horizon = FS_ADAPTIVE ? 0 : fs_bank[0].horizon;
     FS_PUBLIC(select_tree)(s, 0);
-    for (int row = 0; row < FS_NB + FS_NG; row++) {
+    for (int row = 0; row < FS_LIMITS; row++) {
         FS_PUBLIC(set_limit)(s, row, fs_row_lower[row], fs_row_upper[row]);
-        s->nlp.soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
+        s->ocp.soft[row] = fs_row_soft[row] * fs_row_scale[row] / FS_COST_SCALE;
 #if FS_QUADRATIC
-        s->nlp.qp.bend[row] =
+        s->work.qp.bend[row] =
             2.0 * fs_row_quadratic[row] * fs_row_scale[row] * fs_row_scale[row] / FS_COST_SCALE;
         if (fs_row_quadratic[row] > 0.0)
-            s->nlp.soft[row] = fs_max(s->nlp.soft[row], FS_NO_WEIGHT);
+            s->ocp.soft[row] = fs_max(s->ocp.soft[row], FS_NO_WEIGHT);
 #endif
-        s->nlp.qp.resolution[row] = FS_RESOLUTION;
+        s->work.qp.resolution[row] = FS_RESOLUTION;
     }
     fs_error error = FS_PUBLIC(select_point)(s, 0);
     fs_update_targets(s); /* from here on, they follow the parameters */
     FS_PUBLIC(reset)(s);
-    fs_set_elastic(&s->nlp, FS_MOST_ELASTIC);
+    fs_set_elastic(&s->work, FS_MOST_ELASTIC);
 #if FS_ACADOS
-    if (error == FS_NAMED(OK))
-        error = fs_acados_create(&s->nlp);
+    if (error == FS_NAMED(OK) && !fs_acados_create(&s->work, &s->search.acados))
+        error = FS_NAMED(SMALL_MEMORY);
 #endif
     *solver = error == FS_NAMED(OK) ? s : NULL;
     return error;
@@ -197,7 +201,7 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
 void FS_PUBLIC(release)(fs_solver *s) {
 #if FS_ACADOS
     if (s)
-        fs_acados_destroy(&s->nlp);
+        fs_acados_destroy(&s->search.acados);
 #endif
     (void)s;
 }

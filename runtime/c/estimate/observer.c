@@ -1,5 +1,6 @@
 /* The estimator from sample to sample. It is an extended Kalman filter, whose correction a moving
  * horizon refines if there is one. */
+#include "../base/snapshot.h"
 #include "linearise.h"
 #if FS_WINDOW
 #include "window.h"
@@ -38,6 +39,17 @@ fs_observer *FS_OBSERVER(make)(void *memory) {
     o->window.qp.barrier = o->window.barriers;
 #endif
     return o;
+}
+
+void FS_OBSERVER(copy)(void *to, const void *from, int saving) {
+#if FS_WINDOW
+    static const fs_gap gaps[] = {FS_GAP(fs_observer, window.qp.tree),
+                                  FS_GAP(fs_observer, window.qp.timer),
+                                  FS_GAP(fs_observer, window.qp.barrier)};
+    fs_copy_around(to, from, sizeof(fs_observer), gaps, sizeof gaps / sizeof gaps[0], saving);
+#else
+    fs_copy_around(to, from, sizeof(fs_observer), NULL, 0, saving);
+#endif
 }
 
 FS_INLINE fs_sample *fs_latest(fs_observer *o) {

@@ -15,6 +15,9 @@ size_t FS_OBSERVER(bytes)(size_t lanes);
 
 fs_observer *FS_OBSERVER(make)(void *memory);
 
+/* Copies an observer to bytes if `saving`, and else from them. Its pointers stay its own. */
+void FS_OBSERVER(copy)(void *to, const void *from, int saving);
+
 /* Returns to the first estimate, but for the `drifting` parameters. What is delayed starts as if
  * the passage had gone on for ever. */
 void FS_OBSERVER(start)(fs_observer *o, const fs_real *drifting, const fs_passage *before);

@@ -14,11 +14,14 @@ static const fs_real fs_reach[] = {0.0}, fs_blend[] = {1.0};
 FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, fs_real h) {
     fs_lane y[FS_GROUPS][FS_NY], end[FS_GROUPS][FS_NY], rate[FS_NF];
     const int substeps = fs_substeps(groups[0]);
+#if FS_INTEGRAL
+    fs_lane bend[FS_GROUPS] = {fs_splat(0.0)}; /* the second difference of the integrand */
+#endif
     for (int g = 0; g < count; g++) {
         for (int i = 0; i < FS_NY; i++)
             y[g][i] = end[g][i] = groups[g]->v[FS_NU + i];
 #if FS_INTEGRAL
-        groups[g]->integral = fs_splat(0.0);
+        groups[g]->integral = groups[g]->integral_bend = fs_splat(0.0);
 #endif
     }
     for (int substep = 0; substep < substeps; substep++)
@@ -34,6 +37,10 @@ FS_INLINE void fs_state_pass(fs_integrator *const *groups, int count, fs_real h)
             fs_model_rate(y[g], groups[g]->held, rate, stage[s].kept);
 #if FS_INTEGRAL
             groups[g]->integral += blend * rate[FS_NY];
+            bend[g] =
+                s == 0 ? rate[FS_NY] : bend[g] + (s + 1 < FS_STAGES ? -1.0 : 1.0) * rate[FS_NY];
+            if (s > 0 && s + 1 == FS_STAGES)
+                groups[g]->integral_bend += (blend * bend[g]) * (blend * bend[g]);
 #endif
             FS_UNROLL
             for (int i = 0; i < FS_NY; i++) {
@@ -62,7 +69,7 @@ FS_INLINE fs_real fs_simpson(int k, int n) {
     return pairs + (even == n || k < even ? 0.0 : k == even || k == n ? 3.0 / 8.0 : 9.0 / 8.0);
 }
 
-/* For a sketch: the adjoint at the k-th border of the substeps, times its weight, becomes the w of
+/* For that rule: the adjoint at the k-th border of the substeps, times its weight, becomes the w of
  * the stage that lies there. */
 FS_INLINE void fs_weigh_border(fs_integrator *in, int k, fs_real h, const fs_lane *adjoint) {
     const int n = fs_substeps(in);
@@ -77,14 +84,15 @@ FS_INLINE void fs_weigh_border(fs_integrator *in, int k, fs_real h, const fs_lan
 
 FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, fs_real h, fs_order order) {
     fs_lane total[FS_GROUPS][FS_NS], end[FS_GROUPS][FS_NY], back[FS_GROUPS][FS_NW], w[FS_NF];
-    const int substeps = fs_substeps(groups[0]), sketch = FS_SKETCHES && order == FS_SKETCH;
-    const int keep = !sketch && order >= FS_JACOBIAN;
+    const int substeps = fs_substeps(groups[0]),
+              simpson = FS_HAS_SIMPSON_HESSIAN && order == FS_SIMPSON_HESSIAN;
+    const int keep = !simpson && order >= FS_JACOBIAN;
     for (int g = 0; g < count; g++) {
         for (int i = 0; i < FS_NS; i++) {
             total[g][i] = i < FS_NU ? fs_splat(0.0) : groups[g]->lambda[i - FS_NU];
             back[g][i] = fs_splat(0.0);
         }
-        if (sketch)
+        if (simpson)
             fs_weigh_border(groups[g], substeps, h, groups[g]->lambda);
     }
     for (int substep = substeps - 1; substep >= 0; substep--) {
@@ -111,7 +119,7 @@ FS_INLINE void fs_adjoint_pass(fs_integrator *const *groups, int count, fs_real 
                     total[g][i] += back[g][i];
             }
         }
-        for (int g = 0; sketch && g < count; g++)
+        for (int g = 0; simpson && g < count; g++)
             fs_weigh_border(groups[g], substep, h, total[g] + FS_NU);
     }
     for (int g = 0; g < count; g++)
@@ -196,7 +204,8 @@ FS_INLINE fs_lane fs_substep_roughness(const fs_integrator *in, int substep, fs_
 }
 
 static FS_APART void fs_integrate_sensitivity(fs_integrator *in, fs_real h, fs_order order) {
-    const int substeps = fs_substeps(in), sketch = FS_SKETCHES && order == FS_SKETCH;
+    const int substeps = fs_substeps(in),
+              simpson = FS_HAS_SIMPSON_HESSIAN && order == FS_SIMPSON_HESSIAN;
     fs_lane roughness = fs_splat(0.0);
     fs_start_sensitivity(in);
     memcpy(in->Z[0][FS_NU], in->J, sizeof in->J);
@@ -206,7 +215,7 @@ static FS_APART void fs_integrate_sensitivity(fs_integrator *in, fs_real h, fs_o
             const fs_stage *stage = &in->stage[substep][s];
             const int last = s + 1 == FS_STAGES,
                       border = s == 0 || (last && substep + 1 == substeps);
-            if (sketch ? border : order > FS_JACOBIAN || FS_INTEGRAL) {
+            if (simpson ? border : order > FS_JACOBIAN || FS_INTEGRAL) {
                 fs_stage_slopes(in, stage, order > FS_JACOBIAN);
                 fs_add_curvature(in, in->Z[s][0]);
             } else {
@@ -222,5 +231,8 @@ static FS_APART void fs_integrate_sensitivity(fs_integrator *in, fs_real h, fs_o
             roughness += fs_substep_roughness(in, substep, h);
     }
     memcpy(in->J, in->Z[FS_STAGES == 1][FS_NU], sizeof in->J);
+#if FS_INTEGRAL
+    roughness += in->integral_bend;
+#endif
     in->roughness = fs_sqrt(roughness);
 }

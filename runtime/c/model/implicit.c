@@ -234,10 +234,16 @@ static void fs_integrate_state(fs_integrator *const *groups, int count, fs_real 
     for (int substep = 0; substep < fs_all_substeps(in); substep++)
         lu = fs_collocate(in, substep, h, lu);
 #if FS_INTEGRAL
-    in->integral = fs_splat(0.0);
-    for (int substep = 0; substep < fs_substeps(in); substep++)
+    in->integral = in->integral_bend = fs_splat(0.0);
+    for (int substep = 0; substep < fs_substeps(in); substep++) {
+        const fs_stage *stage = in->stage[substep];
+        fs_lane part = fs_splat(0.0);
         for (int s = 0; s < FS_STAGES; s++)
-            in->integral += h * fs_quadrature[s] * in->stage[substep][s].w[FS_NY];
+            part += h * fs_quadrature[s] * stage[s].w[FS_NY];
+        const fs_lane bend = part - h / 2.0 * (stage[0].w[FS_NY] + stage[FS_STAGES - 1].w[FS_NY]);
+        in->integral += part;
+        in->integral_bend += bend * bend;
+    }
 #endif
 }
 
@@ -336,6 +342,9 @@ static void fs_find_roughness(fs_integrator *in) {
                 x[i] += fs_end[s] * (in->stage[substep][s].y[i] - start);
         }
     }
+#if FS_INTEGRAL
+    sum += in->integral_bend;
+#endif
     in->roughness = fs_sqrt(sum);
 }
 

@@ -19,10 +19,10 @@
 #define FS_NW (FS_NU + FS_NY)       /* what the rate depends on */
 #define FS_NF (FS_NY + FS_INTEGRAL) /* the elements of the rate */
 
-/* A sketch is FS_HESSIAN with the Hessian alone approximated: by Simpson's rule on the borders of
+/* FS_SIMPSON_HESSIAN approximates the Hessian alone: by Simpson's rule on the borders of
  * the substeps, which takes a quarter of the stages and has the order of RK4 itself. */
-typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_SKETCH, FS_HESSIAN } fs_order;
-#define FS_SKETCHES (FS_LANES > 1 && !FS_IMPLICIT && FS_SUBSTEPS > 1)
+typedef enum { FS_VALUE, FS_GRADIENT, FS_JACOBIAN, FS_SIMPSON_HESSIAN, FS_HESSIAN } fs_order;
+#define FS_HAS_SIMPSON_HESSIAN (FS_LANES > 1 && !FS_IMPLICIT && FS_SUBSTEPS > 1)
 
 /* Each stage of a small model is one chain of dependent operations, which leaves the processor
  * idle. So the stages of this many groups of lanes take turns. */
@@ -56,6 +56,7 @@ typedef struct {
      * and at FS_JACOBIAN, H is its Gauss-Newton Hessian. */
     fs_lane integral;
     int uncounted;
+    fs_lane integral_bend; /* its part of the roughness, squared */
 #endif
     /* Workspace. */
 #if FS_JUMPS

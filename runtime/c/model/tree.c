@@ -51,7 +51,7 @@ FS_INTERNAL int fs_over_nodes(const fs_tree *tree, int first, int end, fs_node_t
     const int parts = (end - first + size - 1) / size;
     fs_division division = {tree, task, context, first, end, size, 0, 0, 0};
     if (tree->nodes > FS_LARGE_TREE && parts > 1) {
-        fs_share(tree->crew, parts, fs_run_nodes, &division);
+        fs_share(tree->pool, parts, fs_run_nodes, &division);
         return parts;
     }
     task(context, first, end, 0, NULL);
@@ -86,7 +86,7 @@ FS_INTERNAL void fs_over_subtrees(const fs_tree *tree, int first, int upwards, f
     d.parts = roots < d.parts ? roots : d.parts;
     if (!upwards)
         task(context, first, trunk, FS_TRUNK, NULL);
-    fs_share(tree->crew, d.parts, fs_run_subtrees, &d);
+    fs_share(tree->pool, d.parts, fs_run_subtrees, &d);
     if (upwards)
         task(context, first, trunk, FS_TRUNK, NULL);
 }

@@ -5,7 +5,7 @@
 #ifndef FS_TREE_H
 #define FS_TREE_H
 
-#include "../base/crew.h"
+#include "../base/thread_pool.h"
 
 /* One solver of the bank. */
 typedef struct {
@@ -28,7 +28,7 @@ typedef struct {
     int first[FS_MAX_HORIZON + 2];
     fs_node node[FS_MAX_NODES];
 #if FS_THREADED
-    fs_crew *crew; /* or NULL; the loader sets it, and sets it anew in a copy */
+    fs_thread_pool *pool; /* or NULL; the loader sets it, and sets it anew in a copy */
 #endif
 } fs_tree;
 

@@ -203,8 +203,8 @@ FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, fs_real *d);
 /* The first half of a solve, for the nodes from `first` on: their value functions' slopes. */
 FS_INTERNAL void fs_riccati_sweep_back(fs_qp *qp, int first);
 
-/* Multiplies u by the inverse of a node's Hessian in its inputs. */
-FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, fs_real *u);
+/* The second half, for one node whose parent has its d. */
+FS_INTERNAL void fs_riccati_forward(fs_qp *qp, int i);
 
 /* How d changes with the root state, while the held rows stay held. Writes d alone. */
 FS_INTERNAL void fs_riccati_propagate(fs_qp *qp, const fs_real *root);

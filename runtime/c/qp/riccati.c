@@ -68,13 +68,8 @@ FS_INTERNAL void fs_riccati_feedback(const fs_factor *factor, fs_real *d) {
     fs_substitute(factor, 0.0, d);
 }
 
-FS_INTERNAL void fs_riccati_divide(const fs_factor *factor, fs_real *u) {
-    for (int c = 0; c < FS_NU; c++)
-        for (int j = c + 1; j < FS_NU; j++)
-            u[j] -= u[c] * factor->inverse[c] * FS_ROW(factor->M, c)[j];
-    for (int c = FS_NU - 1; c >= 0; c--)
-        u[c] = factor->inverse[c] *
-               (u[c] - fs_dot(FS_NU - c - 1, FS_ROW(factor->M, c) + c + 1, u + c + 1));
+FS_INTERNAL void fs_riccati_forward(fs_qp *qp, int i) {
+    fs_sweep_node_forward(qp, i, qp->root, 1);
 }
 
 FS_TASK void fs_sweep_part_back(void *context, int first, int end, int part, void *room) {

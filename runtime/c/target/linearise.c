@@ -5,12 +5,12 @@
 #define FS_PRESSES FS_EITHER(1e-6, 1e-5) /* a smaller multiplier does not hold an input */
 
 /* Evaluates this cost and the limits under the target's multipliers, and gives their gradient. */
-static FS_COMPACT int fs_price_stage(fs_nlp *s, fs_targeting *t, const fs_target *target, int cost,
-                                     fs_real *gradient) {
+static FS_COMPACT int fs_price_stage(fs_workspace *w, fs_targeting *t, const fs_target *target,
+                                     int cost, fs_real *gradient) {
     memset(t->y, 0, sizeof t->y);
     memcpy(t->y + FS_STAGE_LIMITS, target->mu, FS_LIMITS * sizeof(fs_real));
     t->y[cost] = 1.0;
-    const int finite = fs_evaluate_steady(s, t, target->v, FS_STEADY_ROWS);
+    const int finite = fs_evaluate_steady(w, t, target->v, FS_STEADY_ROWS);
     memset(gradient, 0, FS_NV * sizeof(fs_real));
     for (int row = FS_STAGE_LIMITS; row <= cost; row++)
         fs_add_slopes(t, row, t->y[row], gradient);
@@ -19,20 +19,20 @@ static FS_COMPACT int fs_price_stage(fs_nlp *s, fs_targeting *t, const fs_target
 
 #if FS_NWEIGHTS || !FS_GIVEN_WEIGHTS
 /* Adds to H the equations that follow this cost, with the multipliers that cancel its gradient. */
-static FS_COMPACT int fs_add_equations(fs_nlp *s, fs_targeting *t, const fs_target *target,
+static FS_COMPACT int fs_add_equations(fs_workspace *w, fs_targeting *t, const fs_target *target,
                                        int cost, int end, const fs_real *gradient) {
     fs_span_equations(t, cost + 1, end);
     fs_basis_cancel(&t->basis, gradient, t->y);
-    return fs_evaluate_steady(s, t, target->v, FS_STEADY_ROWS);
+    return fs_evaluate_steady(w, t, target->v, FS_STEADY_ROWS);
 }
 #endif
 
 #if FS_NWEIGHTS
 /* The least diagonal that puts every disc right of the margin, in the user's units. */
-static FS_COMPACT int fs_find_weights(fs_nlp *s, fs_targeting *t, const fs_target *target) {
+static FS_COMPACT int fs_find_weights(fs_workspace *w, fs_targeting *t, const fs_target *target) {
     fs_real gradient[FS_NV], *weight = t->theta + FS_NP + 1 + FS_NUNCERTAIN + FS_NTARGET;
-    if (!fs_price_stage(s, t, target, FS_BARE_COST, gradient) ||
-        !fs_add_equations(s, t, target, FS_BARE_COST, FS_STEADY_ROWS, gradient))
+    if (!fs_price_stage(w, t, target, FS_BARE_COST, gradient) ||
+        !fs_add_equations(w, t, target, FS_BARE_COST, FS_STEADY_ROWS, gradient))
         return 0;
     for (int i = 0; i < FS_NWEIGHTS; i++) {
         fs_real lack = 0.0;
@@ -53,9 +53,9 @@ static FS_COMPACT void fs_integrate_target(fs_integrator *in, const fs_real *lam
 }
 
 /* The multipliers of one sample's dynamics, and its Jacobian in the variables of the law. */
-static FS_COMPACT void fs_find_multipliers(fs_nlp *s, fs_targeting *t, fs_target *target,
+static FS_COMPACT void fs_find_multipliers(fs_workspace *w, fs_targeting *t, fs_target *target,
                                            const fs_real *stage_gradient, fs_linear *linear) {
-    fs_integrator *in = &s->work.integrator;
+    fs_integrator *in = &w->model.integrator;
     fs_real gradient[FS_NV], (*J)[FS_NV] = t->scratch[0];
     memset(target->lambda, 0, sizeof target->lambda);
     fs_integrate_target(in, target->lambda, FS_JACOBIAN);
@@ -86,34 +86,34 @@ static FS_COMPACT void fs_find_linear_term(const fs_targeting *t, fs_target *tar
     for (int row = 0; row < FS_LIMITS; row++)
         fs_add_slopes(t, FS_STAGE_LIMITS + row, fs_row_on_input[row] ? 0.0 : target->mu[row], own);
     for (int j = 0; j < FS_NX; j++)
-        target->gradient[j] =
+        target->cost.gradient[j] =
             FS_LINEAR_TERM ? target->lambda[j] - own[FS_NU + j] : fs_given_term[j];
 }
 
-FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_target *target,
+FS_INTERNAL FS_COMPACT int fs_linearise_target(fs_workspace *w, fs_targeting *t, fs_target *target,
                                                fs_linear *linear) {
     fs_real gradient[FS_NV];
     memcpy(t->theta + FS_NP + 1 + FS_NUNCERTAIN, target->v, FS_NTARGET * sizeof(fs_real));
 #if FS_NWEIGHTS
-    if (!fs_find_weights(s, t, target))
+    if (!fs_find_weights(w, t, target))
         return 0;
 #endif
     memcpy(target->theta, t->theta, sizeof t->theta);
-    if (!fs_price_stage(s, t, target, FS_STAGE_COST, gradient))
+    if (!fs_price_stage(w, t, target, FS_STAGE_COST, gradient))
         return 0;
-    fs_find_multipliers(s, t, target, gradient, linear);
+    fs_find_multipliers(w, t, target, gradient, linear);
     fs_find_linear_term(t, target);
 #if FS_GIVEN_WEIGHTS
     for (int i = 0; i < FS_LAW; i++)
         memcpy(linear->weights[i], fs_given_weights + i * FS_LAW, FS_LAW * sizeof(fs_real));
 #else
     if (FS_INTEGRAL) {
-        fs_integrate_target(&s->work.integrator, target->lambda, FS_HESSIAN);
+        fs_integrate_target(&w->model.integrator, target->lambda, FS_HESSIAN);
         for (int i = 0; i < FS_NS; i++)
             for (int j = 0; j <= i; j++)
                 fs_set_pair(&t->H[i][j], &t->H[j][i],
-                            t->H[i][j] + FS_LANE(s->work.integrator.H[i][j], 0));
-    } else if (!fs_add_equations(s, t, target, FS_STAGE_COST, FS_BARE_COST, gradient)) {
+                            t->H[i][j] + FS_LANE(w->model.integrator.H[i][j], 0));
+    } else if (!fs_add_equations(w, t, target, FS_STAGE_COST, FS_BARE_COST, gradient)) {
         return 0;
     }
     for (int i = 0; i < FS_LAW; i++)

@@ -12,20 +12,20 @@
 #define FS_ERROR_MARGIN 1.1 /* on M, for fewer samples */
 
 /* The distance from the target to a limit. One that it lies on is infinitely far. */
-static FS_COMPACT fs_real fs_limit_gap(const fs_nlp *s, const fs_targeting *t, int row) {
+static FS_COMPACT fs_real fs_limit_gap(const fs_workspace *w, const fs_targeting *t, int row) {
     const fs_real value = t->value[FS_STAGE_LIMITS + row];
-    const fs_real gap = fs_min(value - s->lower[row], s->upper[row] - value);
+    const fs_real gap = fs_min(value - w->ocp->lower[row], w->ocp->upper[row] - value);
     return !fs_steady_binds[row] || fabs(gap) <= FS_ON_LIMIT ? INFINITY : fs_max(gap, 0.0);
 }
 
 /* The largest level of dx' inverse(spread) dx within the linearised limits and the states' scales.
  */
-static FS_COMPACT fs_real fs_room(const fs_nlp *s, fs_targeting *t) {
+static FS_COMPACT fs_real fs_room(const fs_workspace *w, fs_targeting *t) {
     fs_real room = INFINITY;
     for (int i = 0; i < FS_SEEN; i++)
         room = fs_min(room, 1.0 / t->spread[i][i]);
     for (int row = 0; row < FS_LIMITS; row++) {
-        const fs_real gap = fs_limit_gap(s, t, row);
+        const fs_real gap = fs_limit_gap(w, t, row);
         fs_real slope[FS_NV] = {0.0}, under_law[FS_SEEN];
         fs_add_slopes(t, FS_STAGE_LIMITS + row, 1.0, slope);
         for (int i = 0; i < FS_SEEN; i++)
@@ -49,9 +49,9 @@ static FS_COMPACT fs_real fs_next_bell(unsigned *pattern) {
 
 /* One sample under the law, from points at this distance times the lower triangle of `axes`. Leaves
  * them in the integrator. */
-static FS_COMPACT void fs_sample_loop(fs_nlp *s, fs_targeting *t, const fs_target *target,
+static FS_COMPACT void fs_sample_loop(fs_workspace *w, fs_targeting *t, const fs_target *target,
                                       fs_matrix axes, fs_real distance, unsigned *pattern) {
-    fs_integrator *in = &s->work.integrator;
+    fs_integrator *in = &w->model.integrator;
     for (int l = 0; l < FS_LANES; l++) {
         fs_real direction[FS_SEEN], dx[FS_SEEN];
         for (int i = 0; i < FS_SEEN; i++)
@@ -81,75 +81,75 @@ static FS_COMPACT void fs_read_sample(const fs_integrator *in, int lane, const f
 }
 
 /* Factorises `spread` into the last scratch matrix, and finds where the target itself goes. */
-static FS_COMPACT int fs_begin_sampling(fs_nlp *s, fs_targeting *t, const fs_target *target,
+static FS_COMPACT int fs_begin_sampling(fs_workspace *w, fs_targeting *t, const fs_target *target,
                                         fs_real *centre) {
     unsigned pattern = 1;
     memcpy(t->scratch[2], t->spread, sizeof t->spread);
     if (!fs_cholesky(FS_SEEN, t->scratch[2]))
         return 0;
-    fs_sample_loop(s, t, target, t->scratch[2], 0.0, &pattern);
-    fs_read_next(&s->work.integrator, 0, centre);
+    fs_sample_loop(w, t, target, t->scratch[2], 0.0, &pattern);
+    fs_read_next(&w->model.integrator, 0, centre);
     return 1;
 }
 #endif
 
 #if FS_SIZES_REGION && !FS_BALL
 /* The bounds are linear, so the room has settled them. */
-static FS_COMPACT int fs_samples_keep_limits(fs_nlp *s, const fs_targeting *t) {
-    fs_work *work = &s->work;
+static FS_COMPACT int fs_samples_keep_limits(fs_workspace *w, const fs_targeting *t) {
+    fs_model_work *work = &w->model;
     memset(work->mu, 0, sizeof work->mu);
     fs_model_rows(work->integrator.v, work->integrator.theta, work->mu, work->value, work->slope,
                   work->curvature);
     for (int row = FS_NB; row < FS_LIMITS; row++)
-        for (int l = 0; l < FS_LANES && isfinite(fs_limit_gap(s, t, row)); l++) {
+        for (int l = 0; l < FS_LANES && isfinite(fs_limit_gap(w, t, row)); l++) {
             const fs_real value = FS_LANE(work->value[row - FS_NB], l);
-            if (!(value >= s->lower[row] && value <= s->upper[row]))
+            if (!(value >= w->ocp->lower[row] && value <= w->ocp->upper[row]))
                 return 0;
         }
     return 1;
 }
 
-static FS_COMPACT int fs_level_holds(fs_nlp *s, fs_targeting *t, int r, const fs_real *centre,
+static FS_COMPACT int fs_level_holds(fs_workspace *w, fs_targeting *t, int r, const fs_real *centre,
                                      fs_real level) {
     static const fs_real depths[] = {1.0, 1.0, 0.7, 0.4};
     fs_real(*P)[FS_NV] = t->next_design[r].P, dx[FS_SEEN], after[FS_SEEN];
     unsigned pattern = 1;
     for (int k = 0; k < FS_REGION_SAMPLES; k += FS_LANES) {
         const fs_real depth = depths[k / FS_MOST_LANES % 4];
-        fs_sample_loop(s, t, &t->next[r], t->scratch[2], depth * sqrt(level), &pattern);
+        fs_sample_loop(w, t, &t->next[r], t->scratch[2], depth * sqrt(level), &pattern);
         for (int l = 0; l < FS_LANES; l++) {
-            fs_read_sample(&s->work.integrator, l, &t->next[r], centre, dx, after);
+            fs_read_sample(&w->model.integrator, l, &t->next[r], centre, dx, after);
             const fs_real fall =
                 fs_quadratic(FS_SEEN, P, dx) - FS_DISCOUNT * fs_quadratic(FS_SEEN, P, after);
             if (!(fall >= FS_DESCENT * fs_quadratic(FS_SEEN, t->W, dx)))
                 return 0;
         }
-        if (FS_NG > 0 && !fs_samples_keep_limits(s, t))
+        if (FS_NG > 0 && !fs_samples_keep_limits(w, t))
             return 0;
     }
     return 1;
 }
 
 /* The largest level, to a factor of two, at which no sample finds a fault; or 0. */
-static FS_COMPACT fs_real fs_sample_size(fs_nlp *s, fs_targeting *t, int r, fs_real room) {
+static FS_COMPACT fs_real fs_sample_size(fs_workspace *w, fs_targeting *t, int r, fs_real room) {
     fs_real centre[FS_NX], level = FS_ROOM_USED * room;
-    if (!fs_begin_sampling(s, t, &t->next[r], centre))
+    if (!fs_begin_sampling(w, t, &t->next[r], centre))
         return 0.0;
     for (int k = 0; k < FS_REGION_HALVINGS && level > 0.0; k++, level /= 2.0)
-        if (fs_level_holds(s, t, r, centre, level))
+        if (fs_level_holds(w, t, r, centre, level))
             return level;
     return 0.0;
 }
 #elif FS_SIZES_REGION
 /* The largest error of the linear model after a sample from this distance, in the user's units. */
-static FS_COMPACT fs_real fs_worst_error(fs_nlp *s, fs_targeting *t, int r, const fs_real *centre,
-                                         fs_real distance) {
+static FS_COMPACT fs_real fs_worst_error(fs_workspace *w, fs_targeting *t, int r,
+                                         const fs_real *centre, fs_real distance) {
     fs_real dx[FS_SEEN], error[FS_SEEN], worst = 0.0;
     unsigned pattern = 1;
     for (int k = 0; k < FS_REGION_SAMPLES; k += FS_LANES) {
-        fs_sample_loop(s, t, &t->next[r], t->scratch[2], distance, &pattern);
+        fs_sample_loop(w, t, &t->next[r], t->scratch[2], distance, &pattern);
         for (int l = 0; l < FS_LANES; l++) {
-            fs_read_sample(&s->work.integrator, l, &t->next[r], centre, dx, error);
+            fs_read_sample(&w->model.integrator, l, &t->next[r], centre, dx, error);
             for (int i = 0; i < FS_SEEN; i++)
                 error[i] = (error[i] - fs_inner(FS_SEEN, t->closed[i], dx)) / sqrt(t->spread[i][i]);
             worst = fs_max(worst, fs_inner(FS_SEEN, error, error));
@@ -159,16 +159,16 @@ static FS_COMPACT fs_real fs_worst_error(fs_nlp *s, fs_targeting *t, int r, cons
 }
 
 /* The least M of |error| <= M |dx|^q over the range of the fit. It fits q too, if that is 0. */
-static FS_COMPACT fs_real fs_fit_error(fs_nlp *s, fs_targeting *t, int r, fs_real *q) {
+static FS_COMPACT fs_real fs_fit_error(fs_workspace *w, fs_targeting *t, int r, fs_real *q) {
     fs_real centre[FS_NX], distance[FS_RUNGS], worst[FS_RUNGS], M = 0.0, size = 0.0;
     int real = 0; /* the rungs at which the error is more than rounding */
-    if (!fs_begin_sampling(s, t, &t->next[r], centre))
+    if (!fs_begin_sampling(w, t, &t->next[r], centre))
         return NAN;
     for (int j = FS_NU; j < FS_NV; j++)
         size = fs_max(size, fabs(fs_offset[j] + fs_scale[j] * t->next[r].v[j]));
     for (int k = 0; k < FS_RUNGS; k++) {
         distance[real] = FS_FIT_LOW * pow(FS_FIT_HIGH / FS_FIT_LOW, k / (FS_RUNGS - 1.0));
-        worst[real] = fs_worst_error(s, t, r, centre, distance[real]);
+        worst[real] = fs_worst_error(w, t, r, centre, distance[real]);
         real += worst[real] > FS_EITHER(1e-13, 1e-6) * (size + distance[real]);
     }
     if (*q == 0.0) {
@@ -200,10 +200,10 @@ static FS_COMPACT fs_real fs_own_norm(fs_targeting *t, fs_matrix M, int is_weigh
 }
 
 /* The squared radius; docs/methods.md has the formulas. */
-static FS_COMPACT fs_real fs_sample_size(fs_nlp *s, fs_targeting *t, int r, fs_real room) {
+static FS_COMPACT fs_real fs_sample_size(fs_workspace *w, fs_targeting *t, int r, fs_real room) {
     fs_real q = fs_error_power[r], M = fs_error_factor[r]; /* 0 unless given */
     if (q == 0.0 || M == 0.0) {
-        const fs_real fitted = fs_fit_error(s, t, r, &q);
+        const fs_real fitted = fs_fit_error(w, t, r, &q);
         M = M > 0.0 ? M : fitted;
     }
     if (M == 0.0 || q <= 1.0)
@@ -224,25 +224,27 @@ static FS_COMPACT fs_real fs_sample_size(fs_nlp *s, fs_targeting *t, int r, fs_r
 #endif
 
 /* The level of the region, or 0. Between samplings, it shrinks as a limit comes nearer. */
-static FS_COMPACT fs_real fs_region_level(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear) {
+static FS_COMPACT fs_real fs_region_level(fs_workspace *w, fs_targeting *t, int r,
+                                          fs_linear *linear) {
 #if FS_SIZES_REGION
     fs_design *design = &t->next_design[r];
-    const fs_real room = fs_room(s, t);
+    const fs_real room = fs_room(w, t);
     if (!design->sized || (FS_NEEDS_REGION && room > FS_MORE_ROOM * design->room)) {
         fs_close_loop(t, linear);
-        design->size = fs_sample_size(s, t, r, room);
+        design->size = fs_sample_size(w, t, r, room);
         design->room = room;
         design->at_size = t->imprint[FS_COMMON ? r : 0];
         design->sized = 1;
     }
     return design->size * (room < design->room ? room / design->room : 1.0);
 #else
-    (void)s, (void)t, (void)linear, (void)fs_room;
+    (void)w, (void)t, (void)linear, (void)fs_room;
     return fs_given_level[r];
 #endif
 }
 
-FS_INTERNAL FS_COMPACT int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear) {
+FS_INTERNAL FS_COMPACT int fs_find_region(fs_workspace *w, fs_targeting *t, int r,
+                                          fs_linear *linear) {
     fs_real(*form)[FS_NV] = t->H;
     memcpy(form, t->next_design[r].P, sizeof(fs_matrix));
     for (int i = 0; FS_BALL && i < FS_SEEN; i++) {
@@ -252,7 +254,7 @@ FS_INTERNAL FS_COMPACT int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_
     memcpy(t->scratch[0], form, sizeof(fs_matrix));
     if (FS_SIZES_REGION && !fs_invert(FS_SEEN, t->scratch[0], t->spread))
         return 0;
-    fs_real level = fs_region_level(s, t, r, linear);
+    fs_real level = fs_region_level(w, t, r, linear);
     if (!(level > 0.0 && isfinite(level)))
         return 0;
 #if FS_WIDENS_REGION

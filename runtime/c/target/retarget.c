@@ -29,11 +29,11 @@ static FS_COMPACT int fs_is_near(const fs_imprint *a, const fs_imprint *b, fs_re
 }
 
 /* The candidate's steady state, from the present target, and the model there. */
-static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const fs_real *parameters,
-                                     fs_due due) {
+static FS_COMPACT int fs_move_target(fs_workspace *w, fs_targeting *t, int r,
+                                     const fs_real *parameters, fs_due due) {
     fs_target *target = &t->next[r];
     fs_steady *steady = &t->next_design[r].steady;
-    *target = s->target[r];
+    *target = w->ocp->target[r];
     t->next_design[r] = t->design[r];
     memcpy(steady->v, target->v, sizeof steady->v);
     if (!steady->has_multipliers && FS_STEADY_LIMITS > 0)
@@ -44,18 +44,18 @@ static FS_COMPACT int fs_move_target(fs_nlp *s, fs_targeting *t, int r, const fs
     if (FS_GRID)
         t->theta[FS_NTHETA - 1] = 1.0;
     /* Parameters that drift on where no target was found do not pay for a search at each sample. */
-    if (!fs_find_steady(s, t, steady, due == FS_CHANGED || !t->state.failed))
+    if (!fs_find_steady(w, t, steady, due == FS_CHANGED || !t->state.failed))
         return 0;
 #if FS_VALLEY
     if (due == FS_SLIDING)
-        fs_slide_steady(s, t, steady, t->ends[r]);
+        fs_slide_steady(w, t, steady, t->ends[r]);
 #endif
     target->exists = 1;
     memcpy(target->v, steady->v, sizeof target->v);
     if (FS_STEADY_LIMITS > 0)
         memcpy(target->mu, steady->y + FS_STEADY_EQUATIONS, FS_LIMITS * sizeof(fs_real));
     const int k = FS_COMMON ? r : 0;
-    if (!fs_linearise_target(s, t, target, &t->linear[k]))
+    if (!fs_linearise_target(w, t, target, &t->linear[k]))
         return 0;
     fs_take_imprint(target, &t->linear[k], &t->imprint[k]);
     if (!FS_GIVEN_WEIGHTS)
@@ -85,7 +85,7 @@ static FS_COMPACT void fs_find_law(fs_targeting *t, int r, int possible) {
         possible && (FS_COMMON || FS_GIVEN_GAIN ? fs_loop_cost(t, linear, FS_DISCOUNT, design->P)
                                                 : fs_optimal_gain(t, linear, design->P));
     memset(target->K, 0, sizeof target->K);
-    memset(target->P, 0, sizeof target->P);
+    memset(target->cost.P, 0, sizeof target->cost.P);
     for (int i = 0; design->has_law && i < FS_SEEN; i++) {
 #if FS_GIVEN_COST
         memcpy(design->P[i], fs_given_cost + i * FS_SEEN, FS_SEEN * sizeof(fs_real));
@@ -93,14 +93,14 @@ static FS_COMPACT void fs_find_law(fs_targeting *t, int r, int possible) {
         for (int j = 0; j < FS_NU; j++)
             target->K[j][fs_seen[i]] = t->K[j][i];
         for (int j = 0; FS_TERMINAL_COST && j <= i; j++)
-            fs_set_pair(&target->P[fs_seen[i]][fs_seen[j]], &target->P[fs_seen[j]][fs_seen[i]],
-                        design->P[i][j]);
+            fs_set_pair(&target->cost.P[fs_seen[i]][fs_seen[j]],
+                        &target->cost.P[fs_seen[j]][fs_seen[i]], design->P[i][j]);
     }
     target->has_law = fs_norm(FS_NU * FS_NX, (fs_real *)target->K) > 0.0;
 }
 
 /* Completes the candidates in [first, end), which share a gain. */
-static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first, int end,
+static FS_COMPACT int fs_complete_targets(fs_workspace *w, fs_targeting *t, int first, int end,
                                           fs_due due, int sample) {
     int stale = due == FS_CHANGED, possible = 1, has_regions = 1;
     for (int r = first; r < end; r++) {
@@ -121,20 +121,20 @@ static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first,
         if (!has_law && FS_NEEDS_LAW)
             return 0;
 #if FS_STANDS_IN
-        memcpy(target->stand_in.gradient, target->gradient, sizeof target->gradient);
+        memcpy(target->stand_in.gradient, target->cost.gradient, sizeof target->cost.gradient);
         for (int i = 0; i < FS_SEEN; i++)
             for (int j = 0; j < FS_SEEN; j++)
                 target->stand_in.P[fs_seen[i]][fs_seen[j]] = t->next_design[r].P[i][j];
 #endif
         if (!has_law || !FS_TERMINAL_COST)
-            memset(target->gradient, 0, sizeof target->gradient);
+            memset(target->cost.gradient, 0, sizeof target->cost.gradient);
         if (FS_COMMON) {
             memcpy(t->theta, target->theta, sizeof t->theta);
-            fs_evaluate_steady(s, t, target->v, 0);
+            fs_evaluate_steady(w, t, target->v, 0);
         }
         memset(target->shape, 0, sizeof target->shape);
         has_regions &= target->has_region =
-            has_law && fs_find_region(s, t, r, &t->linear[r - first]);
+            has_law && fs_find_region(w, t, r, &t->linear[r - first]);
     }
 #if FS_COMMON
     has_regions = has_regions && fs_share_region(t);
@@ -142,22 +142,22 @@ static FS_COMPACT int fs_complete_targets(fs_nlp *s, fs_targeting *t, int first,
     return has_regions || !FS_NEEDS_REGION;
 }
 
-FS_INTERNAL FS_COMPACT int fs_design_targets(fs_nlp *s, fs_targeting *t, const fs_real *parameters,
-                                             fs_due due, int sample) {
+FS_INTERNAL FS_COMPACT int fs_design_targets(fs_workspace *w, fs_targeting *t,
+                                             const fs_real *parameters, fs_due due, int sample) {
     t->new_law = 0;
     for (int r = 0; r < FS_NR; r++) {
-        if (!fs_move_target(s, t, r, parameters, due))
+        if (!fs_move_target(w, t, r, parameters, due))
             return 0;
         if ((!FS_COMMON || r == FS_NR - 1) &&
-            !fs_complete_targets(s, t, FS_COMMON ? 0 : r, r + 1, due, sample))
+            !fs_complete_targets(w, t, FS_COMMON ? 0 : r, r + 1, due, sample))
             return 0;
     }
     return 1;
 }
 
-FS_INTERNAL FS_COMPACT int fs_design_target(fs_nlp *s, fs_targeting *t, int r) {
+FS_INTERNAL FS_COMPACT int fs_design_target(fs_workspace *w, fs_targeting *t, int r) {
     if (FS_COMMON)
-        return fs_design_targets(s, t, t->state.parameters, FS_CHANGED, 1);
-    return fs_move_target(s, t, r, t->state.parameters, FS_CHANGED) &&
-           fs_complete_targets(s, t, r, r + 1, FS_CHANGED, 1);
+        return fs_design_targets(w, t, t->state.parameters, FS_CHANGED, 1);
+    return fs_move_target(w, t, r, t->state.parameters, FS_CHANGED) &&
+           fs_complete_targets(w, t, r, r + 1, FS_CHANGED, 1);
 }

@@ -17,12 +17,12 @@
 #define FS_CLEARLY_BETTER FS_EITHER(1e-6, 1e-5)
 #define FS_NO_LIMIT 1e9 /* people write this for "none" */
 
-static FS_COMPACT void fs_load_steady_limits(const fs_nlp *s, fs_targeting *t) {
+static FS_COMPACT void fs_load_steady_limits(const fs_workspace *w, fs_targeting *t) {
     for (int row = 0; row < FS_STEADY_COST; row++) {
         const int limit = row - FS_STEADY_EQUATIONS;
         const int is_data = limit >= 0 && limit < FS_LIMITS && fs_steady_binds[limit];
-        t->lower[row] = is_data ? s->lower[limit] : fs_steady_lower[row];
-        t->upper[row] = is_data ? s->upper[limit] : fs_steady_upper[row];
+        t->lower[row] = is_data ? w->ocp->lower[limit] : fs_steady_lower[row];
+        t->upper[row] = is_data ? w->ocp->upper[limit] : fs_steady_upper[row];
         if (is_data && t->lower[row] * fs_row_scale[limit] < -FS_NO_LIMIT / 2 &&
             t->lower[row] < -FS_DISTANT)
             t->lower[row] = -INFINITY;
@@ -52,7 +52,7 @@ static FS_COMPACT fs_real fs_steady_merit(const fs_targeting *t) {
 }
 
 /* Evaluates the start, and finds multipliers for it if it has none. */
-static FS_COMPACT int fs_begin_steady(fs_nlp *s, fs_targeting *t, fs_steady *at) {
+static FS_COMPACT int fs_begin_steady(fs_workspace *w, fs_targeting *t, fs_steady *at) {
     memset(t->y, 0, sizeof t->y);
     memcpy(t->y, at->y, sizeof at->y);
     t->y[FS_STEADY_COST] = 1.0;
@@ -61,14 +61,14 @@ static FS_COMPACT int fs_begin_steady(fs_nlp *s, fs_targeting *t, fs_steady *at)
         t->side[row] = (signed char)(isinf((side > 0 ? t->upper : t->lower)[row]) ? 0 : side);
     }
     fs_bound_steady(t, 0, at->v);
-    if (!at->has_multipliers && fs_evaluate_steady(s, t, at->v, FS_STEADY_COST + 1)) {
+    if (!at->has_multipliers && fs_evaluate_steady(w, t, at->v, FS_STEADY_COST + 1)) {
         fs_real gradient[FS_NV] = {0.0};
         for (int row = FS_STEADY_EQUATIONS; row <= FS_STEADY_COST; row++)
             fs_add_slopes(t, row, t->y[row], gradient);
         fs_span_equations(t, 0, FS_STEADY_EQUATIONS);
         fs_basis_cancel(&t->basis, gradient, t->y);
     }
-    return fs_evaluate_steady(s, t, at->v, FS_STEADY_COST + 1);
+    return fs_evaluate_steady(w, t, at->v, FS_STEADY_COST + 1);
 }
 
 /* Takes the last step. An equation that depends on the others was left out of it, and may not hold.
@@ -85,7 +85,7 @@ static FS_COMPACT int fs_finish_steady(fs_targeting *t, fs_steady *at) {
 }
 
 /* Moves along the step, from this length down. Returns the length taken, or 0. */
-static FS_COMPACT fs_real fs_search_steady(fs_nlp *s, fs_targeting *t, fs_steady *at,
+static FS_COMPACT fs_real fs_search_steady(fs_workspace *w, fs_targeting *t, fs_steady *at,
                                            fs_real length) {
     const fs_real merit = fs_steady_merit(t), size = fs_norm(FS_NV, t->step);
     fs_real v[FS_NV];
@@ -96,7 +96,7 @@ static FS_COMPACT fs_real fs_search_steady(fs_nlp *s, fs_targeting *t, fs_steady
         for (int row = 0; row < FS_STEADY_COST; row++)
             t->y[row] = at->y[row] + length * (t->dual[row] - at->y[row]);
         fs_bound_steady(t, 0, v);
-        if (fs_evaluate_steady(s, t, v, FS_STEADY_COST + 1) &&
+        if (fs_evaluate_steady(w, t, v, FS_STEADY_COST + 1) &&
             (length * size <= FS_TRUSTED_STEP || fs_steady_merit(t) < merit)) {
             memcpy(at->v, v, sizeof v);
             return length;
@@ -114,10 +114,10 @@ static FS_COMPACT fs_real fs_least_steady_shift(const fs_targeting *t) {
 }
 
 /* Solves from `tried`. A point that needs a real shift is no minimum, and is not accepted. */
-static FS_COMPACT int fs_solve_steady(fs_nlp *s, fs_targeting *t) {
+static FS_COMPACT int fs_solve_steady(fs_workspace *w, fs_targeting *t) {
     fs_steady *at = &t->tried;
     fs_real reach = 1.0, last_size = INFINITY;
-    if (!fs_begin_steady(s, t, at))
+    if (!fs_begin_steady(w, t, at))
         return 0;
     for (int k = 0; k < FS_STEADY_ITERATIONS; k++) {
         if (!fs_solve_steady_qp(t, fs_least_steady_shift(t)))
@@ -126,7 +126,7 @@ static FS_COMPACT int fs_solve_steady(fs_nlp *s, fs_targeting *t) {
         if (t->shift <= FS_SINGULAR &&
             size <= (size < last_size ? FS_STEADY_TOLERANCE : FS_STEADY_ROUNDING))
             return fs_finish_steady(t, at);
-        const fs_real first = fs_min(1.0, reach / size), length = fs_search_steady(s, t, at, first);
+        const fs_real first = fs_min(1.0, reach / size), length = fs_search_steady(w, t, at, first);
         if (length == 0.0)
             return 0;
         reach = length == first ? fs_max(reach, 4.0 * length * size) : 2.0 * length * size;
@@ -136,7 +136,7 @@ static FS_COMPACT int fs_solve_steady(fs_nlp *s, fs_targeting *t) {
 }
 
 /* From `reached`, in strides that halve after a failure and double after a success. */
-static FS_COMPACT int fs_continue_steady(fs_nlp *s, fs_targeting *t, int attempts) {
+static FS_COMPACT int fs_continue_steady(fs_workspace *w, fs_targeting *t, int attempts) {
     fs_real goal[FS_SOME(FS_NP)], done = 0.0, stride = 1.0;
     memcpy(goal, t->theta, sizeof goal);
     for (int k = 0; k < attempts && done < 1.0 && stride >= FS_LEAST_STRIDE; k++) {
@@ -144,7 +144,7 @@ static FS_COMPACT int fs_continue_steady(fs_nlp *s, fs_targeting *t, int attempt
         for (int j = 0; j < FS_NP; j++)
             t->theta[j] = goal[j] + (1.0 - share) * (t->state.parameters[j] - goal[j]);
         t->tried = t->reached;
-        if (fs_solve_steady(s, t)) {
+        if (fs_solve_steady(w, t)) {
             t->reached = t->tried;
             done = share;
             stride *= 2.0;
@@ -156,11 +156,11 @@ static FS_COMPACT int fs_continue_steady(fs_nlp *s, fs_targeting *t, int attempt
     return done == 1.0;
 }
 
-FS_INTERNAL FS_COMPACT int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady,
+FS_INTERNAL FS_COMPACT int fs_find_steady(fs_workspace *w, fs_targeting *t, fs_steady *steady,
                                           int search) {
-    fs_load_steady_limits(s, t);
+    fs_load_steady_limits(w, t);
     t->reached = *steady;
-    int found = fs_continue_steady(s, t, search ? FS_CONTINUATIONS : 1);
+    int found = fs_continue_steady(w, t, search ? FS_CONTINUATIONS : 1);
     const int far = !found || fs_distance(FS_NV, steady->v, t->reached.v) > FS_OTHER_BASIN;
     unsigned pattern = 1000;
     /* The declared start, and while there is no steady state, points ever further around it. */
@@ -169,7 +169,7 @@ FS_INTERNAL FS_COMPACT int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady 
         for (int j = 0; j < FS_NV; j++)
             t->tried.v[j] = (fs_start[j] - fs_offset[j]) / fs_scale[j] +
                             2.0 * k / FS_STEADY_STARTS * fs_scatter_next(&pattern);
-        if (fs_solve_steady(s, t) &&
+        if (fs_solve_steady(w, t) &&
             (!found || t->tried.cost < t->reached.cost - FS_CLEARLY_BETTER)) {
             t->reached = t->tried;
             found = 1;
@@ -179,10 +179,10 @@ FS_INTERNAL FS_COMPACT int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady 
     return found;
 }
 
-FS_INTERNAL FS_COMPACT void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady,
+FS_INTERNAL FS_COMPACT void fs_slide_steady(fs_workspace *w, fs_targeting *t, fs_steady *steady,
                                             const fs_real *v) {
     t->tried = *steady;
     memcpy(t->tried.v, v, sizeof t->tried.v);
-    if (fs_solve_steady(s, t) && t->tried.cost <= steady->cost + FS_CLEARLY_BETTER * FS_LIGHTEST)
+    if (fs_solve_steady(w, t) && t->tried.cost <= steady->cost + FS_CLEARLY_BETTER * FS_LIGHTEST)
         *steady = t->tried;
 }

@@ -7,10 +7,10 @@
 #define FS_STEADY_EXCHANGES (40 + 4 * FS_STEADY_LIMITS)
 #define FS_STEADY_RESOLUTION FS_EITHER(1e-11, 1e-6)
 
-FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const fs_real *v,
+FS_INTERNAL FS_COMPACT int fs_evaluate_steady(fs_workspace *w, fs_targeting *t, const fs_real *v,
                                               int end) {
-    fs_integrator *in = &s->work.integrator;
-    fs_lane *y = s->work.steady, *value = y + FS_STEADY_ROWS, *slope = value + FS_STEADY_ROWS;
+    fs_integrator *in = &w->model.integrator;
+    fs_lane *y = w->model.steady, *value = y + FS_STEADY_ROWS, *slope = value + FS_STEADY_ROWS;
     fs_lane *curvature = slope + FS_STEADY_SLOPES;
     for (int j = 0; j < FS_NV; j++)
         in->v[j] = fs_splat(v[j]);

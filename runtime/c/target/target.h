@@ -5,11 +5,10 @@
 #ifndef FS_TARGET_H
 #define FS_TARGET_H
 
-#include "../nlp/nlp.h"
+#include "../ocp/workspace.h"
 #include "dense.h"
 #include "due.h"
 
-#define FS_LIMITS (FS_NB + FS_NG)
 #define FS_LAW (FS_NU + FS_SEEN) /* the inputs, then the states that the law sees: fs_seen */
 
 /* Where the rows begin. First comes the steady-state problem, in which each variable is its own
@@ -87,7 +86,7 @@ FS_INLINE int fs_law_variable(int i) {
 
 /* Evaluates all rows at v under `theta`, and H under `y`. Returns whether the rows before `end` and
  * H are finite. */
-FS_INTERNAL int fs_evaluate_steady(fs_nlp *s, fs_targeting *t, const fs_real *v, int end);
+FS_INTERNAL int fs_evaluate_steady(fs_workspace *w, fs_targeting *t, const fs_real *v, int end);
 
 /* to += factor * a row's gradient */
 FS_INTERNAL void fs_add_slopes(const fs_targeting *t, int row, fs_real factor, fs_real *to);
@@ -108,16 +107,17 @@ FS_INTERNAL int fs_solve_steady_qp(fs_targeting *t, fs_real shift);
 
 /* Moves the steady state to the parameters in `theta`, from those that the targets belong to.
  * Unless it is to search, it tries the direct way alone. Returns 0 if it finds none. */
-FS_INTERNAL int fs_find_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, int search);
+FS_INTERNAL int fs_find_steady(fs_workspace *w, fs_targeting *t, fs_steady *steady, int search);
 
 /* Moves a steady state just found to an equally good one near v, if there is one. */
-FS_INTERNAL void fs_slide_steady(fs_nlp *s, fs_targeting *t, fs_steady *steady, const fs_real *v);
+FS_INTERNAL void fs_slide_steady(fs_workspace *w, fs_targeting *t, fs_steady *steady,
+                                 const fs_real *v);
 
 /* ---- linearise.c ---- */
 
 /* From the target's v and mu: its weights, multipliers and linear term, and the linear model, whose
  * weights may still be indefinite. The rows are left evaluated there. */
-FS_INTERNAL int fs_linearise_target(fs_nlp *s, fs_targeting *t, fs_target *target,
+FS_INTERNAL int fs_linearise_target(fs_workspace *w, fs_targeting *t, fs_target *target,
                                     fs_linear *linear);
 
 FS_INTERNAL void fs_make_definite(fs_targeting *t, fs_linear *linear);
@@ -141,7 +141,7 @@ FS_INTERNAL int fs_common_gain(fs_targeting *t, fs_matrix P);
 
 /* Sets the target's shape, for the gain in K and with the rows evaluated at the target. It samples
  * the model if the design is not sized. */
-FS_INTERNAL int fs_find_region(fs_nlp *s, fs_targeting *t, int r, fs_linear *linear);
+FS_INTERNAL int fs_find_region(fs_workspace *w, fs_targeting *t, int r, fs_linear *linear);
 
 #if FS_COMMON
 /* Gives all realisations the region of least volume, shrunk to fit inside the others. */
@@ -152,11 +152,11 @@ FS_INTERNAL int fs_share_region(fs_targeting *t);
 
 /* Makes the candidates for these parameters, and changes nothing else. Returns 0 if one is missing.
  * Without `sample`, a region that has a size keeps it, as far as the limits allow. */
-FS_INTERNAL int fs_design_targets(fs_nlp *s, fs_targeting *t, const fs_real *parameters, fs_due due,
-                                  int sample);
+FS_INTERNAL int fs_design_targets(fs_workspace *w, fs_targeting *t, const fs_real *parameters,
+                                  fs_due due, int sample);
 
 /* The same for one realisation whose uncertain values have changed; for all if they share a gain.
  */
-FS_INTERNAL int fs_design_target(fs_nlp *s, fs_targeting *t, int r);
+FS_INTERNAL int fs_design_target(fs_workspace *w, fs_targeting *t, int r);
 
 #endif

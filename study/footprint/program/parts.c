@@ -7,20 +7,20 @@
 #include "tables.h"
 #include "model.h"
 
-#include "sample/sample.h"
+#include "control/control.h"
 
 #define PART(name, member) __attribute__((used)) char part_##name[sizeof((fs_solver *)0)->member]
 
 __attribute__((used)) char part_all[sizeof(fs_solver)];
-PART(qp, nlp.qp);
-PART(iterates, nlp.iterates);
-PART(best, nlp.best);
-PART(integrator, nlp.work);
-PART(tree, nlp.tree);
-PART(targets, nlp.target);
+PART(qp, work.qp);
+PART(iterates, work.iterates);
+PART(best, work.best);
+PART(integrator, work.model);
+PART(tree, ocp.tree);
+PART(targets, ocp.target);
 PART(plan, plan);
 #if FS_NP
-PART(parameters, nlp.parameters);
+PART(parameters, ocp.parameters);
 #endif
 #if FS_RETARGET
 PART(targeting, targeting);
@@ -32,7 +32,7 @@ PART(tail, tail);
 PART(shorter, shorter);
 #endif
 #if FS_CRITICAL
-PART(critical, critical);
+PART(critical, branches);
 #endif
 
-const size_t iterations_offset = offsetof(fs_solver, nlp.result.iterations);
+const size_t iterations_offset = offsetof(fs_solver, work.result.iterations);

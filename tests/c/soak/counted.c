@@ -40,7 +40,7 @@ static UNSEEN int is_aside(void *function) {
     if (function == ADDRESS(fs_probe_advance) || function == ADDRESS(fs_probe_from))
         return 1;
 #endif
-    return function == ADDRESS(fs_advance);
+    return function == ADDRESS(fs_advance_lanes);
 }
 
 UNSEEN void __cyg_profile_func_enter(void *function, void *site) {
@@ -50,7 +50,7 @@ UNSEEN void __cyg_profile_func_enter(void *function, void *site) {
         return;
     passes += function == ADDRESS(fs_riccati_factor);
     if (function == ADDRESS(fs_integrate_groups) || function == ADDRESS(fs_flow))
-        passes += 1.0 / (running->nlp.tree.nodes - 1);
+        passes += 1.0 / (running->ocp.tree.nodes - 1);
 #if FS_SENSORS
     passes += function == window_factor      ? 1.0
               : function == window_integrate ? 1.0 / window_samples
@@ -75,7 +75,7 @@ static UNSEEN int within(double bound, int status) {
 }
 
 static UNSEEN double bound(const fs_solver *s) {
-    return 650.0 + 150.0 * s->nlp.settings.max_iterations;
+    return 650.0 + 150.0 * s->settings.max_iterations;
 }
 
 #define COUNTED(name)                                                                              \

@@ -1,0 +1,300 @@
+/* A primal-dual interior point for the nonlinear programme (Wächter and Biegler 2006), whose Newton
+ * systems the tree Riccati kernel solves. Positive input pivots mean the right inertia. */
+#include "interior.h"
+
+#define FS_INTERIOR_LIMIT 500
+
+#define FS_ASYMMETRY 1e-3      /* of the first inputs; Newton's method never leaves a symmetry */
+#define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
+#define FS_BARRIER_FALL 0.2
+#define FS_LAST_BARRIER FS_EITHER(1e-4, 1e-2) /* tolerances */
+#define FS_LAST_ROUNDS 5       /* of lowering it further, while that moves the solution */
+#define FS_SINGLE_STAGNATION 4 /* steps; at that loose tolerance, a crawl looks like a valley */
+#define FS_CUT_SHORT 0.2       /* of the longest step: the model is no guide that far */
+#define FS_BLOCKED_STEP 1e-2
+#define FS_BLOCKED_STEPS 10  /* in a row; three times as many in restoration */
+#define FS_CIRCLING 60       /* iterations */
+#define FS_RUNAWAY_SHIFT 1e5 /* over the size of the objective */
+#define FS_GRACE 20          /* iterations in which restoration may disprove infeasibility */
+#define FS_SAME_BASIN 0.05   /* a distance from which Newton's method no longer strays */
+#define FS_CLEARLY_DEARER 1e-3
+#define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
+
+/* The largest slope that the objective should have. */
+FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
+    return fs_restoring(ip) ? ip->weight : ip->cost_size;
+}
+
+/* Whether the complementary products have come down to the barrier, or to rounding. */
+FS_INLINE int fs_is_central(const fs_interior_state *ip) {
+    return ip->most_product <= fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier,
+                                      FS_EITHER(1e-15, 1e-6) * fs_max(1.0, ip->strongest));
+}
+
+/* The residual is relative to the multipliers, which in restoration are as large as the weight. */
+static int fs_barrier_solved(const fs_workspace *w, const fs_interior_state *ip) {
+    const fs_real room = FS_BARRIER_SOLVED * ip->barrier;
+    const fs_real unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
+    /* After one verdict of infeasible, the cost is kept waiting until the rows hold. */
+    if (ip->options.prior && !fs_restoring(ip) &&
+        ip->current.infeasibility > ip->least_infeasibility)
+        return 0;
+    return fs_is_central(ip) && ip->residual <= fs_max(unit * room, w->settings->tolerance);
+}
+
+/* Lowers the barrier while its problem is solved. Returns 0 if that shows the rows infeasible. */
+static int fs_lower_barrier(fs_workspace *w, fs_interior_state *ip) {
+    while (ip->barrier > ip->last_barrier && fs_barrier_solved(w, ip)) {
+        if (fs_violation_stays(w, ip))
+            return fs_raise_weight(w, ip);
+        const fs_real unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
+        /* A flat cost has small residuals far from the solution, where a low barrier would jam. */
+        const fs_real fall =
+            fs_clamp(fs_max(sqrt(ip->barrier / unit), ip->size), 1e-3, FS_BARRIER_FALL);
+        ip->barrier = fs_max(fall * ip->barrier, ip->last_barrier);
+        ip->entries = 0;
+    }
+    return 1;
+}
+
+/* A step that the filter cut short leads to a damped one that closes less of the defects, as in a
+ * trust region. A whole step undoes that. */
+static void fs_adapt_steps(const fs_workspace *w, fs_interior_state *ip, fs_real length,
+                           fs_real longest) {
+    if (length < FS_CUT_SHORT * longest) {
+        ip->damping = fs_clamp(10.0 * w->qp.shift, 1e-6, 10.0 * fs_objective_size(ip));
+        if (ip->current.infeasibility > ip->least_infeasibility)
+            ip->closure = fs_max(0.01, ip->closure / 4.0);
+    } else if (length >= longest) {
+        ip->damping = ip->damping > 1e-7 ? ip->damping / 4.0 : 0.0;
+        ip->closure = fs_min(1.0, 4.0 * ip->closure);
+    }
+}
+
+/* Whether the multipliers have grown large in proof that no plan nearby keeps the hard rows. */
+static int fs_cornered(fs_workspace *w, fs_interior_state *ip) {
+    if (fs_restoring(ip) || ip->heaviest <= FS_RESTORING_WEIGHT * ip->cost_size ||
+        !fs_rows_out_of_reach(w))
+        return 0;
+    fs_measure(w, w->now);
+    ip->proven = w->now->worst;
+    ip->grace = FS_GRACE;
+    return 1;
+}
+
+/* Whether restoration has had its time since that proof, and has not got far. */
+static int fs_proof_stands(fs_workspace *w, fs_interior_state *ip) {
+    if (ip->grace == 0 || --ip->grace > 0)
+        return 0;
+    fs_measure(w, w->now);
+    return w->now->worst > 0.1 * ip->proven;
+}
+
+/* Whether restoration has long gone round without lessening what it weighs. */
+static int fs_circling(fs_interior_state *ip) {
+    const fs_real weighed = ip->current.cost / ip->weight + ip->current.infeasibility;
+    if (!fs_restoring(ip) || ip->heaviest < 0.9 * ip->weight || weighed < 0.999 * ip->record) {
+        ip->record = fs_restoring(ip) ? weighed : INFINITY;
+        ip->circled = 0;
+    }
+    return ip->circled++ > FS_CIRCLING;
+}
+
+static int fs_blocked(const fs_workspace *w, fs_interior_state *ip, fs_real length) {
+    const int crawls =
+        length < FS_BLOCKED_STEP && ip->current.infeasibility > ip->least_infeasibility;
+    ip->blocked = crawls ? ip->blocked + 1 : 0;
+    return length == 0.0 || w->qp.shift > FS_RUNAWAY_SHIFT * fs_objective_size(ip) ||
+           ip->blocked >= FS_BLOCKED_STEPS * (fs_restoring(ip) ? 3 : 1);
+}
+
+/* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
+ * the steps stop shrinking; so they may for a while in a variable that the residual hardly sees. */
+static int fs_at_last_barrier(const fs_workspace *w, fs_interior_state *ip) {
+    const fs_real tolerance = w->settings->tolerance;
+    const int near =
+        ip->barrier <= ip->last_barrier && ip->residual <= tolerance && fs_is_central(ip);
+    ip->stagnant = near && ip->size >= 0.9 * ip->last_size ? ip->stagnant + 1 : 0;
+    ip->last_size = ip->size;
+    const int patience = FS_SINGLE ? FS_SINGLE_STAGNATION : w->qp.lightest < 1.0 ? 4 : 0;
+    const int damped = FS_SINGLE && ip->damping > FS_SINGULAR;
+    return near && ((ip->size <= 10.0 * tolerance && !damped) || ip->stagnant > patience);
+}
+
+/* No barrier is small beside every part of a cost, so it is lowered until the solution stands
+ * still. Returns 0 once it does. */
+static int fs_lower_last_barrier(fs_workspace *w, fs_interior_state *ip) {
+    const fs_real lightest = w->qp.lightest;
+    fs_weigh_variables(w);
+    const fs_real fall = fs_min(w->qp.lightest / lightest, 1e-2);
+    if (ip->rounds == FS_LAST_ROUNDS ||
+        (ip->rounds > 0 && ip->moved <= 10.0 * w->settings->tolerance && fall == 1e-2))
+        return 0;
+    ip->rounds++;
+    ip->last_barrier *= fall;
+    ip->moved = 0.0;
+    ip->last_size = INFINITY;
+    return 1;
+}
+
+/* Whether it is clear already that the run ends at the best solution known, or at a dearer one.
+ * Returns FS_NO_PROGRESS if not. */
+static FS_COMPACT fs_exit fs_compare_with_best(const fs_workspace *w, const fs_interior_state *ip,
+                                               fs_real length) {
+    fs_real apart = 0.0;
+    if (w->best.kind != FS_SOLUTION || w->qp.shift > fs_max(ip->damping, FS_SINGULAR))
+        return FS_NO_PROGRESS;
+    for (int i = 0; i < w->ocp->tree.nodes && apart < FS_SAME_BASIN; i++) {
+        const fs_real *v = w->now->point[i].v, *best = w->best.point[i].v;
+        apart = fs_max(apart, i < w->ocp->tree.inner ? fs_distance(FS_NV, v, best)
+                                                     : fs_distance(FS_NX, v + FS_NU, best + FS_NU));
+    }
+    if (apart < FS_SAME_BASIN)
+        return FS_JOINS_INCUMBENT;
+    /* Near a central point, the cost can fall by no more than the complementary products. */
+    const fs_real gain = 2.0 * (ip->pairs * ip->most_product + fabs(ip->slope));
+    const int central = length == 1.0 && ip->size < FS_SAME_BASIN && w->qp.shift <= FS_SINGULAR &&
+                        !fs_restoring(ip) && ip->residual <= FS_NEARLY_SOLVED;
+    return central &&
+                   ip->current.cost - gain > w->best.cost + FS_CLEARLY_DEARER * fabs(w->best.cost)
+               ? FS_COSTS_MORE
+               : FS_NO_PROGRESS;
+}
+
+/* Iterates until the last barrier problem is solved, or says why not. */
+static FS_APART fs_exit fs_follow_barrier(fs_workspace *w, fs_interior_state *ip, int limit) {
+    ip->last_barrier = FS_LAST_BARRIER * w->settings->tolerance * w->qp.lightest;
+    ip->last_size = INFINITY;
+    for (int left = limit; left > 0; left--) {
+        if (!isfinite(ip->residual + ip->current.cost))
+            return FS_NO_PROGRESS;
+        if (fs_out_of_passes(&w->qp.timer))
+            return FS_OUT_OF_BUDGET;
+        if (!fs_lower_barrier(w, ip))
+            return FS_LOCALLY_INFEASIBLE;
+        if (!fs_newton_direction(w, ip, ip->damping)) {
+            if (!fs_qp_convexify(&w->qp, 0.0) || !fs_restore(w, ip))
+                return FS_NO_PROGRESS;
+            continue;
+        }
+        ip->indefinite |= w->qp.shift > fs_max(ip->damping, FS_SINGULAR);
+        w->nonconvex |= ip->indefinite;
+        w->result.residual = fs_max(ip->residual, ip->most_product);
+        if (fs_at_last_barrier(w, ip)) {
+            if (fs_lower_last_barrier(w, ip))
+                continue;
+            /* The products of huge multipliers end at their rounding, so they count relatively. */
+            w->result.residual =
+                fs_max(ip->residual, ip->most_product / fs_max(1.0, ip->strongest));
+            return FS_CONVERGED;
+        }
+
+        const fs_real longest = ip->longest, length = fs_filter_search(w, ip);
+        w->result.iterations += length > 0.0;
+        if (fs_budget_spent(w))
+            return FS_OUT_OF_BUDGET;
+        if (length == 0.0 && ip->rounds > 0 && w->result.residual <= w->settings->tolerance)
+            return FS_CONVERGED; /* rounding hides what is left to gain */
+        const fs_exit known = length > 0.0 ? fs_compare_with_best(w, ip, length) : FS_NO_PROGRESS;
+        if (known != FS_NO_PROGRESS)
+            return known;
+        if (length > 0.0) {
+            ip->moved += length * ip->size;
+            fs_adapt_steps(w, ip, length, longest);
+            fs_linearise(w, ip);
+        }
+        const int cornered = length > 0.0 && fs_cornered(w, ip);
+        if ((cornered && ip->options.prior == FS_TO_CONFIRM) || fs_proof_stands(w, ip))
+            return FS_LOCALLY_INFEASIBLE;
+        if (fs_circling(ip) || ((fs_blocked(w, ip, length) || cornered) && !fs_restore(w, ip)))
+            return FS_NO_PROGRESS;
+    }
+    return FS_TOO_MANY_ITERATIONS;
+}
+
+/* Drops the traces of multipliers that the barrier leaves on rows that are not active. */
+static FS_COMPACT void fs_leave_interior(fs_workspace *w) {
+    for (int i = 0; i < w->ocp->tree.nodes; i++)
+        for (int row = 0; row < FS_NROW; row++) {
+            fs_real *mu = &w->now->point[i].mu[row];
+            const fs_stored_side *side = &w->qp.barrier[row][*mu > 0.0];
+            const fs_real slack = side->slack[i], excess = side->excess[i],
+                          rest = -side->smaller[i];
+            if (w->ocp->lower[row] < w->ocp->upper[row] && fabs(*mu) <= slack * w->qp.lightest)
+                *mu = 0.0;
+            else if (w->ocp->soft[row] > 0.0 && rest > 0.0 && rest < excess)
+                *mu = (*mu > 0.0 ? 1.0 : -1.0) *
+                      (fs_weight(&w->qp, i, row) + FS_BEND(&w->qp, i, row) * excess);
+            else if (w->ocp->lower[row] < w->ocp->upper[row] && slack == 0.0)
+                *mu = 0.0;
+        }
+    fs_invalidate(w);
+}
+
+/* Moves an input that was saved past a limit that the barrier alone keeps it from. */
+static void fs_press_input(fs_workspace *w, int i, int row, int input) {
+    const fs_real mu = w->now->point[i].mu[row], slack = w->qp.barrier[row][mu > 0.0].slack[i];
+    if (slack < FS_INSIDE && fabs(mu) > slack)
+        fs_saved_variables(w, i)[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
+}
+
+/* Offers the simulation of a failed run, as it is and with its inputs on their limits. */
+static FS_COMPACT void fs_keep_last_attempt(fs_workspace *w) {
+    fs_save_variables(w);
+    for (int i = 0; i < w->ocp->tree.inner; i++) {
+        for (int j = 0; j < FS_NPREV; j++)
+            if (fs_change_row[j] >= 0)
+                fs_press_input(w, i, fs_change_row[j], fs_remembered[j]);
+        for (int j = 0; j < FS_NU; j++) {
+            fs_press_input(w, i, j, j);
+            fs_saved_variables(w, i)[j] =
+                fs_clamp(fs_saved_variables(w, i)[j], w->ocp->lower[j], w->ocp->upper[j]);
+        }
+    }
+    if (fs_rollout(w, FS_ALONG_ITERATE, INFINITY))
+        fs_keep_plan(w, w->trial);
+    fs_restore_variables(w);
+    if (fs_rollout(w, FS_ALONG_ITERATE, INFINITY))
+        fs_keep_plan(w, w->trial);
+}
+
+FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *own,
+                                            fs_interior_options options) {
+    fs_interior_state *ip = memset(own, 0, sizeof *own);
+    ip->options = options;
+    ip->barrier = options.barrier;
+    ip->weight = INFINITY;
+    ip->cost_size = 1.0;
+    ip->record = INFINITY;
+    const fs_real distance = fs_min(FS_INSIDE, sqrt(ip->barrier));
+    w->rounds_regions = 1;
+    fs_set_elastic(w, FS_MOST_ELASTIC);
+    fs_nudge(w, FS_ASYMMETRY, 1);
+    fs_push_inside(w, distance);
+    fs_restart(w, ip, distance);
+    fs_weigh_variables(w);
+    for (int i = 1; i < w->ocp->tree.nodes; i++)
+        ip->cost_size = fs_max(ip->cost_size, fs_norm(FS_NV, w->qp.node[i].q));
+
+    fs_exit exit = fs_follow_barrier(
+        w, ip, options.iterations ? options.iterations : fs_iteration_limit(w, FS_INTERIOR_LIMIT));
+    w->rounds_regions = w->far = 0;
+    if (exit == FS_JOINS_INCUMBENT || exit == FS_COSTS_MORE || exit == FS_OUT_OF_BUDGET)
+        return exit;
+    const fs_real residual = w->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
+    fs_measure(w, w->now);
+    if (exit == FS_CONVERGED && w->now->worst > w->settings->tolerance)
+        exit = FS_LOCALLY_INFEASIBLE;
+    if (exit == FS_LOCALLY_INFEASIBLE || !(residual <= FS_NEARLY_SOLVED)) {
+        if (isfinite(residual))
+            fs_keep_last_attempt(w);
+        return exit;
+    }
+    const int minimum = w->qp.shift <= flat || fs_riccati_factor(&w->qp, flat);
+    fs_leave_interior(w);
+    w->weighed = 0;
+    if (exit != FS_CONVERGED || !minimum)
+        return FS_NEAR_SOLUTION;
+    fs_offer(w);
+    return exit;
+}

@@ -1,0 +1,111 @@
+/* Backtracking on an exact penalty function, with one second-order correction.
+ *
+ * A heavy penalty on a curved limit refuses Newton steps that lead straight to the solution. So a
+ * warm solve that has the interior point behind it may take a few of those regardless. */
+#include "methods.h"
+
+#define FS_ARMIJO 1e-4
+#define FS_SHORTEST 1e-6
+#define FS_ROUNDING FS_EITHER(1e-14, 1e-6)
+#define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
+#define FS_MODERATE_STEP 0.5
+
+static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, const fs_iterate *it) {
+    fs_real merit = it->cost;
+    for (int i = 0; i < w->ocp->tree.nodes; i++)
+        merit += w->ocp->tree.node[i].probability *
+                 (own->penalty[i] * it->values[i].defect +
+                  fs_min(own->penalty[i], w->qp.elastic) * it->values[i].violation);
+    return merit;
+}
+
+/* Keeps each node's penalty above its new multipliers, and lets it sink slowly towards them. */
+static void fs_update_penalties(fs_workspace *w, fs_sqp_workspace *own) {
+    for (int i = 0; i < w->ocp->tree.nodes; i++) {
+        const fs_qp_step *step = &w->qp.step[i];
+        fs_real need = 1e-4;
+        for (int j = 0; i > 0 && j < FS_NX; j++)
+            need = fs_max(need, fabs(w->now->point[i].lambda[j] + step->lambda[j]));
+        for (int row = FS_NU; row < FS_NROW; row++)
+            if (w->ocp->soft[row] == 0.0)
+                need = fs_max(need, fabs(step->mu[row]));
+        own->penalty[i] = (float)fs_max(1.5 * need, (own->penalty[i] + 1.5 * need) / 2.0);
+    }
+}
+
+/* The merit function's slope along the step. Where the Hessian is indefinite that may be uphill,
+ * and the penalties then rise if the step gains feasibility. */
+static fs_real fs_merit_slope(fs_workspace *w, fs_sqp_workspace *own,
+                              const fs_prediction *prediction, fs_real *merit) {
+    const fs_real slope = prediction->slope + w->qp.elastic * prediction->violation;
+    fs_real gain = (*merit = fs_merit(w, own, w->now)) - w->now->cost;
+    if (slope > 0.9 * gain && slope < 100.0 * gain && prediction->violation == 0.0) {
+        for (int i = 0; i < w->ocp->tree.nodes; i++)
+            own->penalty[i] *= (float)(1.5 * slope / gain);
+        gain = (*merit = fs_merit(w, own, w->now)) - w->now->cost;
+    }
+    return slope - gain;
+}
+
+/* No variable moves by more than its scale, or than the iterate's size if that is larger. */
+static fs_real fs_longest_step(const fs_workspace *w, fs_real size) {
+    fs_real reach = 1.0;
+    for (int i = 0; size > reach && i < w->ocp->tree.nodes; i++)
+        reach = fs_max(reach, fs_norm(FS_NV, w->now->point[i].v));
+    return fs_min(1.0, reach / size);
+}
+
+static fs_real fs_try_step(fs_workspace *w, fs_sqp_workspace *own, fs_real length, fs_real ahead) {
+    fs_take_step(w, length);
+    if (ahead > 0.0) {
+        fs_add_drift(w);
+        fs_evaluate_ahead(w, ahead);
+    } else {
+        fs_evaluate(w, w->trial, 0, w->ocp->tree.nodes, FS_GRADIENT);
+    }
+    fs_measure(w, w->trial);
+    return isfinite(w->trial->error) ? fs_merit(w, own, w->trial) : INFINITY;
+}
+
+FS_INTERNAL fs_real fs_line_search(fs_workspace *w, fs_sqp_workspace *own,
+                                   const fs_prediction *prediction, fs_real best_error,
+                                   fs_real ahead, int *watchdog_steps) {
+    const fs_real shift = w->qp.shift;
+    fs_real merit, length = fs_longest_step(w, prediction->size);
+    fs_update_penalties(w, own);
+    const fs_real slope = fs_merit_slope(w, own, prediction, &merit);
+    const fs_real ceiling = merit + FS_ROUNDING * (w->ocp->tree.horizon + fabs(merit));
+    const int downhill = merit + slope <= ceiling;
+    fs_real reached = fs_try_step(w, own, length, ahead);
+
+    if (length == 1.0 && shift <= FS_SINGULAR &&
+        w->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
+        return 1.0;
+    if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
+        return length;
+    if (*watchdog_steps > 0 && length == 1.0 && prediction->size <= FS_MODERATE_STEP &&
+        isfinite(reached)) {
+        --*watchdog_steps;
+        return 1.0;
+    }
+    if (!downhill || ahead > 0.0 || fs_late(&w->qp.timer))
+        return 0.0;
+
+    if (length == 1.0 && isfinite(reached)) {
+        fs_load_correction(w, w->trial);
+        if (fs_active_set_solve(&w->qp, shift, 3) &&
+            fs_try_step(w, own, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
+            return 1.0;
+        fs_load_qp(w);
+        if (!fs_timed_qp(w, shift, 0, FS_WHATEVER_IT_TAKES))
+            return 0.0;
+    }
+    while (length > FS_SHORTEST && !fs_late(&w->qp.timer)) {
+        const fs_real parabola = -slope * length / (2.0 * (reached - merit - length * slope));
+        length *= isfinite(parabola) ? fs_clamp(parabola, 0.2, 0.5) : 0.2;
+        reached = fs_try_step(w, own, length, 0.0);
+        if (reached <= ceiling + FS_ARMIJO * length * slope)
+            return length;
+    }
+    return 0.0;
+}

@@ -1,0 +1,276 @@
+/* SQP with the exact Hessian and a line search.
+ *
+ * Hard rows other than input bounds are elastic in the QP, so it is never infeasible. Their weight
+ * rises when the violation stops falling; if that happens at the highest weight, the problem is
+ * reported as infeasible.
+ *
+ * Second derivatives cost several times more than residuals. A node's matrices are therefore
+ * computed again only once it has drifted, or when convergence is slow. */
+#include "methods.h"
+
+#define FS_ALONE_ITERATIONS 300
+#define FS_BACKED_ITERATIONS 30
+#define FS_FINISHING_ITERATIONS 10
+#define FS_APPROACH 6       /* iterations towards a simulation, once a feasible one is known */
+#define FS_MOST_SETBACKS 3  /* short steps, and QPs that cannot keep the hard rows */
+#define FS_WATCHDOG_STEPS 3 /* full steps that the merit function need not approve */
+#define FS_SHORT_STEP 0.1
+#define FS_NO_STEP FS_EITHER(1e-14, 1e-7)
+#define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
+#define FS_DRIFT 2e-3
+#define FS_MOVING_DRIFT                                                                            \
+    1e-2 /* under data that move at every sample, and the whole plan with them */
+#define FS_SHORT_PLAN_DRIFT 3e-2 /* in a short plan, all of which moves at every sample */
+#define FS_SLOW 0.05             /* a step that shrinks by less than this asks for fresh matrices */
+#define FS_MOST_DAMPING 1e6
+#define FS_CONFIDENT_STEP 0.5
+#define FS_MILDLY_NONLINEAR 2.0 /* a difference of scaled slopes, summed over the horizon */
+#define FS_CREDIBLE_DEFECT 0.3
+#define FS_DEAR_STAGES 16
+#define FS_NUDGES 3
+#define FS_NUDGE 0.025
+#define FS_WORTH_SHARING 300 /* passes; half as many let the interior point make an iteration */
+
+/* From cold, a hard QP is worth solving if the start is near, if the dynamics are much the same at
+ * both ends of the plan, or if they took longer to linearise than the QP will: a stage of the
+ * integrator costs about one factorisation. */
+static fs_qp_effort fs_effort(const fs_workspace *w, fs_sqp_mode mode) {
+    if (mode != FS_COLD)
+        return mode == FS_FINISHING ? FS_ACTIVE_SET_ONLY
+               : mode == FS_WARM    ? FS_FROM_GUESS
+                                    : FS_WHATEVER_IT_TAKES;
+    const fs_qp_node *first = &w->qp.node[1], *last = &w->qp.node[w->ocp->tree.inner];
+    fs_real apart = 0.0;
+    for (int j = 0; j < FS_NY; j++)
+        apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
+    const int credible =
+        w->now->defect <= FS_CREDIBLE_DEFECT || apart * w->ocp->tree.horizon <= FS_MILDLY_NONLINEAR;
+    const int dear = FS_STAGES * fs_substeps(&w->model.integrator) >= FS_DEAR_STAGES;
+    return credible || dear ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
+}
+
+/* What the iterations have learnt about the problem. */
+typedef struct {
+    fs_sqp_mode mode;
+    fs_sqp_workspace *own;
+    fs_real damping;    /* the least shift of the Hessian */
+    int convex;         /* the next QP is to be made convex */
+    fs_real drift;      /* from which matrices are computed again */
+    fs_real most_drift; /* the same while convergence is fast */
+    int confident;      /* every step so far was a full one */
+    fs_real best_error, last_size, length;
+    int nudges, unshifted, setbacks, shortened, watchdog_steps;
+} fs_progress;
+
+/* Whether hard rows are violated and the QP sees no way to lessen that. */
+static int fs_stuck(const fs_workspace *w, const fs_prediction *prediction, int converged) {
+    const fs_iterate *now = w->now;
+    return now->worst > w->settings->tolerance &&
+           (converged || (prediction->violation >= 0.999 * now->violation &&
+                          now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
+}
+
+static void fs_leave_saddle(fs_workspace *w, fs_progress *progress) {
+    fs_nudge(w, FS_NUDGE, (unsigned)++progress->nudges);
+    for (int i = 0; i < w->ocp->tree.inner; i++)
+        for (int j = 0; j < FS_NU; j++)
+            w->now->point[i].mu[j] = 0.0;
+    fs_guess_sides(w);
+    progress->best_error = INFINITY;
+    w->nonconvex = 1;
+}
+
+/* The plan takes the last, tiny step as well, which makes it far more exact than the tolerance. */
+static fs_exit fs_finish(fs_workspace *w, const fs_prediction *prediction) {
+    const fs_real length = prediction->size <= 10.0 * w->settings->tolerance;
+    fs_step_to_plan(w, length);
+    w->trial->cost = w->now->cost + length * prediction->slope;
+    return FS_CONVERGED;
+}
+
+/* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.
+ * Returns 0 when nothing is left to try. */
+static int fs_retreat(fs_workspace *w, fs_progress *progress) {
+    if (fs_refresh(w, 0.0))
+        return 1;
+    if (progress->convex && progress->mode <= FS_WARM)
+        return 0;
+    if (progress->convex)
+        progress->damping = fs_max(1e-4, 100.0 * fs_max(progress->damping, w->qp.shift));
+    progress->convex = 1;
+    fs_guess_sides(w);
+    return progress->damping <= FS_MOST_DAMPING * w->qp.elastic && !fs_find_nan(w);
+}
+
+/* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
+static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_prediction *prediction) {
+    const fs_real size = prediction->size;
+    const fs_real drift = size > FS_SLOW * progress->last_size
+                              ? fs_min(0.01 * size, progress->most_drift)
+                              : progress->most_drift;
+    const int ahead =
+        progress->confident && size > drift && size < FS_CONFIDENT_STEP && w->qp.shift == 0.0;
+    progress->best_error = fs_min(progress->best_error, w->now->error);
+    const fs_real length = fs_line_search(w, progress->own, prediction, progress->best_error,
+                                          ahead ? drift : 0.0, &progress->watchdog_steps);
+    if (length == 0.0) {
+        if (ahead)
+            fs_invalidate(w);
+        progress->confident = 0;
+        return 0.0;
+    }
+    if (!ahead)
+        fs_add_drift(w);
+    fs_swap_iterates(w);
+
+    if (length * size < 0.5 && length < 0.2)
+        progress->damping = fs_max(1e-5, 6.0 * fs_max(progress->damping, w->qp.shift));
+    else if (length == 1.0)
+        progress->damping = progress->damping > 1e-5 ? progress->damping / 10.0 : 0.0;
+    progress->confident &= length == 1.0;
+    progress->drift = length * drift;
+    progress->last_size = size;
+    progress->convex = 0;
+    return length;
+}
+
+/* The outcome of one pass of the SQP. */
+typedef enum { FS_MOVED, FS_STAYED, FS_ENDED } fs_pass_outcome;
+
+/* At a KKT point: ends the solve if it is a minimum, and otherwise changes something. */
+static fs_pass_outcome fs_examine(fs_workspace *w, fs_progress *progress,
+                                  const fs_prediction *prediction, fs_exit *exit) {
+    if (progress->damping > 0.0 || progress->convex) { /* a damped step proves nothing */
+        progress->damping = progress->convex = 0;
+        return FS_STAYED;
+    }
+    const int shifted = w->qp.shift > FS_SINGULAR;
+    const fs_curvature curvature = fs_test_curvature(w);
+    if (curvature != FS_SADDLE && shifted && !progress->unshifted) { /* nor does a shifted one */
+        w->qp.last_shift = 0.0;
+        progress->unshifted = 1;
+        return FS_STAYED;
+    }
+    /* A doubtful point that every nudge leads back to is a minimum in a corner. */
+    if (curvature == FS_MINIMUM || (curvature == FS_DOUBTFUL && progress->nudges == FS_NUDGES)) {
+        *exit = fs_finish(w, prediction);
+        return FS_ENDED;
+    }
+    if (fs_refresh(w, 0.0))
+        return FS_STAYED;
+    *exit = FS_SADDLE_POINT;
+    if (progress->nudges == FS_NUDGES)
+        return FS_ENDED;
+    fs_leave_saddle(w, progress);
+    return FS_STAYED;
+}
+
+/* Under a limit on the passes, a QP gets half of those that are left. One that cannot be solved
+ * would else take them all, at every sample. Returns 1 if solved, or -1 if it used up its half. */
+static int fs_rationed_qp(fs_workspace *w, const fs_progress *progress) {
+    fs_timer *timer = &w->qp.timer;
+    const uint32_t most = timer->most_passes;
+    if (most >= timer->passes + FS_WORTH_SHARING)
+        timer->most_passes -= (most - timer->passes) / 2;
+    const int solved =
+        fs_timed_qp(w, progress->damping, progress->convex, fs_effort(w, progress->mode));
+    const int cut_short = fs_out_of_passes(timer);
+    timer->most_passes = most;
+    return solved ? 1 : -cut_short;
+}
+
+/* One QP from the measured iterate, and what follows from it. Sets the exit if it ends. */
+static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progress, fs_exit *exit) {
+    const int backed = progress->mode <= FS_WARM;
+    *exit = FS_NO_PROGRESS;
+    if (!isfinite(w->now->error))
+        return FS_ENDED;
+    fs_load_qp(w);
+    const int solved = fs_rationed_qp(w, progress);
+    if (solved <= 0) {
+        if (fs_late(&w->qp.timer))
+            return FS_STAYED;
+        return !backed && solved == 0 && fs_retreat(w, progress) ? FS_STAYED : FS_ENDED;
+    }
+    const fs_prediction prediction = fs_predict_step(w);
+    const int converged = fs_converged(w, prediction.size, progress->last_size);
+    w->nonconvex |= w->qp.shift > FS_SINGULAR;
+
+    if (fs_stuck(w, &prediction, converged)) {
+        if (w->qp.elastic < FS_MOST_ELASTIC) {
+            fs_set_elastic(w, 100.0 * w->qp.elastic);
+            progress->best_error = INFINITY;
+            return FS_STAYED;
+        }
+        if (prediction.size <= 1e-2 || w->qp.shift <= 1.0) /* a large shift can hide a way out */ {
+            *exit = FS_LOCALLY_INFEASIBLE;
+            return FS_ENDED;
+        }
+    } else if (converged) {
+        return fs_examine(w, progress, &prediction, exit);
+    }
+    progress->setbacks += prediction.violation > w->settings->tolerance;
+    if (backed && progress->setbacks >= FS_MOST_SETBACKS)
+        return FS_ENDED;
+    progress->length = fs_move(w, progress, &prediction);
+    if (progress->length > 0.0) {
+        progress->setbacks += progress->length < FS_SHORT_STEP || prediction.size < FS_NO_STEP;
+        progress->shortened += progress->length < 1.0;
+        w->nonconvex |= progress->shortened > 1; /* one is the usual price of a distant start */
+        return FS_MOVED;
+    }
+    return fs_late(&w->qp.timer) || fs_retreat(w, progress) ? FS_STAYED : FS_ENDED;
+}
+
+FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_mode mode) {
+    const fs_real most_drift = FS_ON_TAIL(w->ocp)         ? FS_SHORT_PLAN_DRIFT
+                               : FS_NP > 0 && w->outdated ? FS_MOVING_DRIFT
+                                                          : FS_DRIFT;
+    fs_progress progress = {.mode = mode,
+                            .own = own,
+                            .drift = most_drift,
+                            .most_drift = most_drift,
+                            .best_error = INFINITY,
+                            .last_size = INFINITY,
+                            .watchdog_steps = mode == FS_WARM ? FS_WATCHDOG_STEPS : 0,
+                            .confident = 1};
+    int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
+               : mode <= FS_WARM    ? FS_BACKED_ITERATIONS
+                                    : fs_iteration_limit(w, FS_ALONE_ITERATIONS);
+    fs_pass_outcome outcome = FS_STAYED;
+    fs_exit exit;
+    fs_begin_qps(w);
+    memset(own->penalty, 0, (size_t)w->ocp->tree.nodes * sizeof own->penalty[0]);
+    for (int idle = 0; idle < FS_IDLE_PASSES;) {
+        fs_refresh(w, progress.drift);
+        if (outcome == FS_STAYED)
+            fs_measure(w, w->now);
+        outcome = fs_sqp_pass(w, &progress, &exit);
+        w->result.residual = w->now->error;
+        if (outcome == FS_ENDED)
+            return exit;
+        const int moved = outcome == FS_MOVED;
+        w->result.iterations += moved;
+        idle = moved ? 0 : idle + 1;
+        if (fs_budget_spent(w))
+            return FS_OUT_OF_BUDGET;
+        if (!moved)
+            continue;
+        fs_keep_plan(w, w->trial); /* the iterate before this step */
+        if (mode == FS_UNTIL_FEASIBLE) {
+            const int feasible =
+                fs_rollout(w, FS_ALONG_ITERATE, FS_STRICT * w->settings->tolerance);
+            fs_keep_plan(w, w->trial);
+            if (feasible && fs_stayed_near(w))
+                return FS_STOPPED_EARLY;
+            left = w->best.kind == FS_FEASIBLE && left > FS_APPROACH ? FS_APPROACH : left;
+        } else if (progress.length == 1.0 && fs_rule_met(w) &&
+                   fs_rollout(w, FS_ALONG_ITERATE, w->settings->tolerance)) {
+            /* A rule looks at the step alone, so it counts only if the plan can be carried out. */
+            return FS_STOPPED_EARLY;
+        }
+        if (--left == 0)
+            return FS_TOO_MANY_ITERATIONS;
+    }
+    return FS_NO_PROGRESS;
+}

@@ -1,0 +1,69 @@
+/* What the verifier reads off a plan: its residuals, and each limit's margin and price. */
+#include "solve.h"
+
+/* In a sound scale, a unit of an input moves something by more than this, and a unit of anything
+ * moves a state by less than its inverse. */
+#define FS_LEAST_EFFECT 1e-3
+
+/* The most that a unit of an input does at a node: to a state, to a row, or to the cost's slope. */
+static fs_real fs_input_effect(const fs_workspace *w, int i, int j) {
+    const fs_qp_node *node = &w->qp.node[i], *edge = &w->qp.node[w->ocp->tree.node[i].first_child];
+    fs_real effect = sqrt(fabs(FS_ROW(node->H, j)[j]));
+    for (int k = 0; k < FS_NY; k++)
+        effect = fs_max(effect, fabs(edge->J[k][j]));
+    for (int k = 0; k < FS_NC; k++)
+        effect = fs_max(effect, fabs(node->C[k][j]));
+    return effect;
+}
+
+/* By how much a variable's scale is too small, or 1. A residual is small in a tiny scale however
+ * wrong the plan is, so it is measured over the move that the variable needs to have an effect. */
+static fs_real fs_scale_shortfall(const fs_workspace *w, int j) {
+    const fs_ocp *ocp = w->ocp;
+    fs_real effect = FS_TINY;
+    if (j >= FS_NU)
+        return fs_max(1.0, FS_LEAST_EFFECT * fs_norm(FS_NS, w->qp.node[1].J[j - FS_NU]));
+    for (int i = 0; i < ocp->tree.inner && effect < FS_LEAST_EFFECT; i++)
+        effect = fs_max(effect, fs_input_effect(w, i, j));
+    return fs_max(1.0, FS_LEAST_EFFECT * fs_min(1.0 / effect, ocp->upper[j] - ocp->lower[j]));
+}
+
+FS_INTERNAL FS_APART fs_real fs_stationarity(const fs_workspace *w) {
+    fs_real largest = w->now->error;
+    for (int j = 0; j < FS_NU + FS_NY; j++) {
+        const fs_real shortfall = fs_scale_shortfall(w, j);
+        for (int i = 0; shortfall > 1.0 && i < w->ocp->tree.nodes; i++) {
+            fs_real residual[FS_NV];
+            const fs_real multipliers = fs_norm(FS_NX, w->now->point[i > 0 ? i : 1].lambda);
+            fs_node_residual(w, w->now, i, residual);
+            largest = fs_max(largest, shortfall * fabs(residual[j]) / fs_max(1.0, multipliers));
+        }
+    }
+    return largest;
+}
+
+FS_INTERNAL FS_APART void fs_report_limits(fs_workspace *w) {
+    const fs_ocp *ocp = w->ocp;
+    fs_real *margin = w->result.margin, *price = w->result.price;
+    FS_UNROLL
+    for (int row = 0; row < FS_LIMITS; row++) {
+        fs_real least = INFINITY, most = -INFINITY, sum = 0.0;
+        for (int i = 0; i < ocp->tree.nodes; i++)
+            if (fs_row_applies(ocp, i, row)) {
+                const fs_real value = fs_row_value(w->trial, i, row);
+                least = value < least ? value : least;
+                most = value > most ? value : most;
+                sum += ocp->tree.node[i].probability * fabs(w->trial->point[i].mu[row]);
+            }
+        margin[row] = fs_row_scale[row] *
+                      fs_min(least - fs_user_limit(ocp, row, 0), fs_user_limit(ocp, row, 1) - most);
+        price[row] = sum * FS_COST_SCALE / fs_row_scale[row];
+    }
+    /* A constraint with an uncertain parameter has a row for each branch. The first tells of all.
+     */
+    for (int row = FS_LIMITS - 1; FS_NR > 1 && row > 0; row--)
+        if (fs_row_realisation[row] > 0) {
+            margin[row - 1] = fs_min(margin[row - 1], margin[row]);
+            price[row - 1] += price[row];
+        }
+}

@@ -1,0 +1,283 @@
+/* The search for the best plan of one problem.
+ *
+ * Most solves end with the first method. Where that does poorly, or a cold start shows signs of
+ * other minima, the interior point runs from one start after another until two agree (multistart).
+ * In a build without it, the SQP does. */
+#include "solve.h"
+
+#define FS_CENTRING_BARRIER                                                                        \
+    10.0 /* draws a plan away from all its limits before the cost counts                           \
+          */
+#define FS_SAME_MINIMUM FS_EITHER(1e-5, 2e-4) /* relative, in the cost */
+#define FS_LONGEST_WAIT 1024                  /* warm solves between looks for a better minimum */
+#define FS_AGREEING 2                         /* runs that end at one cost settle the search */
+#define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */
+/* So many runs must find no feasible plan; more if the verdict may hold only locally. */
+#define FS_AGREEING_INFEASIBLE 2
+#define FS_AGREEING_LOCALLY_INFEASIBLE 5
+
+/* Neighbours differ in start and in barrier, so that their agreement means something. */
+static const struct {
+    fs_cold_start start;
+    fs_real barrier;
+} fs_starts[] = {{FS_SIMULATED, 1.0},      {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
+                 {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
+enum { FS_STARTS = sizeof fs_starts / sizeof fs_starts[0] };
+
+/* What the runs have come to so far. */
+typedef struct {
+    fs_multistart *multistart;
+    fs_exit last;
+    int going;      /* neither a budget nor a stopping rule has ended the search */
+    int holds_best; /* `now`, `trial` and the factors are those of the best solution */
+    int agreeing;   /* runs that ended at its cost */
+    int local;      /* a verdict of infeasible may hold only near where it was reached */
+    int infeasible; /* runs of the interior point that found no feasible plan */
+    int doublings;  /* of a free duration's first guess */
+    /* The failure that tells the user most. */
+    fs_exit failure;
+    int fault, fault_node, fault_stage, fault_index;
+    fs_real fault_amount, residual;
+} fs_tally;
+
+static int fs_insight(fs_exit exit) {
+    return exit == FS_BADLY_INTEGRATED     ? 3
+           : exit == FS_LOCALLY_INFEASIBLE ? 2
+                                           : exit == FS_NOT_FINITE;
+}
+
+static void fs_note_failure(fs_search *s, int interior, fs_tally *tally) {
+    fs_workspace *w = s->work;
+    const FS_PUBLIC(result) *result = &w->result;
+    if (fs_insight(tally->last) >= fs_insight(tally->failure)) {
+        tally->failure = tally->last;
+        tally->residual = result->residual;
+        tally->fault = result->fault;
+        tally->fault_node = result->fault_node;
+        tally->fault_stage = result->fault_stage;
+        tally->fault_index = result->fault_index;
+        tally->fault_amount = result->fault_amount;
+    }
+    if ((interior || !FS_HAS_INTERIOR) && tally->last == FS_LOCALLY_INFEASIBLE) {
+        /* Little can be done about an early stage, but many ways lead to a late one. */
+        tally->local |= (s->interior.indefinite || FS_DURATION) &&
+                        2 * result->fault_stage > w->ocp->tree.horizon + 1;
+        tally->infeasible++;
+    }
+    /* Substeps that are too long for the plant can be why it failed. */
+    if (FS_REFINEMENTS && interior && w->best.kind != FS_SOLUTION && tally->last != FS_NOT_FINITE &&
+        fs_check_integrator(w) == FS_REFINED)
+        tally->infeasible = 0;
+}
+
+/* Runs one method from `now`. */
+static void fs_attempt(fs_search *s, fs_method method, fs_real barrier, fs_tally *tally) {
+    fs_workspace *w = s->work;
+    const int interior = method == FS_INTERIOR ||
+                         (method == FS_CHOSEN && w->settings->solver == FS_NAMED(SOLVER_INTERIOR));
+    const fs_real before = w->best.kind == FS_SOLUTION ? w->best.cost : INFINITY;
+    const fs_interior_options options = {barrier, 0,
+                                         tally->infeasible == 0 ? FS_NOT_INFEASIBLE
+                                         : tally->local         ? FS_LOCALLY_ONLY
+                                                                : FS_TO_CONFIRM};
+    const fs_exit exit = tally->last = fs_run(s, method, options, tally->multistart);
+    tally->holds_best = 0;
+    if (exit == FS_CONVERGED) {
+        const fs_real cost = w->trial->cost;
+        const int same = fabs(cost - before) <= FS_SAME_MINIMUM * (1.0 + fabs(cost));
+        const int best = fs_keep_solution(w);
+        tally->holds_best = best && !interior;
+        tally->agreeing = same ? tally->agreeing + 1 : best ? 1 : tally->agreeing;
+        tally->multistart->has_others |= !same && before < INFINITY;
+    } else if (exit == FS_JOINS_INCUMBENT || exit == FS_COSTS_MORE) {
+        tally->agreeing += exit == FS_JOINS_INCUMBENT;
+        tally->multistart->has_others |= exit == FS_COSTS_MORE;
+    } else if (!fs_leaves_plan(exit)) {
+        fs_note_failure(s, interior, tally);
+    }
+    tally->going = (exit == FS_CONVERGED || !fs_leaves_plan(exit)) && !fs_budget_spent(w);
+}
+
+/* Returns 0 if the plant has no such start. */
+static int fs_attempt_start(fs_search *s, int k, fs_tally *tally) {
+    const int cornered = tally->infeasible && s->work->best.kind < FS_FEASIBLE;
+    tally->holds_best = 0;
+    tally->doublings += cornered; /* what cannot be done in that time may be done in twice */
+    if (!fs_start_cold(s->work, fs_starts[k].start, tally->doublings))
+        return 0;
+    fs_attempt(s, FS_HAS_INTERIOR ? FS_INTERIOR : FS_EXACT_SQP,
+               cornered ? FS_CENTRING_BARRIER : fs_starts[k].barrier, tally);
+    return 1;
+}
+
+static int fs_settled(const fs_workspace *w, const fs_tally *tally) {
+    if (w->best.kind == FS_SOLUTION)
+        return tally->agreeing >= (w->nonconvex ? FS_AGREEING : 1);
+    return w->best.kind != FS_FEASIBLE &&
+           tally->infeasible >=
+               (tally->local ? FS_AGREEING_LOCALLY_INFEASIBLE : FS_AGREEING_INFEASIBLE);
+}
+
+static int fs_on_target(const fs_workspace *w) {
+    const fs_target *target = &w->ocp->target[FS_NOMINAL];
+    return target->exists && fs_distance(FS_ND, w->best.point[w->ocp->tree.inner].v + FS_NU,
+                                         target->v + FS_NU) <= FS_ON_TARGET;
+}
+
+/* Warm solves follow their minimum even when a better one has opened elsewhere. So on a plant that
+ * has shown several, or in a solve that needed the interior point anyway, one cold start is tried
+ * as well. Each that gains nothing doubles the wait for the next. */
+static void fs_try_another_start(fs_search *s, fs_tally *tally) {
+    fs_workspace *w = s->work;
+    fs_multistart *multistart = tally->multistart;
+    const fs_real before = w->best.cost;
+    multistart->wait -= multistart->wait > 0;
+    if (w->best.kind != FS_SOLUTION || multistart->wait > 0 ||
+        (tally->holds_best && (!multistart->has_others || fs_on_target(w))))
+        return;
+    for (int k = 0; k < FS_STARTS; k++) {
+        multistart->turn = (multistart->turn + 1) % FS_STARTS;
+        if (fs_attempt_start(s, multistart->turn, tally))
+            break;
+    }
+    const int gained = w->best.cost < before - FS_SAME_MINIMUM * (1.0 + fabs(before));
+    w->result.fallback |= gained ? FS_NAMED(FALLBACK_RESTART) : 0;
+    multistart->interval =
+        gained ? FS_FIRST_WAIT
+               : multistart->interval * (multistart->interval < FS_LONGEST_WAIT ? 2 : 1);
+    multistart->wait = multistart->interval;
+}
+
+/* Puts the solution back into the first nodes of `trial`, after a simulation. */
+static void fs_restore_solution(fs_workspace *w, int nodes) {
+    memcpy(w->trial->point, w->best.point, (size_t)nodes * sizeof(fs_point));
+    for (int i = 0; FS_NC > 0 && i < nodes; i++) {
+        fs_real moved[FS_NV];
+        for (int j = 0; j < FS_NV; j++)
+            moved[j] = w->best.point[i].v[j] - w->now->point[i].v[j];
+        for (int k = 0; k < FS_NC; k++)
+            w->trial->values[i].row[k] =
+                w->now->values[i].row[k] + fs_dot(FS_NV, w->qp.node[i].C[k], moved);
+    }
+    w->trial->cost = w->best.cost;
+}
+
+FS_INTERNAL int fs_beats_holding(fs_workspace *w) {
+    if (w->best.kind == FS_SOLUTION && !w->best.met_holding)
+        fs_restore_solution(w, fs_try_holding(w));
+    return w->best.kind == FS_SOLUTION;
+}
+
+/* An easy solution still has to beat the simple simulations. */
+static void fs_compare_simulations(fs_workspace *w) {
+    fs_try_simulations(w);
+    fs_restore_solution(w, w->ocp->tree.nodes);
+}
+
+/* Leaves the best plan in `trial` and `now`, and returns how it came about. */
+static fs_exit fs_conclude_search(fs_search *s, fs_tally *tally) {
+    fs_workspace *w = s->work;
+    const fs_incumbent *best = &w->best;
+    if (!FS_ON_TAIL(w->ocp)) /* where the caller compares over the whole horizon */
+        fs_beats_holding(w);
+    /* A plan cheaper than every solution leads to another, since this method only descends. */
+    if (tally->going && best->kind == FS_FEASIBLE) {
+        fs_recall_best(w);
+        fs_attempt(s, FS_DESCEND, 0.0, tally);
+    }
+    if (best->kind == FS_SOLUTION && !tally->holds_best && !fs_budget_spent(w)) {
+        fs_recall_best(w);
+        fs_attempt(s, FS_POLISH, 0.0, tally);
+    }
+    if (best->kind == FS_SOLUTION) {
+        if (!tally->holds_best) {
+            fs_recall_best(w);
+            fs_offer_again(w);
+        }
+        return FS_CONVERGED;
+    }
+    /* Once the integrator has been found wrong, an early stop needs the same check. */
+    const fs_exit last = tally->last;
+    const int trusted = tally->failure != FS_BADLY_INTEGRATED ||
+                        (best->kind == FS_FEASIBLE && fs_integrates_well(w, best->point));
+    if (trusted && best->kind == FS_FEASIBLE && (fs_leaves_plan(last) || fs_budget_spent(w)) &&
+        !(last == FS_STOPPED_EARLY && w->trial->cost <= best->cost)) {
+        fs_recall_best(w);
+        fs_offer_again(w);
+        w->result.residual = NAN;
+        return FS_STOPPED_EARLY;
+    }
+    if (trusted && (last == FS_STOPPED_EARLY || last == FS_STOPPED_OUTSIDE))
+        return last;
+    w->result.residual = tally->residual;
+    if (tally->failure == FS_LOCALLY_INFEASIBLE && best->kind == FS_FEASIBLE) {
+        w->result.fault = FS_NAMED(FAULT_NONE);
+        return FS_NO_PROGRESS;
+    }
+    fs_note_fault(w, tally->fault, tally->fault_node, tally->fault_stage, tally->fault_index,
+                  tally->fault_amount);
+    if (tally->failure == FS_LOCALLY_INFEASIBLE && best->kind == FS_VIOLATING) {
+        fs_recall_best(w);
+        fs_evaluate(w, w->now, 0, w->ocp->tree.nodes, FS_VALUE);
+        fs_find_violation(w);
+    }
+    return tally->failure;
+}
+
+static fs_tally fs_begin_search(fs_search *s, int warm, fs_multistart *multistart) {
+    fs_workspace *w = s->work;
+    const fs_tally tally = {
+        .multistart = multistart, .last = FS_NO_PROGRESS, .failure = FS_NO_PROGRESS, .going = 1};
+    w->best.kind = FS_NO_PLAN;
+    w->best.met_holding = w->nonconvex = 0;
+    w->weighed &= warm;
+    s->cold = !warm;
+    if (!warm) { /* which owes nothing to earlier solves */
+        multistart->wait = multistart->interval = FS_FIRST_WAIT;
+        multistart->effort = 0;
+        w->qp.last_shift = 0.0;
+        for (int j = 0; j < FS_NV; j++)
+            w->qp.unit[j] = w->qp.lightest = 1.0;
+    }
+    return tally;
+}
+
+FS_INTERNAL fs_exit fs_solve_directly(fs_search *s) {
+    fs_multistart unused = {0, 0, 0, 0, 0};
+    fs_tally tally = fs_begin_search(s, 1, &unused);
+    fs_attempt(s, FS_CHOSEN, FS_WARM_BARRIER, &tally);
+    tally.going &= tally.last == FS_CONVERGED;
+    return fs_conclude_search(s, &tally);
+}
+
+FS_INTERNAL fs_exit fs_solve(fs_search *s, int warm, fs_multistart *multistart) {
+    fs_workspace *w = s->work;
+    const int interior = w->settings->solver == FS_NAMED(SOLVER_INTERIOR);
+    fs_tally tally = fs_begin_search(s, warm, multistart);
+    if (!warm && !interior)
+        fs_start_first(w);
+    if (warm || !interior) { /* else `now` is no start for this root; the table has its own */
+        fs_attempt(s, FS_CHOSEN, FS_WARM_BARRIER, &tally);
+        if (tally.going && !w->exact && w->best.kind != FS_SOLUTION)
+            fs_attempt(s, FS_EXACT_SQP, 0.0, &tally);
+    }
+    if (FS_HAS_INTERIOR && tally.going && w->best.kind != FS_SOLUTION && !interior) {
+        w->result.fallback |= FS_NAMED(FALLBACK_INTERIOR);
+        if (warm)
+            fs_attempt(s, FS_INTERIOR, FS_WARM_BARRIER, &tally);
+    }
+
+    if (tally.going && w->best.kind == FS_SOLUTION && warm) {
+        if (w->nonconvex)
+            fs_compare_simulations(w);
+        fs_try_another_start(s, &tally);
+    } else if (tally.going && w->best.kind == FS_SOLUTION && fs_settled(w, &tally)) {
+        fs_compare_simulations(w);
+    } else {
+        for (int k = 0; k < FS_STARTS && tally.going && !fs_settled(w, &tally); k++) {
+            w->result.fallback |= warm ? FS_NAMED(FALLBACK_RESTART) : 0;
+            fs_attempt_start(s, k, &tally);
+        }
+    }
+    return fs_conclude_search(s, &tally);
+}
