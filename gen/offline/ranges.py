@@ -16,6 +16,9 @@ import scipy.linalg
 from forestep.runtime.values import Array
 
 from ..describe.model import Model
+from .balance import Balancer, idle_inputs
+from .chains import plausible_sizes
+from .estimates import finite, first_known
 from .excursions import Excursions, explore, window
 from .scaling import NO_LIMIT, WIDE, Scaling, bounds_of, change_per_sample, exact_at_jumps
 
@@ -37,6 +40,8 @@ class _Linearised:
     response: Array  # how far (u, x, z) and the rows move per unit of each input, in the window
     reach: Array  # the same for (x, z) over the horizon
     growth: float  # of the most unstable mode in a sample, and at least 1
+    step: Array  # the slopes of the next x in (u, x), with that growth taken out
+    algebraic: Array  # the slopes of z in (u, x)
 
 
 def choose_scaling(
@@ -49,43 +54,73 @@ def choose_scaling(
     linear = [linearise(v) for v in anchors]
     size = np.maximum(np.abs(start), np.abs(target))
     given = np.array([each.scale or 0.0 for each in model.variables])
+    balancer, index = Balancer(model, target, theta), np.arange(model.nv)
 
     def largest(part: str) -> Array:
         return np.max([getattr(each, part) for each in linear], axis=0)
 
-    def scaling(inputs: Array, movement: Array) -> Scaling:
+    def scaling(inputs: Array, movement: Array, visited: Iterable[Array] = ()) -> Scaling:
         moved = np.r_[inputs, movement, np.zeros(model.nv - own)]
-        moved = np.maximum(moved, np.minimum(travel, _TRAVEL * _first_known(moved, np.inf)))
+        moved = np.maximum(moved, np.minimum(travel, _TRAVEL * first_known(moved, np.inf)))
         scale = _bounded_scales(model, target, size, np.where(moved > _NOISE * size, moved, 0))
         scale[:nu] = inputs
         scale = np.where(given > 0, given, scale)
-        scale = _first_known(scale, _felt(model, linear[0].jacobian, scale), size, 1)
+        unmoved = (index >= nu) & (index < own) & (moved <= _NOISE * size) & (given == 0)
+        around = [*linear, *map(linearise, visited)]
+        lifted = _lifted(model, around, scale * ~unmoved, travel, target, theta, horizon)
+        scale = first_known(given, np.maximum(scale, lifted))
+        unmoved &= lifted == 0
+        while unmoved.any() and (felt := balancer(scale, unmoved).felt).any():
+            scale = np.where(felt > 0, _bounded_scales(model, target, size, felt), scale)
+            unmoved &= felt == 0
+        scale = first_known(scale, _felt(model, linear[0].jacobian, scale), size, 1)
         scale = np.where(given > 0, given, np.maximum(scale, _FINEST * size))
         scale[own:] = scale[list(model.remembered)]
         residual = np.abs(linear[0].jacobian[model.nd :] * scale).max(axis=1, initial=0.0)
-        return Scaling(target.copy(), scale, _first_known(residual, 1), np.ones(len(model.rows)))
+        return Scaling(target.copy(), scale, first_known(residual, 1), np.ones(len(model.rows)))
 
     def simulate(inputs: Array, used: Array) -> tuple[Excursions, Array]:
         expected = np.maximum(largest("reach") @ (inputs * used), largest("drift"))
         rough = scaling(inputs, expected)
         seen = explore(model, rough, inputs * used, anchors, horizon, float(largest("growth")))
         # Late in a run the plant may blow up; and all runs may leave the model's domain at once.
-        most = _LATE_GROWTH * _first_known(np.maximum(seen.early[nu:own], expected), np.inf)
-        return seen, _first_known(np.minimum(seen.movement[nu:own], most), expected)
+        most = _LATE_GROWTH * first_known(np.maximum(seen.early[nu:own], expected), np.inf)
+        return seen, first_known(np.minimum(seen.movement[nu:own], most), expected)
 
     def input_scales(visited: Iterable[Array] = ()) -> tuple[Array, Any]:
         points = [*anchors, *visited]
         inputs, settled = _input_scales(model, points, theta, largest("response"), size, travel)
-        return _first_known(given[:nu], inputs), settled | (given[:nu] > 0)
+        return first_known(given[:nu], inputs), settled | (given[:nu] > 0)
+
+    def balanced(inputs: Array, scale: Array) -> Array:
+        """The inputs' scales, with those that the dynamics do not tell taken from a balance."""
+        found, unknown = np.zeros(model.nv), np.isin(index, np.flatnonzero(idle))
+        if idle.any():
+            each = balancer(scale, unknown)
+            found = first_known(each.needed, each.optimum)
+            found = first_known(np.maximum(found, travel), each.cost)
+        for j in np.flatnonzero(~settled & ~idle):
+            needed = balancer(np.where(unknown, 0, scale), index == j).needed[j]
+            guessed = inputs[j] in (1, size[j])  # for want of any evidence
+            found[j] = needed * (
+                needed > _ROOM * inputs[j] or (guessed and needed < inputs[j] / _ROOM)
+            )
+        within = _bounded_scales(model, target, size, found)[:nu]
+        return first_known(given[:nu], np.where(found[:nu] > 0, within, inputs))
 
     inputs, settled = input_scales()
+    idle = idle_inputs(model) & (given[:nu] == 0)
     if not settled.all():  # an input may have its effect only once the others have moved the plant
         visited = _thinned(simulate(inputs, settled)[0].points, 4)
         linear += [linearise(v) for v in visited]
         inputs = input_scales(visited)[0]
         del linear[len(anchors) :]
-    seen, movement = simulate(inputs, np.ones(nu))
-    chosen = scaling(inputs, movement)
+    seen, movement = simulate(inputs, 1.0 - idle)
+    chosen = scaling(inputs, movement, _some(seen.points))
+    mended = balanced(inputs, chosen.scale)
+    if idle.any() or not np.array_equal(mended, inputs):
+        seen, movement = simulate(mended, np.ones(nu))
+        chosen = scaling(mended, movement, _some(seen.points))
     chosen = exact_at_jumps(model, chosen)
     return replace(chosen, rows=_row_scales(model, chosen.scale, anchors, theta, seen)), seen
 
@@ -100,7 +135,7 @@ def cost_scale(
     function = model.function(*ca.hessian(model.cost + model.regularisation + model.final, model.v))
 
     def steepness(v: Array, theta: Array) -> float:
-        hessian, gradient = map(_finite, function(v, theta))
+        hessian, gradient = map(finite, function(v, theta))
         curvature = np.abs(hessian * scale * scale[:, None]).max()
         return float(max(curvature, np.abs(gradient.ravel() * scale).max()))
 
@@ -121,7 +156,7 @@ def _lineariser(model: Model, theta: Array, horizon: int) -> Callable[[Array], _
 
     def without_rounding(v: Array) -> list[Array]:
         """sin(pi) is no effect: what changes wholly with the last digits of v counts as zero."""
-        here, beside = (map(_finite, function(each, theta)) for each in (v, v * (1 + 1e-12)))
+        here, beside = (map(finite, function(each, theta)) for each in (v, v * (1 + 1e-12)))
         return [a * (np.abs(b - a) <= np.abs(a) / 2) for a, b in zip(here, beside, strict=True)]
 
     def linearise(v: Array) -> _Linearised:
@@ -137,7 +172,7 @@ def _lineariser(model: Model, theta: Array, horizon: int) -> Callable[[Array], _
         with np.errstate(all="ignore"):
             even, (factor, _) = scipy.linalg.matrix_balance(square, permute=False, separate=True)
             step = np.eye(n + 1) + even if model.discrete else scipy.linalg.expm(even)
-            step = _finite(step * factor[:, None] / factor)
+            step = finite(step * factor[:, None] / factor)
         a, b = step[nu:n, nu:n], step[nu:n, :nu]
         growth = max(1.0, float(np.abs(np.linalg.eigvals(a)).max()))
         moves = [b]
@@ -156,9 +191,30 @@ def _lineariser(model: Model, theta: Array, horizon: int) -> Callable[[Array], _
             np.vstack([response, np.abs(slopes[:, : n + na]) @ response]),
             with_z(np.eye(nu), (weights**2 * np.abs(moves)).max(axis=0))[nu:],
             growth,
+            np.c_[b, a / growth],
+            z_by_ux.astype(float),
         )
 
     return linearise
+
+
+def _lifted(
+    model: Model,
+    linear: list[_Linearised],
+    scale: Array,
+    travel: Array,
+    v: Array,
+    theta: Array,
+    horizon: int,
+) -> Array:
+    """New scales for the states that move far less than they plausibly could, and for the
+    algebraic variables that follow those; 0 for all others."""
+    x, lifted = slice(model.nu, model.nu + model.nd), np.zeros(model.nv)
+    steps = [each.step for each in linear]
+    least = plausible_sizes(model, steps, scale, v, theta, horizon) / _ROOM
+    lifted[x] = np.maximum(least, np.minimum(travel[x], _TRAVEL * least)) * (least > scale[x])
+    lifted[x.stop :][: len(model.algebraics)] = np.abs(linear[0].algebraic) @ lifted[: x.stop]
+    return lifted
 
 
 def _real_bounds(model: Model, centre: Array, size: Array, evidence: Array) -> tuple[Array, Array]:
@@ -177,8 +233,8 @@ def _bounded_scales(model: Model, centre: Array, size: Array, movement: Array) -
     It is 0 where neither is known.
     """
     lower, upper = _real_bounds(model, centre, size, movement)
-    span = _finite(upper - lower)
-    room = _first_known(span, _finite(np.minimum(centre - lower, upper - centre)))
+    span = finite(upper - lower)
+    room = first_known(span, finite(np.minimum(centre - lower, upper - centre)))
     scale = np.maximum(
         np.where(span > 0, np.minimum(span, _ROOM * movement), movement), room / WIDE
     )
@@ -195,7 +251,7 @@ def _input_scales(
     nu, own, target = model.nu, model.nv - len(model.remembered), anchors[0]
     general = np.array([row.variable is None for row in model.rows])
     row_bounds = np.array([(row.lower, row.upper) for row in model.rows], dtype=float)
-    row_spans = _finite(np.diff(row_bounds)[:, 0]) * general
+    row_spans = finite(np.diff(row_bounds)[:, 0]) * general
 
     def to_cover(lengths: Array, of_rows: Array | float = 0.0) -> Array:
         """The size of each input that moves each variable or row by its length; NaN for none."""
@@ -208,38 +264,51 @@ def _input_scales(
         return np.array([np.exp(np.median(each)) if each.size else 0.0 for each in logs])
 
     lower, upper = _real_bounds(model, target, size, travel)
-    spans, rooms = _finite(upper - lower), _finite(np.minimum(target - lower, upper - target))
+    spans, rooms = finite(upper - lower), finite(np.minimum(target - lower, upper - target))
     spans[:nu] = 0
     changes = np.array([row.name.startswith("change(") for row in model.rows])
     row_spans = np.where(row_spans < NO_LIMIT, row_spans, 0) * np.where(changes, 10, 1)
-    most = _finite(np.fmin.reduce(to_cover(spans, row_spans)))
-    most = _finite(np.minimum(_first_known(most, np.inf), _allowed_by_rows(model, target, theta)))
+    most = finite(np.fmin.reduce(to_cover(spans, row_spans)))
+    most = finite(np.minimum(first_known(most, np.inf), _allowed_by_rows(model, target, theta)))
     # An input need not take the plant far beyond where it is linear, but must take it that far.
     linear = usual(np.max([_linear_lengths(model, v, theta) for v in anchors[:4]], axis=0))
     need = np.where(linear > 0, np.clip(usual(travel), linear, _TRAVEL * linear), usual(travel))
     affordable = np.max([_affordable(model, v, theta, response[:own]) for v in anchors[:2]], axis=0)
-    need, most = _first_known(need, usual(rooms), affordable, most), _first_known(most, np.inf)
+    need, most = first_known(need, usual(rooms), affordable, most), first_known(most, np.inf)
     need = np.minimum(need, most)
 
     lower, upper = _real_bounds(model, target, size, np.r_[need, travel[nu:]])
-    span, stated = _finite(upper - lower)[:nu], _finite(np.diff(bounds_of(model), axis=0))[0, :nu]
+    span, stated = finite(upper - lower)[:nu], finite(np.diff(bounds_of(model), axis=0))[0, :nu]
     span = np.where(span <= WIDE * most, span, 0)
-    return _first_known(span, need, stated * (stated < NO_LIMIT), size[:nu], 1), span > 0
+    return first_known(span, need, stated * (stated < NO_LIMIT), size[:nu], 1), span > 0
 
 
 def _allowed_by_rows(model: Model, v: Array, theta: Array) -> Array:
-    """The width of the range that the hard rows leave each input, when it alone is moved from v."""
+    """The width of the range that the hard rows leave each input, when it alone is moved from v.
+
+    A row in which another input can make ample room, as a slack does, confines no other.
+    """
     rows = [r for r in model.rows if r.on_input and r.variable is None and r.soft is None]
     rows = [r for r in rows if r.lower < r.upper and not r.name.startswith("change(")]
     if not rows:
         return np.full(model.nu, np.inf)
     function, widths = model.function(ca.vertcat(*(r.expression for r in rows))), np.zeros(model.nu)
     lower, upper = np.array([(r.lower, r.upper) for r in rows], dtype=float).T[:, :, None]
+    (least, most), inputs = bounds_of(model), np.eye(model.nv, model.nu, dtype=bool)
+
+    def gaps(points: Array) -> Array:
+        values = function(points, theta).full()
+        return np.minimum(values - lower, upper - values)
+
+    ends = np.clip(v + np.array([[-1], [1]]) * _LADDER[-1], least, most)
+    widest = np.fmax(*(gaps(np.where(inputs, end[:, None], v[:, None])) for end in ends))
+    eases = widest > WIDE * np.abs(gaps(v))
     for j, side in itertools.product(range(model.nu), (-1, 1)):
-        values = function(v[:, None] + side * np.eye(model.nv, 1, -j) * _LADDER, theta).full()
-        kept = ((values >= lower) & (values <= upper)).all(axis=0)
-        widths[j] += np.inf if kept[-1] else (kept * _LADDER).max()
-    return _first_known(widths, np.inf)
+        within = gaps(v[:, None] + side * np.eye(model.nv, 1, -j) * _LADDER) >= 0
+        kept = within[~np.delete(eases, j, axis=1).any(axis=1)].all(axis=0)
+        reach = (kept * _LADDER).max()
+        widths[j] += np.inf if reach == _LADDER[-1] else reach
+    return first_known(widths, np.inf)
 
 
 def _linear_lengths(model: Model, v: Array, theta: Array) -> Array:
@@ -262,11 +331,11 @@ def _linear_lengths(model: Model, v: Array, theta: Array) -> Array:
 def _affordable(model: Model, v: Array, theta: Array, effect: Array) -> Array:
     """The size of each input whose cost, with that of its effects, is what can be gained at v."""
     cost = model.cost + model.regularisation + model.final
-    hessian, gradient = map(_finite, model.function(*ca.hessian(cost, model.v))(v, theta))
+    hessian, gradient = map(finite, model.function(*ca.hessian(cost, model.v))(v, theta))
     curvature = np.abs(np.diag(hessian))
     gain = np.sum(gradient.ravel()[curvature > 0] ** 2 / curvature[curvature > 0])
     with np.errstate(all="ignore"):
-        return _finite(np.sqrt(gain / (curvature[: len(effect)] @ effect**2)))
+        return finite(np.sqrt(gain / (curvature[: len(effect)] @ effect**2)))
 
 
 def _felt(model: Model, jacobian: Array, scale: Array) -> Array:
@@ -274,7 +343,7 @@ def _felt(model: Model, jacobian: Array, scale: Array) -> Array:
     known = scale[model.nu : model.nu + model.nd]
     effect = np.abs(jacobian[: model.nd][known > 0] / known[known > 0, None])
     with np.errstate(all="ignore"):
-        return _finite(1 / effect.max(axis=0, initial=0.0))
+        return finite(1 / effect.max(axis=0, initial=0.0))
 
 
 def _row_scales(
@@ -285,10 +354,10 @@ def _row_scales(
     values = model.function(ca.vertcat(*(row.expression for row in model.rows)))
     lower, upper = np.array([(row.lower, row.upper) for row in model.rows], dtype=float).T
     scales = [_row_scales_at(model, scale, v, theta, seen) for v in anchors]
-    at = [_finite(values(v, theta)).ravel() for v in anchors]
+    at = [finite(values(v, theta)).ravel() for v in anchors]
     rooms = [np.minimum(each - lower, upper - each) for each in at]
     flatter = (scales[-1] < scales[0] / 10) & (np.abs(rooms[-1]) < np.abs(rooms[0]))
-    return np.where(flatter & (scales[-1] > 0), scales[-1], _first_known(scales[0], 1))
+    return np.where(flatter & (scales[-1] > 0), scales[-1], first_known(scales[0], 1))
 
 
 def _row_scales_at(
@@ -303,35 +372,28 @@ def _row_scales_at(
     points = _thinned(np.clip(seen.points, centre - scale, centre + scale))
 
     def slopes(v: Array, theta: Array) -> Array:
-        return np.abs(_finite(function(v, theta)) * scale).max(axis=1)
+        return np.abs(finite(function(v, theta)) * scale).max(axis=1)
 
     def usual(theta: Array) -> Array:
         return np.median([slopes(v, theta) for v in [centre, *points]], axis=0)
 
-    around = _first_known(usual(theta), usual(_switched_on(theta)))
+    around = first_known(usual(theta), usual(_switched_on(theta)))
     here = slopes(centre, theta)
     chosen = np.where((here > around / 10) & (here < 10 * around), here, around)
     for i, row in enumerate(model.rows):
         if row.variable is not None:
             chosen[i] = scale[row.variable]
-    return _first_known(chosen, here)
+    return first_known(chosen, here)
 
 
 def _switched_on(theta: Array) -> Array:
     return np.where(theta == 0, 1.0, theta)
 
 
+def _some(points: Array, count: int = 4) -> Array:
+    """At random, since evenly spaced points could all be the first of a run."""
+    return np.random.default_rng(0).permutation(points)[:count]
+
+
 def _thinned(points: Array, count: int = _MOST_POINTS) -> Array:
     return points[:: max(1, len(points) // count)]
-
-
-def _first_known(*estimates: Array | float) -> Array:
-    """Element by element, the first estimate that is above zero."""
-    chosen = np.array(estimates[0], dtype=float)
-    for estimate in estimates[1:]:
-        chosen = np.where(chosen > 0, chosen, estimate)
-    return chosen
-
-
-def _finite(values: ca.DM) -> Array:
-    return np.nan_to_num(np.array(values, dtype=float), nan=0.0, posinf=0.0, neginf=0.0)
