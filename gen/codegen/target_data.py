@@ -50,21 +50,24 @@ def _add_rows(code: Code, design: Design) -> None:
 
     rates = scaling.rate(model)
     rates[list(design.ignored)] = 0
+    # A constant state keeps its declared value, unless the targets slide to where a plan ends.
+    start = (design.start - scaling.offset) / scaling.scale
+    for i in () if design.follows_plan else solver.constant:
+        rates[i] = v[nu + i] - start[nu + i]
     equations = [rates, column([v[own + k] - v[i] for k, i in enumerate(model.remembered)])]
     limits = column(
         [
             ca.SX(0)
-            if not row.throughout
+            if not binds
             else scaling.scaled(model, row.expression / scale)
             if row.variable is None
             else v[row.variable]
-            for row, scale in zip(model.rows, scaling.rows, strict=True)
+            for row, scale, binds in zip(model.rows, scaling.rows, solver.binds, strict=True)
         ]
     )
     cost, extra = scaling.scaled(model, model.cost / scaling.cost), solver.steady_only
     if (given := design.choices.terminal.steady_state) is None:
-        start = (design.start - scaling.offset) / scaling.scale
-        equations += [v[nu + i] - start[nu + i] for i in design.ignored]
+        equations += [v[nu + i] - start[nu + i] for i in design.ignored if i not in solver.placed]
         problem = [at_target(ca.vertcat(limits, *(each for each, _, _ in extra), cost))]
         sides = [(-np.inf, np.inf)] * len(model.rows) + [each[1:] for each in extra]
     else:
@@ -104,7 +107,7 @@ def _add_rows(code: Code, design: Design) -> None:
         "steady_column": columns,
         "steady_lower": lower,
         "steady_upper": upper,
-        "steady_binds": np.array([row.throughout for row in model.rows]),
+        "steady_binds": np.array(solver.binds),
         "ignored": np.isin(np.arange(model.nx), design.ignored),
     }
 

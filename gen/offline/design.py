@@ -16,6 +16,7 @@ from ..describe.options import Adaptive
 from ..describe.symbols import Translator
 from .digits import check_digits
 from .estimation import Estimation, design_estimator
+from .finals import binding_finals
 from .findings import Check, NoDesign
 from .ignored import ignored_states
 from .integration import step_function
@@ -40,7 +41,10 @@ class Design:
         self._design_points(())
         # A horizon that is fixed, and a plan without a terminal cost, stay so unless the user asks.
         complete, ignored = not self._obstacles(), ignored_states(model, choices.terminal)
-        if ignored and (self.needs_region or (complete and self.has_terminal_cost)):
+        if len(ignored) == model.nx:  # what follows a plan costs the same wherever it ends
+            if not self.needs_region:
+                self.choices = replace(choices, terminal=replace(choices.terminal, cost=False))
+        elif ignored and (self.needs_region or (complete and self.has_terminal_cost)):
             self._design_points(ignored)
             if self._obstacles() and (complete or not self._has_steadies()):
                 self._design_points(())
@@ -66,6 +70,8 @@ class Design:
         theta = model.theta_values(model.first_point, model.nominal)
         self.start = first_guess(model, theta)
         self._scale(self.start, np.zeros(model.nv))
+        solves = not model.timing.duration and self.choices.terminal.steady_state is None
+        self._finals = binding_finals(model, self.scaling, ignored, self.start) if solves else ()
         found = self._steady_or_none()
         if found:
             for i, each in enumerate(model.variables):
@@ -87,7 +93,7 @@ class Design:
         )
         self.step = step_function(model, self.scaling, self.integrator)
         self._model_checks = [accuracy, *periods]
-        self.steady_solver = SteadySolver(model, self.scaling, ignored)
+        self.steady_solver = SteadySolver(model, self.scaling, ignored, self._finals)
         self._design_laws(1.0)
 
     def _design_laws(self, discount: float) -> None:
@@ -178,7 +184,7 @@ class Design:
         model = self.model
         try:
             theta = model.theta_values(model.first_point, model.nominal)
-            return self.steady(theta, SteadySolver(model, self.scaling, self.ignored))
+            return self.steady(theta, SteadySolver(model, self.scaling, self.ignored, self._finals))
         except NoDesign:
             return None
 

@@ -16,7 +16,8 @@ from .scaling import change_per_sample
 def ignored_states(model: Model, terminal: Terminal) -> tuple[int, ...]:
     """Those that only add up, and on which no cost or limit depends, however indirectly.
 
-    One may have a bound on one side, which `check_drift` then examines.
+    One may have a bound on one side, which `check_drift` then examines. A final constraint may
+    see one, since that says nothing of what follows the plan.
     """
     if any(each is not None for each in (terminal.Q, terminal.P, terminal.K)):
         return ()
@@ -24,7 +25,7 @@ def ignored_states(model: Model, terminal: Terminal) -> tuple[int, ...]:
     limits = [row.expression for row in model.steady_rows] + [
         row.expression
         for row in model.rows
-        if row.variable is None or np.isfinite([row.lower, row.upper]).all()
+        if not row.final and (row.variable is None or np.isfinite([row.lower, row.upper]).all())
     ]
     cared = ca.vertcat(model.cost, model.regularisation, model.final, model.residual, *limits)
     direct = structure(ca.jacobian(cared, x)).any(axis=0)

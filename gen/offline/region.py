@@ -64,7 +64,9 @@ class TerminalLoop:
         self._slopes = model.function(ca.jacobian(rows, model.v))(steady.v, theta).full()
         self._lower, self._upper = np.array([(row.lower, row.upper) for row in model.rows]).T
         self._checked = [
-            i for i, row in enumerate(model.rows) if row.throughout and i not in touched
+            i
+            for i, row in enumerate(model.rows)
+            if (row.throughout or i in steady.finals) and i not in touched
         ]
         # Fewer samples for a large model, whose every step is costly.
         self.samples = 600 if model.nx <= 20 else 100

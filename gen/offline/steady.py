@@ -13,7 +13,8 @@ from forestep.runtime.values import Array, check_finite, to_vector
 
 from ..describe.declarations import Constraint
 from ..describe.model import Model, Row
-from ..describe.symbols import Translator, column, stack
+from ..describe.symbols import Translator, column, stack, structure
+from .balance import constant_states
 from .findings import NoDesign
 from .ignored import check_drift
 from .scaling import NO_LIMIT, Scaling, bounds_of, change_per_sample, make_consistent
@@ -43,20 +44,30 @@ class Steady:
     multipliers: Array
     on_bound: tuple[int, ...]
     unique: bool = True  # no steady state beside it is as good
+    finals: tuple[int, ...] = ()  # the final rows that bind it
 
 
 class SteadySolver:
     """Minimises the cost over the steady states within the bounds, for any theta.
 
-    The `ignored` states keep the values of the guess, and may move on from there.
+    The `ignored` states keep the values of the guess, and may move on from there. The constant
+    states keep them too. `finals` are the final rows that bind the steady state.
     """
 
-    def __init__(self, model: Model, scaling: Scaling, ignored: tuple[int, ...]) -> None:
+    def __init__(
+        self, model: Model, scaling: Scaling, ignored: tuple[int, ...], finals: tuple[int, ...] = ()
+    ) -> None:
         self._model, self._scaling, self._ignored = model, scaling, ignored
         self._own = own = model.nv - len(model.remembered)
+        self._finals = finals
+        self.constant = tuple(i for i in constant_states(model) if i not in ignored)
+        self.binds = [row.throughout or i in finals for i, row in enumerate(model.rows)]
         self._general = [
-            i for i, row in enumerate(model.rows) if row.variable is None and row.throughout
+            i for i, row in enumerate(model.rows) if row.variable is None and self.binds[i]
         ]
+        # An ignored state that a final row sees goes as far from the guess as that row requires.
+        seen = column([model.rows[i].expression for i in finals])
+        self.placed = tuple(i for i in ignored if ca.depends_on(seen, model.v[model.nu + i]))
         extra = column([row.expression for row in model.steady_rows])
         theta = model.theta_values(model.first_point, model.nominal, scaling.offset)
         slope = model.function(ca.jacobian(extra, model.v))(scaling.offset, theta).full()
@@ -78,7 +89,8 @@ class SteadySolver:
         ]
         rates = scaling.rate(model)
         self._drift = model.function(rates)
-        rates = column([each for i, each in enumerate(ca.vertsplit(rates)) if i not in ignored])
+        held = ignored + self.constant
+        rates = column([each for i, each in enumerate(ca.vertsplit(rates)) if i not in held])
         parts = ca.vertcat(scaling.scaled(model, model.cost / scaling.cost), rates)
         parts = ca.vertcat(parts, rows)
         w = ca.SX.sym("w", own)
@@ -134,6 +146,23 @@ class SteadySolver:
                 found, limits = landed, held
         return found
 
+    def _place(
+        self, found: dict[str, ca.DM], given: Array, theta: Array, limits: dict[str, Array]
+    ) -> dict[str, ca.DM]:
+        """Moves the states that only final rows see as near to the guess as those allow."""
+        free, w = [self._model.nu + i for i in self.placed], self._nlp["x"]
+        rows = np.flatnonzero(structure(ca.jacobian(self._nlp["g"], w[free])).any(axis=1))
+        nlp = self._nlp | {"f": ca.sumsqr(w[free] - given[free]), "g": self._nlp["g"][rows]}
+        solver, at = ca.nlpsol("place", "ipopt", nlp, self._options), found["x"].full().ravel()
+        moves = np.isin(np.arange(len(at)), free)
+        sides = {key: np.where(moves, limits[key], at) for key in ("lbx", "ubx")}
+        near = solver(x0=at, p=theta, **sides, lbg=limits["lbg"][rows], ubg=limits["ubg"][rows])
+        if not solver.stats()["success"]:
+            return found
+        g = ca.DM(found["g"])
+        g[rows] = near["g"]
+        return found | {"x": near["x"], "g": g}
+
     def _is_unique(self, found: dict[str, ca.DM], theta: Array, limits: dict[str, Array]) -> bool:
         """Whether the Lagrangian is curved in all directions that the limits leave open."""
         w, on_w, on_g = (found[key].full().ravel() for key in ("x", "lam_x", "lam_g"))
@@ -141,7 +170,10 @@ class SteadySolver:
         slopes = self._solver.get_function("nlp_jac_g")(w, theta)[1].full()
         lightest = self.lightest(w, theta)
         held_g = (limits["lbg"] == limits["ubg"]) | (np.abs(on_g) > _FLAT * lightest)
-        held_w = (limits["lbx"] == limits["ubx"]) | (np.abs(on_w) > _FLAT * lightest)
+        fixed = limits["lbx"] == limits["ubx"]
+        fixed[[self._model.nu + i for i in self.constant]] = False  # a plan may show other values
+        fixed[[self._model.nu + i for i in self.placed]] = True
+        held_w = fixed | (np.abs(on_w) > _FLAT * lightest)
         held = np.vstack([slopes[held_g], np.eye(len(w))[held_w]])
         if not np.isfinite(held).all() or not np.isfinite(upper).all():
             return True
@@ -161,10 +193,10 @@ class SteadySolver:
             np.inf,
         )
         given, best = np.clip((guess[:own] - offset) / scale, low, high), None
-        pinned = [model.nu + i for i in self._ignored]
+        pinned = [model.nu + i for i in self._ignored + self.constant if i not in self.placed]
         low[pinned] = high[pinned] = given[pinned]
         lower[pinned] = upper[pinned] = guess[pinned]
-        still = np.zeros(own - model.nu - len(pinned))
+        still = np.zeros(own - model.nu - len(self._ignored + self.constant))
         limits = {
             "lbx": low,
             "ubx": high,
@@ -185,6 +217,8 @@ class SteadySolver:
             raise NoDesign("no steady state was found within the bounds")
         best = self._sharpen(best, theta, limits)
         best = self._land(best, theta, limits)
+        if self.placed:
+            best = self._place(best, given, theta, limits)
         w, g, on_w, on_g = (best[key].full().ravel() for key in ("x", "g", "lam_x", "lam_g"))
         # A steady state that IPOPT reaches only by running away is a limit, not a steady state.
         if np.abs(w).max() > _FAR:
@@ -194,7 +228,7 @@ class SteadySolver:
 
         multipliers, on_bound = np.zeros(len(model.rows)), []
         for i, row in enumerate(model.rows):
-            if not row.throughout or row.variable in pinned:
+            if not self.binds[i] or row.variable in pinned:
                 continue
             if row.variable is None:
                 j = len(still) + self._general.index(i)
@@ -210,7 +244,9 @@ class SteadySolver:
         v = np.r_[v, v[list(model.remembered)]]
         scaled = (v - self._scaling.offset) / self._scaling.scale
         check_drift(model, self._ignored, self._drift(scaled, theta).full().ravel())
-        return Steady(v, multipliers, tuple(on_bound), self._is_unique(best, theta, limits))
+        return Steady(
+            v, multipliers, tuple(on_bound), self._is_unique(best, theta, limits), self._finals
+        )
 
 
 def given_values(model: Model, given: Mapping[str, Any], translator: Translator) -> ca.SX:
@@ -254,6 +290,8 @@ class SteadyLagrangian:
         if equations is None:
             equations = change_per_sample(model)
             equations[list(ignored)] = 0
+        # The steady state is the best in these elements of v; a constant state is given.
+        self.chosen = ~np.isin(np.arange(model.nv) - model.nu, constant_states(model))
         rows = column([row.expression for row in model.rows])
         lam, mu = ca.SX.sym("lam", equations.numel()), ca.SX.sym("mu", rows.numel())
         rest = cost + ca.dot(mu, rows)
@@ -274,7 +312,7 @@ class SteadyLagrangian:
         gradient, jacobian, _ = (
             m.full() for m in self._function(steady.v, theta, steady.multipliers, 0)
         )
-        lam = stationary_multipliers(jacobian, gradient.ravel(), scale)
+        lam = stationary_multipliers(jacobian, gradient.ravel(), scale * self.chosen)
         return self._function(steady.v, theta, steady.multipliers, lam)[2].full()
 
 

@@ -148,7 +148,7 @@ class TargetDesigner:
         return [
             i
             for i, (row, value) in enumerate(zip(model.rows, map(float, values), strict=True))
-            if row.throughout
+            if (row.throughout or i in steady.finals)
             and row.variable not in [model.nu + k for k in self._law.ignored]
             and abs(min(value - row.lower, row.upper - value))
             <= LEAST_NOISE * self._scaling.rows[i]
@@ -183,7 +183,7 @@ class TargetDesigner:
             gradient += self._accrued(steady.v, theta, 0)[0].full().ravel()
         changes = jacobian - np.eye(nx, model.nv, nu)
         changes[list(law.ignored)] = 0
-        multipliers = stationary_multipliers(changes, gradient, scale)
+        multipliers = stationary_multipliers(changes, gradient, scale * self._stage.chosen)
         cost, slopes = (each.full() for each in self._values(steady.v, theta))
         # A leaf keeps its own state limits, so their multipliers leave the linear term.
         linear_term = multipliers - steady.multipliers @ slopes[:, nu:]
