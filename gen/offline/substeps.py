@@ -4,7 +4,7 @@ import contextlib
 import functools
 import io
 import itertools
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from typing import Literal
 
@@ -17,7 +17,7 @@ from ..describe.model import Model
 from ..describe.options import RK4, Collocation, Integrator
 from .excursions import Excursions
 from .findings import Check
-from .integration import step_function
+from .integration import accrual_function, step_function
 from .scaling import Scaling, bounds_of, solve_algebraics
 
 # Errors in one sample, as shares of each state's scale.
@@ -46,13 +46,19 @@ def choose_integrator(
 ) -> tuple[Integrator | None, int, Check]:
     """The integrator with its substeps, the most that the runtime may use, and its accuracy.
 
-    It is tried near the anchors, at points of the excursions, and all over the operating range.
+    It is tried near the anchors, at points of the excursions, and all over the operating range,
+    on the states and on an integrated cost.
     """
     if model.discrete:
         return None, 1, Check("integrator", "passed", "the dynamics are discrete")
     near, reached, anywhere = _trials(model, scaling, anchors, thetas, seen)
     scale = scaling.scale[model.nu : model.nu + model.nd]
     step = functools.cache(lambda method: step_function(model, scaling, method))
+
+    cost_errors = _cost_errors(model, scaling, near + reached + anywhere)
+
+    def cost_error(method: Integrator, trials: list[Trial]) -> float:
+        return max((cost_errors(method, trial) for trial in trials), default=0.0)
 
     def error(method: Integrator, trials: list[Trial], share: float = 1.0) -> float:
         ends = [step(method)(v, t, 1).full().ravel()[: model.nd] - end for v, t, end in trials]
@@ -68,9 +74,19 @@ def choose_integrator(
         substeps = (method.substeps or 1) * _LEAST_HEADROOM // 2
         while 4 * substeps <= _MOST_SUBSTEPS and (
             error(replace(method, substeps=substeps), reached + anywhere) > TOLERABLE / 10
+            or cost_error(replace(method, substeps=substeps), reached + anywhere) > _AIM_OVER_RANGE
         ):
             substeps *= 2
         return replace(method, substeps=2 * substeps)
+
+    def for_cost(method: Integrator) -> Integrator:
+        """A plan seeks out the places where the cost is understated, so the worst point counts."""
+        for substeps in _EXPLICIT if isinstance(method, RK4) else _IMPLICIT:
+            if substeps > (method.substeps or 1):
+                if cost_error(method, near + reached) <= _AIM_OVER_RANGE:
+                    break
+                method = replace(method, substeps=substeps)
+        return method
 
     def search(families: list[Integrator], slack: float = 1.0) -> Integrator:
         tried = []
@@ -88,11 +104,14 @@ def choose_integrator(
         [given] if given else [Collocation()] if model.algebraics else [RK4(), Collocation()]
     )
     fixed = given if given and given.substeps else None
-    method = fixed or (search(families) if near else replace(families[0], substeps=8))
+    method = fixed or (for_cost(search(families)) if near else replace(families[0], substeps=8))
     most = fixed or finest(method)
+    stretched = most.substeps or 1
+    if not fixed:
+        stretched = _for_longest_stage(model, stretched, anchors[0])
     if not near:
         detail = f"the accurate integrator failed; using {describe(method)}"
-        return method, most.substeps or 1, Check("integrator", "unchecked", detail)
+        return method, stretched, Check("integrator", "unchecked", detail)
 
     worst, over_range = error(method, near), error(most, reached + anywhere)
     detail = f"{describe(method)} errs by {worst:.1e} of a state's scale in one sample"
@@ -100,14 +119,59 @@ def choose_integrator(
         better = search([*families, Collocation()], TOLERABLE / 100 / _AIM)
         good = error(better, near) <= TOLERABLE
         advice = f"use {describe(better)}" if good else "shorten the sample time"
-        return method, most.substeps or 1, Check("integrator", "failed", f"{detail}; {advice}")
+        return method, stretched, Check("integrator", "failed", f"{detail}; {advice}")
+    if (of_cost := cost_error(method, near)) > TOLERABLE:
+        better = for_cost(method)
+        good = cost_error(better, near) <= TOLERABLE
+        advice = f"use {describe(better)}" if good else "shorten the sample time"
+        detail += f", but by {of_cost:.1e} of its range in the integrated cost; {advice}"
+        return method, stretched, Check("integrator", "failed", detail)
     refined = "" if fixed else f", with up to {most.substeps} substeps,"
     amount = f"by {over_range:.1e}" if over_range < 1 else "wholly"
     detail += f", and{refined} {amount} at the worst point sampled in its range"
     if over_range > TOLERABLE:
         detail += '; a plan that goes there is reported as "inaccurate"'
     outcome: Literal["passed", "unchecked"] = "passed" if over_range <= TOLERABLE else "unchecked"
-    return method, most.substeps or 1, Check("integrator", outcome, detail)
+    return method, stretched, Check("integrator", outcome, detail)
+
+
+def _for_longest_stage(model: Model, substeps: int, start: Array) -> int:
+    """The substeps, doubled until they are as short in the longest stage that a free duration
+    allows as they are at the start, or until the runtime's limit."""
+    if duration := model.timing.duration:
+        covered = start[model.ni]
+        while covered < duration.upper and 2 * substeps <= _MOST_SUBSTEPS:
+            covered, substeps = 2 * covered, 2 * substeps
+    return substeps
+
+
+def _cost_errors(
+    model: Model, scaling: Scaling, trials: list[Trial]
+) -> Callable[[Integrator, Trial], float]:
+    """A method's error in the integrated cost at one of these trials; 0 without such a cost.
+
+    It is a share of the range of a sample's cost over the trials, or of the cost's scale if that
+    is less. The range of a cost that is nearly constant says nothing, so it has a floor.
+    """
+    if not model.accrues or not trials:
+        return lambda method, trial: 0.0
+    accrual = functools.cache(lambda method: accrual_function(model, scaling, method))
+    at_node, exact, totals = model.function(model.node_cost), {}, []
+    for trial in trials:
+        with contextlib.suppress(RuntimeError), contextlib.redirect_stderr(io.StringIO()):
+            value = float(accrual(None)(*trial[:2], 1))
+            if np.isfinite(total := value + float(at_node(*trial[:2]))):
+                exact[id(trial)] = value
+                totals.append(total)
+    unit = np.clip(np.ptp(totals or [0]), _AIM_OVER_RANGE * scaling.cost, scaling.cost)
+
+    def error(method: Integrator, trial: Trial) -> float:
+        if id(trial) not in exact:
+            return 0.0
+        miss = abs(float(accrual(method)(*trial[:2], 1)) - exact[id(trial)])
+        return float(np.nan_to_num(miss / unit, nan=np.inf))
+
+    return error
 
 
 def _trials(
