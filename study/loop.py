@@ -16,6 +16,7 @@ from forestep.runtime.statuses import WITH_PLAN
 from forestep.runtime.values import Array, check_count, plain
 
 from .advice import integration_warning, noise_warning
+from .between import Stretch, crossing_warning
 from .course import Phase
 from .noise import MODULUS, draws
 from .plant import Plant, designer_of
@@ -40,6 +41,8 @@ def simulate(
     A plant with measurements is seen through them and the estimator.
     noise: add the scenario's measurement noise, or else the sensors' own, drawn from `seed`.
     advanced_step: use prepare() and feedback() in place of step().
+
+    It warns if the plant crosses a hard limit between two samples.
     """
     plant = Plant(controller, scenario or Scenario())
     seed, noise = plain(seed), plain(noise)
@@ -66,8 +69,13 @@ def simulate(
         ):
             plans[k] = step.plan
 
-    run = run_loop(controller, plant, seed if noise else None, delay, advanced_step, keep_plan)
-    if warning := integration_warning(designer_of(controller).design(), plant, plans, run.estimate):
+    design, path = designer_of(controller).design(), list[Stretch]()
+    run = run_loop(
+        controller, plant, seed if noise else None, delay, advanced_step, keep_plan, path
+    )
+    if warning := integration_warning(design, plant, plans, run.estimate):
+        warnings.warn(warning, stacklevel=2)
+    if warning := crossing_warning(design, plant, path):
         warnings.warn(warning, stacklevel=2)
     return run
 
@@ -79,14 +87,17 @@ def run_loop(
     delay: Delay | None = None,
     advanced_step: bool = False,
     watch: Callable[[int, Array, Any], None] | None = None,
+    path: list[Stretch] | None = None,
 ) -> Run:
-    """The loop itself, for a Controller or a peer. `watch` sees each step with its state."""
+    """The loop itself, for a Controller or a peer. `watch` sees each step with its state, and
+    `path` receives the plant's way from sample to sample."""
     delay, settings = delay or Delay(), controller.settings
     noise = np.zeros((plant.steps, plant.nd if plant.noise is None else len(plant.noise)))
     if seed is not None and plant.noise is not None:
         noise = plant.noise * draws(seed % MODULUS or 1, *noise.shape)
     ours = isinstance(controller, Controller)
-    run, actuator = Run(manifest_of(controller) if ours else controller.manifest), _Actuator(plant)
+    run = Run(manifest_of(controller) if ours else controller.manifest)
+    actuator = _Actuator(plant, path)
     phase, free_from, expected = plant.phases[-1], 0.0, delay.samples
     _enter(controller, phase)
     controller.reset()
@@ -211,8 +222,8 @@ def _record_step(run: Run, step: Any, ahead: Any, seconds: float, delay: float) 
 class _Actuator:
     """The plant's state, the input that acts on it, and the inputs on their way."""
 
-    def __init__(self, plant: Plant) -> None:
-        self._plant, self.v = plant, plant.start.copy()
+    def __init__(self, plant: Plant, path: list[Stretch] | None) -> None:
+        self._plant, self._path, self.v = plant, path, plant.start.copy()
         self.pending: deque[tuple[float, Array]] = deque()
         # A dead time hands its values on once a sample, at the instant when the inputs arrive.
         self._handover, self._due = 1.0, np.empty(0)
@@ -240,6 +251,8 @@ class _Actuator:
             until = min(until, handover) if now < handover - 1e-9 else until
             run.cost += plant.accrued(judged, theta, until - now)
             after = plant.advance(self.v, theta, until - now)
+            if self._path is not None:
+                self._path.append(Stretch(k, until - now, judged, theta, after - self.v))
             if delays:
                 self._hand_over(after, theta, abs(until - handover) <= 1e-9)
             self.v, now = after, until

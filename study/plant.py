@@ -53,7 +53,7 @@ class Plant:
         self._periods = np.array([each.period or 0.0 for each in model.measured])
         self.scale = design.scaling.scale
         method = _method(design, scenario.plant)
-        self._step = step_function(model, design.scaling, method)
+        self.step = step_function(model, design.scaling, method)
         self._accrual = accrual_function(model, design.scaling, method) if model.accrues else None
         rows = [row.expression if row.unfixed is None else row.unfixed for row in model.rows]
         self._values = model.function(model.node_cost, ca.vertcat(*rows))
@@ -123,7 +123,7 @@ class Plant:
     def advance(self, v: Array, theta: Array, share: float) -> Array:
         """v after this share of a sample; NaN if the integrator gives up."""
         with contextlib.suppress(RuntimeError), casadi_turn():
-            return np.r_[v[: self.nu], self._step(v, theta, share).full().ravel()]
+            return np.r_[v[: self.nu], self.step(v, theta, share).full().ravel()]
         return np.full(len(v), np.nan)
 
 
