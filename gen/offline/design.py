@@ -31,6 +31,7 @@ from .targets import Point, Target, TargetDesigner
 
 _DISCOUNTED_HORIZONS = 4  # over which a mode that cannot be steered is counted
 _STEADY_NOISE = 1e-5  # of a scale; a start that near the steady state is on it
+_STEADY_ROUNDING = 1e-9  # and one this near differs from it by the solver's tolerance alone
 
 
 class Design:
@@ -74,6 +75,9 @@ class Design:
         self._finals = binding_finals(model, self.scaling, ignored, self.start) if solves else ()
         found = self._steady_or_none()
         if found:
+            # What IPOPT leaves of a zero would pass for the size of a variable.
+            noise = np.abs(found.v - self.start) < _STEADY_ROUNDING * self.scaling.scale
+            found = replace(found, v=np.where(noise, self.start, found.v))
             for i, each in enumerate(model.variables):
                 if each.start is None and each not in model.algebraics:
                     self.start[i] = found.v[i]

@@ -148,19 +148,20 @@ def cost_scale(
     return float(largest if largest > _NOISE * usual else usual) or 1.0
 
 
+def _without_rounding(function: ca.Function, v: Array, theta: Array) -> list[Array]:
+    """sin(pi) is no effect: what changes wholly with the last digits of v counts as zero."""
+    here, beside = (map(finite, function(each, theta)) for each in (v, v * (1 + 1e-12)))
+    return [a * (np.abs(b - a) <= np.abs(a) / 2) for a, b in zip(here, beside, strict=True)]
+
+
 def _lineariser(model: Model, theta: Array, horizon: int) -> Callable[[Array], _Linearised]:
     nu, nd, na = model.nu, model.nd, len(model.algebraics)
     n, hold, rate = nu + nd, window(horizon), change_per_sample(model)
     rows = ca.vertcat(*(row.expression for row in model.rows))
     function = model.function(rate, ca.jacobian(rate, model.v), ca.jacobian(rows, model.v))
 
-    def without_rounding(v: Array) -> list[Array]:
-        """sin(pi) is no effect: what changes wholly with the last digits of v counts as zero."""
-        here, beside = (map(finite, function(each, theta)) for each in (v, v * (1 + 1e-12)))
-        return [a * (np.abs(b - a) <= np.abs(a) / 2) for a, b in zip(here, beside, strict=True)]
-
     def linearise(v: Array) -> _Linearised:
-        rates, jacobian, slopes = without_rounding(v)
+        rates, jacobian, slopes = _without_rounding(function, v, theta)
         try:
             z_by_ux = -np.linalg.solve(jacobian[nd:, n : n + na], jacobian[nd:, :n])
         except np.linalg.LinAlgError:
@@ -331,7 +332,7 @@ def _linear_lengths(model: Model, v: Array, theta: Array) -> Array:
 def _affordable(model: Model, v: Array, theta: Array, effect: Array) -> Array:
     """The size of each input whose cost, with that of its effects, is what can be gained at v."""
     cost = model.cost + model.regularisation + model.final
-    hessian, gradient = map(finite, model.function(*ca.hessian(cost, model.v))(v, theta))
+    hessian, gradient = _without_rounding(model.function(*ca.hessian(cost, model.v)), v, theta)
     curvature = np.abs(np.diag(hessian))
     gain = np.sum(gradient.ravel()[curvature > 0] ** 2 / curvature[curvature > 0])
     with np.errstate(all="ignore"):

@@ -104,6 +104,20 @@ def test_an_epigraph_does_not_narrow_the_input_that_it_bounds():
     assert design(with_idle_input("size", 1.0)[0]).scaling.scale[0] == 4
 
 
+@pytest.mark.parametrize("least", [None, 0])
+def test_the_rounding_of_a_steady_state_is_no_size(least):
+    """Nothing else tells the size of an input without bounds on a linear plant at rest."""
+    p = Declared("linear", 0.1, horizon=20)
+    x, u, t = p.state("x", size=2, start=[0, 0]), p.input("u"), p.input("t", min=least)
+    p.ode(x, ca.vertcat(x[1], u - x[0] - 0.1 * x[1]))
+    p.constrain(ca.vertcat(u - t, -u - t), max=0)
+    p.minimize(ca.sumsqr(x) + 0.1 * u**2 + 0.3 * t)
+    p.final_cost(ca.sumsqr(x))
+    step = generate(p, backend="standalone").step([1, 0])
+    assert step.status == "solved" and step.iterations <= 20
+    assert step.objective == pytest.approx(p.solve(np.array([1.0, 0]))[1], rel=1e-5)
+
+
 def test_a_light_weight_does_not_widen_a_state_that_steers_another():
     """At rest the heading moves nothing, and its weight would allow it thousands of turns."""
     p = Problem("car", 0.05, horizon=20)
