@@ -13,10 +13,12 @@ static void fs_follow(const fs_workspace *w, int i, const fs_real *state, fs_rea
     fs_add(FS_NU, 1.0, off, v);
 }
 
-FS_INTERNAL void fs_steer(const fs_workspace *w, int i, const fs_real *state, fs_real *v) {
+FS_INTERNAL void fs_steer(const fs_workspace *w, int i, const fs_real *state, const fs_real *offset,
+                          fs_real *v) {
     memcpy(v, w->trial->point[i].v, sizeof w->trial->point[i].v);
     if (i < w->ocp->tree.inner)
         fs_follow(w, i, state, v);
+    fs_add(FS_NU, 1.0, offset, v);
     memcpy(v + FS_NU, state, FS_NX * sizeof(fs_real));
     fs_clamp_inputs(w->ocp, v);
     fs_hold_inputs(w->ocp->tree.node[i].stage, v);

@@ -16,8 +16,10 @@ FS_INTERNAL int fs_rollout(fs_workspace *w, fs_guide guide, fs_real tolerance);
 /* The same along this much of the QP's step. */
 FS_INTERNAL int fs_rollout_step(fs_workspace *w, fs_real length, fs_real tolerance);
 
-/* Sets v to this state, with the input of a node of `trial` and the feedback of its factors. */
-FS_INTERNAL void fs_steer(const fs_workspace *w, int i, const fs_real *state, fs_real *v);
+/* Sets v to this state, with the input of a node of `trial` the feedback of its factors,
+ * and this offset. */
+FS_INTERNAL void fs_steer(const fs_workspace *w, int i, const fs_real *state, const fs_real *offset,
+                          fs_real *v);
 
 /* For choosing among simulations to start from. */
 FS_INLINE fs_real fs_simulation_merit(const fs_iterate *it) {

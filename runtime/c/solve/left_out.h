@@ -43,13 +43,21 @@ typedef struct {
     int realisation[FS_LANES], branch[FS_LANES], node[FS_LANES];
     fs_real v[FS_LANES][FS_NV];
     fs_real excess[FS_SOME(FS_SIDES)][FS_LANES]; /* at the node; -infinity where a side is void */
+    fs_real offset[FS_LANES][FS_MAX_HORIZON + 1][FS_NU]; /* added to the plan's inputs, by stage */
 } fs_probe;
+
+/* One stage of a lane's simulation, kept for its repair. */
+typedef struct {
+    int node;
+    fs_real input[FS_NU], excess[FS_SOME(FS_SIDES)]; /* 0 for a side that is kept */
+} fs_trace;
 
 typedef struct {
     fs_crossing crossing[FS_CLAIMS][FS_SOME(FS_SIDES)];
     int cut_short; /* the deadline has ended a pass over the grid */
     /* Workspace. */
     fs_probe probe;
+    fs_trace trace[FS_LANES][FS_MAX_HORIZON + 1];
     fs_reach_of_grid reach[FS_MAX_HORIZON + 1][FS_SOME(FS_SIDES)];
     fs_crossing worst_kept[FS_SOME(FS_SIDES)], worst[FS_SOME(FS_SIDES)], tried[FS_NR], own[FS_NR];
     int suspects[FS_NR + FS_SIDES];

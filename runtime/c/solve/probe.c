@@ -67,7 +67,7 @@ FS_INTERNAL int fs_probe_advance(fs_workspace *w, fs_probe *probe) {
         fs_real next[FS_NX];
         fs_read_next(&w->model.integrator, l, next);
         probe->node[l] = node->first_child + (node->children > 1 ? probe->branch[l] : 0);
-        fs_steer(w, probe->node[l], next, probe->v[l]);
+        fs_steer(w, probe->node[l], next, probe->offset[l][node->stage + 1], probe->v[l]);
     }
     fs_probe_measure(w, probe);
     return 1;
