@@ -194,7 +194,13 @@ class Step:
         """None if the solve failed, and after `prepare`."""
         rest = self._answer[self._layout.result_type.itemsize :]
         values = np.frombuffer(rest, self._layout.manifest.real).astype(float)
-        return self._tree.plan(self.horizon, values) if values.size else None
+        if not values.size:
+            return None
+        plan = self._tree.plan(self.horizon, values)
+        if "overrun" in (self._layout.result_type.names or ()):
+            cut = self._fields["overrun"] * self._layout.manifest.sample_time
+            plan.time[plan.stage == self.horizon] -= cut
+        return plan
 
     @property
     def message(self) -> str:

@@ -122,7 +122,8 @@ def test_extend_keeps_the_shorter_plan_when_the_budget_runs_out():
 
 
 @every_solver
-def test_a_cold_solution_costs_no_more_than_holding_the_input(solver):
+@pytest.mark.parametrize("start", ["cold", "warm"])
+def test_solved_costs_no_more_than_holding_the_input(solver, start):
     """The cost has a well at every turn of the input, and the deepest depends on the state."""
 
     def cost(x, u, cos):
@@ -140,7 +141,8 @@ def test_a_cold_solution_costs_no_more_than_holding_the_input(solver):
         at = 2 * held + random.normal(0, 0.2)
         states = 2 * held + (at - 2 * held) * 0.5 ** np.arange(9)
         assert abs(states).max() < 8
-        controller.reset()
+        if start == "cold":
+            controller.reset()
         controller.set_previous_input([held])
         step = controller.step([at])
         assert step.status == "solved", (at, held, step.message)

@@ -178,6 +178,16 @@ def test_a_plant_that_turns_stiff_gives_the_inputs_of_do_mpc():
         assert step.u == pytest.approx([expected], abs=2e-3)
 
 
+def test_a_plant_that_turns_stiff_gives_the_inputs_of_an_accurate_integrator():
+    problem = fed_batch()
+    controller = generate(problem, backend="standalone")
+    for x, previous, _ in LATE_IN_THE_BATCH:
+        step = first_step(controller, x, [previous])
+        u, objective = problem.solve(x, [previous], substeps=16)
+        assert step.u == pytest.approx(u, abs=2e-4)  # a thousandth of its range
+        assert step.objective == pytest.approx(objective, rel=1e-5)
+
+
 def test_pascals_beside_metres():
     p = Problem("vessel", 1.0)
     pressure = p.state("pressure", min=0, max=1e6, start=4e5, unit="Pa")

@@ -61,6 +61,9 @@ static void fs_describe(fs_solver *s, fs_status status) {
         w->result.objective = FS_COST_SCALE * w->trial->cost;
         w->result.in_region = fs_ends_in_region(s);
         fs_report_limits(w);
+#if FS_SHRINKING
+        w->result.overrun = s->ocp.overrun;
+#endif
         fs_limited_input(s, w->trial->point[0].v, w->result.u);
     } else {
         s->warm = 0;

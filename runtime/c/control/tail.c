@@ -259,7 +259,7 @@ static int fs_accept_checked(fs_solver *s) {
     const int first = s->ocp.tree.first[FS_SEAM];
     if (!(s->evidence.input_error <= FS_MOST_INPUT_ERROR) ||
         (s->evidence.input_error > FS_STIFF_INPUT_ERROR && fs_pose_cost_to_go(s)) ||
-        fs_check_integrator(w) != FS_ACCURATE)
+        fs_check_integrator(w, 0) != FS_ACCURATE)
         return 0;
     fs_step_to_plan(w, 1.0);
     fs_adopt_multipliers(w, first);

@@ -10,10 +10,10 @@
 #define FS_UNSTABLE 2.0                /* times the growth that shorter substeps give it */
 #define FS_SETTLED_ERROR 1e-4    /* between two results, of which the finer is far better still */
 #define FS_MOST_PARTS_OF_STEP 16 /* bounds the work of a check */
-/* An error in an integrated cost is measured against this many times the plan's cost, so that
- * FS_REFINE_ABOVE is a thousandth of it; but at least against the second number. */
-#define FS_COST_UNITS 5.0
+/* An error in an integrated cost is measured against the plan's cost, but at least against this. */
 #define FS_LEAST_COST_UNIT 5e-3
+/* Substeps are added if the errors move the first input by more than this share of its scale. */
+#define FS_INPUT_ACCURACY 5e-4
 
 /* Integrates from the state in v in equal parts, and leaves v at the end. Returns the cost that
  * accrues. */
@@ -91,7 +91,7 @@ static fs_lane fs_integrate_parts(fs_workspace *w, const fs_point *point, const 
 }
 
 static void fs_check_edges(fs_workspace *w, const fs_point *point, const int *nodes, int parts,
-                           fs_integration_error *worst) {
+                           int loads, fs_integration_error *worst) {
     fs_lane coarse[FS_ND], fine[FS_ND], moved[FS_ND];
     fs_lane growth[2] = {fs_splat(FS_PROBE), fs_splat(FS_PROBE)};
     fs_lane accrued = fs_integrate_parts(w, point, nodes, 1, 0.0, coarse);
@@ -103,9 +103,13 @@ static void fs_check_edges(fs_workspace *w, const fs_point *point, const int *no
         for (int j = 0; j < FS_ND; j++)
             growth[k] = fs_fmax(growth[k], fs_fabs(moved[j] - (k ? fine : coarse)[j]));
     }
-    const fs_real unit = fs_max(FS_LEAST_COST_UNIT, FS_COST_UNITS * fabs(w->now->cost));
+    fs_real unit = FS_LEAST_COST_UNIT;
+    for (int i = 0; FS_INTEGRAL && i < w->ocp->tree.nodes; i++)
+        unit += w->ocp->tree.node[i].probability * fabs(w->now->values[i].cost);
     for (int l = 0; l < FS_LANES; l++) {
         const fs_integration_error error = fs_lane_error(coarse, fine, l);
+        for (int j = 0; loads && j < FS_ND; j++)
+            w->qp.node[nodes[l]].b[j] = FS_LANE(fine[j], l) - FS_LANE(coarse[j], l);
         const int unstable = FS_LANE(growth[0], l) > FS_UNSTABLE * FS_LANE(growth[1], l);
         fs_note_error(worst, fs_max(error.size, unstable), nodes[l], error.state);
         if (FS_INTEGRAL && isfinite(unit))
@@ -125,20 +129,35 @@ static fs_real fs_substep_stretch(const fs_workspace *w, const fs_point *point) 
 #endif
 }
 
-static fs_integration_error fs_worst_edge(fs_workspace *w, const fs_point *point, int all) {
+/* Leaves a QP whose solution is zero, and its factors as they are. */
+static void fs_clear_qp(fs_qp *qp) {
+    memset(qp->root, 0, sizeof qp->root);
+    for (int i = 0; i < qp->tree->nodes; i++) {
+        memset(qp->node[i].q, 0, sizeof qp->node[i].q);
+        memset(qp->node[i].b, 0, sizeof qp->node[i].b);
+        memset(qp->factor[i].force, 0, sizeof qp->factor[i].force);
+    }
+}
+
+typedef enum { FS_ROUGH_EDGES, FS_ALL_EDGES, FS_ROUGH_INTO_QP } fs_edges;
+
+/* With the last of these, the errors become the only data of the QP, if there are any. */
+static fs_integration_error fs_worst_edge(fs_workspace *w, const fs_point *point, fs_edges which) {
     const fs_tree *tree = &w->ocp->tree;
     const fs_real stretch = fs_substep_stretch(w, point);
     const int parts = stretch > 2.0 ? (int)fs_min(stretch + 1.0, FS_MOST_PARTS_OF_STEP) : 2;
     fs_integration_error worst = {0.0, 0, 0};
-    int nodes[FS_LANES], count = 0;
+    int nodes[FS_LANES], count = 0, loads = 0;
     w->qp.timer.passes += 2 * (1 + (uint32_t)parts);
     for (int i = 1; !FS_DISCRETE && i < tree->nodes; i++) {
-        if (all || stretch > 1.0 || !(w->roughness[i] <= FS_ROUGH))
+        if (which == FS_ALL_EDGES || stretch > 1.0 || !(w->roughness[i] <= FS_ROUGH))
             nodes[count++] = i;
         if (count == FS_LANES || (count > 0 && i + 1 == tree->nodes)) {
             for (; count < FS_LANES; count++)
                 nodes[count] = nodes[0];
-            fs_check_edges(w, point, nodes, parts, &worst);
+            if (which == FS_ROUGH_INTO_QP && !loads++)
+                fs_clear_qp(&w->qp);
+            fs_check_edges(w, point, nodes, parts, loads, &worst);
             count = 0;
         }
     }
@@ -164,11 +183,22 @@ FS_INTERNAL int fs_refine_integrator(fs_workspace *w) {
     return 1;
 }
 
-FS_INTERNAL fs_accuracy fs_check_integrator(fs_workspace *w) {
-    const fs_integration_error worst = fs_worst_edge(w, w->now->point, 0);
+/* An error that is small in a state's scale can still matter to the input. One solve with the
+ * solution's factors tells by how much. */
+static int fs_errors_move_input(fs_workspace *w) {
+    fs_riccati_solve(&w->qp);
+    return fs_norm(FS_NI, w->qp.step[0].d) > FS_INPUT_ACCURACY;
+}
+
+FS_INTERNAL fs_accuracy fs_check_integrator(fs_workspace *w, int factorised) {
+    const int weighs = factorised && w->model.integrator.refinements < FS_REFINEMENTS;
+    const fs_integration_error worst =
+        fs_worst_edge(w, w->now->point, weighs ? FS_ROUGH_INTO_QP : FS_ROUGH_EDGES);
     const int unseen = fs_substep_stretch(w, w->now->point) > FS_MOST_PARTS_OF_STEP;
     w->edge_error = worst.size;
-    if ((worst.size > FS_REFINE_ABOVE || unseen) && fs_refine_integrator(w))
+    if ((worst.size > FS_REFINE_ABOVE || unseen ||
+         (weighs && worst.size > 0.0 && fs_errors_move_input(w))) &&
+        fs_refine_integrator(w))
         return FS_REFINED;
     if (worst.size <= FS_REFUSE_ABOVE)
         return FS_ACCURATE;
@@ -177,7 +207,7 @@ FS_INTERNAL fs_accuracy fs_check_integrator(fs_workspace *w) {
 }
 
 FS_INTERNAL int fs_integrates_well(fs_workspace *w, const fs_point *point) {
-    return fs_worst_edge(w, point, 1).size <= FS_REFUSE_ABOVE;
+    return fs_worst_edge(w, point, FS_ALL_EDGES).size <= FS_REFUSE_ABOVE;
 }
 
 FS_INTERNAL void fs_relax_integrator(fs_workspace *w) {

@@ -57,8 +57,9 @@ typedef struct {
 typedef enum { FS_ACCURATE, FS_REFINED, FS_INACCURATE } fs_accuracy;
 
 /* Checks the edges of `now` that were rough when their matrices were computed. Adds substeps if it
- * should and may; the values are then unknown. If it may not, it notes the fault. */
-FS_INTERNAL fs_accuracy fs_check_integrator(fs_workspace *w);
+ * should and may; the values are then unknown. If it may not, it notes the fault. If `now` is a
+ * solution with its factors, it also weighs the errors by their effect, and spends the QP. */
+FS_INTERNAL fs_accuracy fs_check_integrator(fs_workspace *w, int factorised);
 
 /* Whether every edge of these points is integrated tolerably. */
 FS_INTERNAL int fs_integrates_well(fs_workspace *w, const fs_point *point);

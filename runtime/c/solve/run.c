@@ -153,7 +153,7 @@ static fs_exit fs_run_once(fs_search *s, fs_method method, fs_interior_options o
 static void fs_refine_for_start(fs_workspace *w) {
     do
         fs_refresh(w, FS_NEAR_SIMULATION);
-    while (fs_check_integrator(w) == FS_REFINED);
+    while (fs_check_integrator(w, 0) == FS_REFINED);
 }
 
 FS_INTERNAL fs_exit fs_run(fs_search *s, fs_method method, fs_interior_options options,
@@ -167,7 +167,10 @@ FS_INTERNAL fs_exit fs_run(fs_search *s, fs_method method, fs_interior_options o
         const fs_exit exit = fs_run_once(s, method, options, multistart);
         if (exit != FS_CONVERGED || fs_is_dominated(w))
             return exit;
-        const fs_accuracy accuracy = fs_check_integrator(w);
+        const int interior =
+            method == FS_INTERIOR ||
+            (method == FS_CHOSEN && w->settings->solver == FS_NAMED(SOLVER_INTERIOR));
+        const fs_accuracy accuracy = fs_check_integrator(w, !interior);
         if (accuracy != FS_REFINED)
             return accuracy == FS_ACCURATE ? exit : FS_BADLY_INTEGRATED;
     }

@@ -66,7 +66,7 @@ static void fs_note_failure(fs_search *s, int interior, fs_tally *tally) {
     }
     /* Substeps that are too long for the plant can be why it failed. */
     if (FS_REFINEMENTS && interior && w->best.kind != FS_SOLUTION && tally->last != FS_NOT_FINITE &&
-        fs_check_integrator(w) == FS_REFINED)
+        fs_check_integrator(w, 0) == FS_REFINED)
         tally->infeasible = 0;
 }
 
