@@ -48,6 +48,20 @@ def exposed_rows(model: Model) -> list[int]:
     ]
 
 
+def passive_states(model: Model) -> list[int]:
+    """The places in v of the states that nothing depends on, such as a distance travelled."""
+    limits = [row.expression for row in model.rows]
+    costs = [model.cost, model.regularisation, model.final]
+    uses = _uses(column([model.dynamics, model.residual, *limits, *costs]), model.v)
+    own = range(model.nu, model.nu + model.nd)
+    return [
+        j
+        for i, j in enumerate(own)
+        if np.flatnonzero(uses[:, j]).tolist() in ([], [i])
+        and (not uses[i, j] or ca.jacobian(model.dynamics[i], model.v[j]).is_one())
+    ]
+
+
 def _uses(expressions: ca.SX, symbols: ca.SX) -> Any:
     """Which symbols occur in each expression, also in a comparison, which has no slope."""
     return np.array(ca.DM(ca.jacobian_sparsity(expressions, symbols), 1).full() > 0)

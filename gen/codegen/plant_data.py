@@ -17,7 +17,7 @@ from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
 from ..offline.targets import Point
-from .causality import decided_stages
+from .causality import decided_stages, passive_states
 from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
 from .signs import is_nonnegative
@@ -102,6 +102,7 @@ def _add_layout(code: Code, design: Design) -> None:
         "ADAPTIVE": int(isinstance(choices.horizon, Adaptive)),
         "TAIL": int(choices.tail and len(choices.horizons) > 1),
         "TAIL_WIDTH": len(model.probabilities) ** min(max(choices.depths), choices.horizons[0]),
+        "CHECKS_SHORT": int(choices.checks_short_plans),
         "EXTEND": int(mode == "extend"),
         "REGION": int(mode in ("hard", "soft")),
         "REGION_SOFT": int(mode == "soft"),
@@ -122,6 +123,7 @@ def _add_layout(code: Code, design: Design) -> None:
         "offset": scaling.offset,
         "scale": scaling.scale,
         "start": design.start,
+        "passive": np.isin(np.arange(model.nv), passive_states(model)),
         "remembered": np.array(model.remembered, dtype=int),
         "realisations": model.realisations,
         "probabilities": model.probabilities,

@@ -54,16 +54,28 @@ class Choices:
     @property
     def tail(self) -> bool:
         """Whether short plans may end on the tail of a long one."""
-        horizon, region = self.horizon, self.terminal.region
-        if not isinstance(horizon, Adaptive):
+        if not isinstance(self.horizon, Adaptive):
             return False
-        given = isinstance(region, Ball) or region.level is not None
-        return not given if horizon.tail is None else horizon.tail
+        return not self._has_own_region if self.horizon.tail is None else self.horizon.tail
+
+    @property
+    def _has_own_region(self) -> bool:
+        region = self.terminal.region
+        return isinstance(region, Ball) or region.level is not None
 
     @property
     def shortens_by_region(self) -> bool:
         """Whether the horizon follows the papers' rule."""
         return isinstance(self.horizon, Adaptive) and not self.tail
+
+    @property
+    def checks_short_plans(self) -> bool:
+        """Whether a plan that the papers' rule shortens is checked against the longest horizon.
+
+        Where the user's own region is a constraint, each horizon poses a problem of its own.
+        """
+        declared = self._has_own_region and self.terminal.mode in ("hard", "soft")
+        return self.shortens_by_region and not declared
 
     @property
     def depths(self) -> list[int]:

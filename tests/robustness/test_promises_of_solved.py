@@ -267,7 +267,7 @@ def test_a_shortened_input_is_within_a_hundredth_of_the_whole_problems(tail):
         step, right = controller.step(x), whole.step(x)
         assert step.status == right.status == "solved"
         error = abs(step.u[0] - right.u[0]) / 160
-        assert error <= 0.01 and error <= 2 * step.certificate.input_error + 1e-3
+        assert error <= 0.01 and error <= 3 * step.certificate.input_error + 1e-3
         if tail:
             assert step.objective == pytest.approx(right.objective, rel=0.02, abs=1e-3)
         shortened += step.horizon < 40

@@ -119,9 +119,7 @@ fs_error FS_PUBLIC(node)(const fs_solver *s, int node, int *parent, int *realisa
 void FS_PUBLIC(reset)(fs_solver *s) {
     s->warm = s->guessed = s->has_root = s->plan_horizon = s->plan_age = 0;
     s->last_cut = 0;
-#if FS_TAIL
-    s->tail.checked = s->tail.step = 0.0;
-#endif
+
     s->work.model.integrator.refinements = 0;
     fs_restart_branches(s);
     memset(&s->multistart, 0, sizeof s->multistart);

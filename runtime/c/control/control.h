@@ -4,6 +4,7 @@
 #define FS_CONTROL_H
 
 #include "../solve/solve.h"
+#include "trust.h"
 #if FS_DESIGNS
 #include "../target/target.h"
 #elif FS_RETARGET
@@ -56,8 +57,9 @@ struct FS_PUBLIC(solver) {
     fs_real plan[FS_MAX_NODES][FS_NV];        /* the last good one */
     int plan_horizon, plan_age;               /* horizon 0: there is none */
     int plan_reach;                           /* its horizon with its continuation */
-    int shortened;                            /* the running call's plan has a continuation */
-    fs_shortened evidence;                    /* of that */
+    int shortened; /* the horizon that the last solve had, if it was checked against the longest */
+    fs_shortened evidence; /* of that check */
+    fs_trust trust;
 #if FS_NH
     struct {
         fs_real past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
@@ -100,6 +102,7 @@ FS_INLINE const fs_entry *fs_entries(const fs_solver *s) {
 FS_INLINE void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;
     s->reason = s->plan_horizon && !s->guessed ? FS_NAMED(REASON_NEWS) : FS_NAMED(REASON_START);
+    s->trust.radius = s->trust.slope = 0.0;
     fs_invalidate(&s->work);
 }
 
@@ -186,6 +189,10 @@ FS_INTERNAL int fs_ends_in_region(const fs_solver *s);
 
 /* Whether the plan misses its regions so that it should be solved again at a longer horizon. */
 FS_INTERNAL int fs_too_short(const fs_solver *s);
+
+/* Checks the solution that has stopped short in its regions against the longest horizon. Returns 0
+ * if that has to be solved; `now` is then a start for it. */
+FS_INTERNAL int fs_short_plan_will_do(fs_solver *s);
 
 /* The horizon for the next sample, from the plan and the factors that were left with it. */
 FS_INTERNAL int fs_next_horizon(fs_solver *s);

@@ -49,6 +49,47 @@ FS_INTERNAL int fs_too_short(const fs_solver *s) {
     return 0;
 }
 
+/* How far the plan's leaves are from their targets. */
+static fs_real fs_leaf_distance(const fs_solver *s) {
+    fs_real distance = 0.0, d[FS_NV] = {0.0};
+    for (int i = s->ocp.tree.inner; i < s->ocp.tree.nodes; i++) {
+        const fs_target *target = &s->ocp.target[s->ocp.tree.node[i].realisation];
+        for (int j = FS_NU; j < FS_NV; j++)
+            d[j] = s->work.trial->point[i].v[j] - target->v[j];
+        distance = fs_max(distance, fs_active_norm(d));
+    }
+    return distance;
+}
+
+/* A final cost may draw the long plan far from the target at its end, which the first input hardly
+ * feels. So the Newton step has to be short only up to half way there. */
+FS_INTERNAL FS_APART int fs_short_plan_will_do(fs_solver *s) {
+    fs_workspace *w = &s->work;
+    const fs_entry *entry = fs_bank_entry(s, s->ocp.tree.horizon);
+    const fs_real distance = fs_leaf_distance(s);
+    s->shortened = entry->horizon;
+    s->evidence.stationarity = fs_stationarity(w);
+    s->evidence.input_error = s->trust.slope * distance;
+    /* Even on its target, a plan that stops short of a final cost is checked once. */
+    if (fs_is_trusted(&s->trust, distance) && (s->trust.radius > 0.0 || !FS_STANDS_IN))
+        return 1;
+    fs_start_warm(s, &fs_entries(s)[FS_HORIZONS - 1]);
+    fs_begin_qps(w);
+    fs_refresh(w, FS_CHECK_DRIFT);
+    fs_estimate_input_error(w, (entry->horizon + FS_MAX_HORIZON) / 2, &s->evidence);
+    fs_real error = s->evidence.input_error; /* an input on its bound shows none, so all count */
+    for (int i = 1; i < entry->inner; i++)
+        error = fs_max(error, fs_norm(FS_NU, w->qp.step[i].d));
+    fs_learn_trust(&s->trust, fs_max(distance, FS_UNMOVED), error);
+    if (!(s->evidence.input_error <= FS_MOST_INPUT_ERROR) && !fs_budget_spent(w))
+        return s->shortened = 0;
+    fs_tree_select(&s->ocp.tree, entry);
+    fs_recall_best(w);
+    fs_offer_again(w);
+
+    return 1;
+}
+
 /* Whether a stage of the prediction, the plan plus the QP's d, lies in the regions. */
 static int fs_stage_inside(const fs_solver *s, int stage) {
     for (int i = s->ocp.tree.first[stage]; i < s->ocp.tree.first[stage + 1]; i++) {

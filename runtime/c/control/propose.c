@@ -41,7 +41,7 @@ static FS_APART int fs_ease_root(fs_solver *s) {
 static int fs_try_tail(fs_solver *s, fs_exit *exit) {
     if (s->next_horizon == FS_MAX_HORIZON || s->fixed_horizon)
         return 0;
-    s->shortened = fs_solve_on_tail(s, exit);
+    s->shortened = fs_solve_on_tail(s, exit) ? FS_SEAM : 0;
     if (s->shortened)
         s->multistart.wait -= s->multistart.wait > 1;
     else
@@ -149,5 +149,12 @@ FS_INTERNAL fs_exit fs_propose(fs_solver *s) {
     for (int longer = 1; longer && fs_leaves_plan(exit) && !fs_budget_spent(w) && fs_too_short(s);)
         exit = fs_lengthen(s, exit, &longer);
     s->warm = fs_leaves_plan(exit);
+    if (FS_CHECKS_SHORT && exit == FS_CONVERGED && !s->fixed_horizon &&
+        s->ocp.tree.horizon < FS_MAX_HORIZON && !fs_short_plan_will_do(s)) {
+        w->result.fallback |= FS_NAMED(FALLBACK_RESTART);
+        s->reason = FS_NAMED(REASON_FAR);
+        exit = fs_solve(&s->search, 1, &s->multistart);
+        s->warm = fs_leaves_plan(exit);
+    }
     return exit;
 }

@@ -55,7 +55,7 @@ static fs_status fs_solve_sample(fs_solver *s, const fs_real *x) {
 
 static void fs_describe(fs_solver *s, fs_status status) {
     fs_workspace *w = &s->work;
-    w->result.horizon = s->shortened ? fs_entries(s)[0].horizon : s->ocp.tree.horizon;
+    w->result.horizon = s->shortened ? s->shortened : s->ocp.tree.horizon;
     w->result.reason = s->fixed_horizon ? 0 : s->reason;
     if (fs_has_plan(status)) {
         w->result.objective = FS_COST_SCALE * w->trial->cost;
@@ -148,7 +148,7 @@ static int fs_follow_preparation(fs_solver *s, const fs_real *x, fs_status *stat
     if (spreads)
         w->drift[0] = INFINITY;
     /* The path is the whole problem's, so it corrects a continuation too. */
-    const int exact = s->converged && !s->shortened && !spreads;
+    const int exact = s->converged && !(FS_TAIL && s->shortened) && !spreads;
     const fs_exit exit =
         fs_follow_path(w, s->ocp.root, exact, s->settings.max_iterations, &w->result.iterations);
     if (exit != FS_PATH_ENDED || (!FS_EXTEND && fs_too_short(s)))

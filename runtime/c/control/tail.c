@@ -4,14 +4,10 @@
  * this, the workspace holds the whole problem, so nothing else needs to know of it. */
 #include "control.h"
 
-#define FS_TAIL_DRIFT 5e-2 /* matrices from this near give the input's error to a tenth or so */
-#define FS_FAR_OFF 0.5     /* a continuation that moves the tail further is no start for a solve */
-/* The model is not evaluated along a continuation that moves the tail by no more than the first of
- * these, nor up to the second while a check at half the distance has found a step below the third.
- * The error is of the second order, so it is then below FS_MOST_INPUT_ERROR. */
-#define FS_UNMOVED FS_EITHER(1e-5, 1e-3)
-#define FS_MOST_UNCHECKED 3e-2
-#define FS_LINEAR_STEP (FS_MOST_INPUT_ERROR / 5.0)
+#define FS_FAR_OFF 0.5 /* a continuation that moves the tail further is no start for a solve */
+#define FS_TRUST_DECAY                                                                             \
+    0.9 /* in each sample without a check, since the matrices are growing old                      \
+         */
 /* Where no later input can make up for an error in the first, a limit tolerates only this one. */
 #define FS_STIFF_INPUT_ERROR FS_EITHER(1e-6, 1e-4)
 #define FS_STIFFEST 1e7 /* the most curvature of a cost-to-go; more would show as rounding */
@@ -58,11 +54,11 @@ static int fs_sweep_tail(fs_workspace *w, fs_tail *tail) {
     const int first = tree->first[FS_SEAM];
     int current = w->swept && !w->outdated;
     for (int i = first; i < tree->nodes; i++)
-        current &= w->drift[i] <= FS_TAIL_DRIFT;
+        current &= w->drift[i] <= FS_CHECK_DRIFT;
     if (current)
         return 1;
     fs_begin_qps(w);
-    fs_refresh(w, FS_TAIL_DRIFT);
+    fs_refresh(w, FS_CHECK_DRIFT);
     fs_load_qp(w);
     fs_active_set_hold(&w->qp);
     if (!fs_riccati_factor(&w->qp, 0.0) && !fs_riccati_factor(&w->qp, FS_SINGULAR))
@@ -232,7 +228,7 @@ static FS_APART fs_real fs_continue(fs_workspace *w, int *switches) {
         *switches |= fs_continue_rows(w, i);
         for (int row = 0; on_seam && row < FS_NROW; row++)
             to->mu[row] = fs_row_on_input[row] ? to->mu[row] : own[row];
-        distance = fs_max(distance, fs_norm(FS_NV, step->d));
+        distance = fs_max(distance, fs_active_norm(step->d));
     }
     return distance;
 }
@@ -240,17 +236,12 @@ static FS_APART fs_real fs_continue(fs_workspace *w, int *switches) {
 /* Makes the continued plan the iterate, and takes the whole problem's Newton step from there. */
 static void fs_check_continuation(fs_solver *s, fs_real distance) {
     fs_workspace *w = &s->work;
-    fs_tail *tail = &s->tail;
     fs_add_drift(w);
-    fs_evaluate_ahead(w, FS_TAIL_DRIFT);
+    fs_evaluate_ahead(w, FS_CHECK_DRIFT);
     fs_swap_iterates(w);
     fs_begin_qps(w);
-    fs_estimate_input_error(w, &s->evidence);
-    const int linear = s->evidence.step <= FS_LINEAR_STEP;
-    if (linear ? distance > tail->checked : distance <= 2.0 * tail->checked) {
-        tail->checked = linear ? distance : 0.0;
-        tail->step = s->evidence.step;
-    }
+    fs_estimate_input_error(w, FS_MAX_HORIZON, &s->evidence);
+    fs_learn_trust(&s->trust, distance, s->evidence.step);
 }
 
 /* Whether the checked plan will do. The rest of it takes the Newton step, which keeps the rows. */
@@ -276,15 +267,15 @@ static int fs_objection(fs_solver *s, int stiff) {
     const fs_tail *tail = &s->tail;
     int switches;
     const fs_real distance = fs_continue(w, &switches);
-    const fs_real trusted = fs_clamp(2.0 * tail->checked, FS_UNMOVED, FS_MOST_UNCHECKED);
+
     if (!(distance <= FS_FAR_OFF)) {
         fs_copy_points(w, w->now->point, tail->whole.point);
         fs_invalidate(w);
         return FS_NAMED(REASON_FAR);
     }
-    if (distance <= trusted && !switches && !stiff) {
-        const fs_real share = tail->checked > 0.0 ? distance / tail->checked : 0.0;
-        s->evidence.input_error = tail->step * share * share;
+    if (fs_is_trusted(&s->trust, distance) && !switches && !stiff) {
+        s->evidence.input_error = s->trust.slope * distance;
+        s->trust.radius *= FS_TRUST_DECAY;
         w->swept = 1;
         return 0;
     }

@@ -22,9 +22,7 @@ typedef struct {
     fs_iterate whole; /* `now`, while the short problem is solved */
     fs_seam_node seam[FS_TAIL_WIDTH];
     fs_real value; /* the expected cost from the seam on */
-    /* A trust region: the largest move of the tail that a check has found nearly linear, and that
-     * check's Newton step. */
-    fs_real checked, step;
+
 } fs_tail;
 
 #endif

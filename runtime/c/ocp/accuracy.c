@@ -5,7 +5,8 @@
 #include "simulate.h"
 
 #define FS_ROUGH (FS_REFINEMENTS ? 1e-3 : 1e-2) /* a roughness that may hide FS_REFINE_ABOVE */
-#define FS_SMOOTH (FS_ROUGH / 8.0) /* halving the substeps multiplies the roughness by about 6 */
+#define FS_COARSENING 8.0 /* halving the substeps multiplies the roughness by less than this */
+#define FS_SMOOTH (FS_ROUGH / FS_COARSENING)
 #define FS_PROBE FS_EITHER(1e-6, 1e-3) /* the disturbance whose growth is compared */
 #define FS_UNSTABLE 2.0                /* times the growth that shorter substeps give it */
 #define FS_SETTLED_ERROR 1e-4    /* between two results, of which the finer is far better still */
@@ -145,12 +146,14 @@ typedef enum { FS_ROUGH_EDGES, FS_ALL_EDGES, FS_ROUGH_INTO_QP } fs_edges;
 static fs_integration_error fs_worst_edge(fs_workspace *w, const fs_point *point, fs_edges which) {
     const fs_tree *tree = &w->ocp->tree;
     const fs_real stretch = fs_substep_stretch(w, point);
+    /* Where the design has proved wrong, less is taken on trust. */
+    const fs_real rough = w->model.integrator.refinements > 0 ? FS_SMOOTH : FS_ROUGH;
     const int parts = stretch > 2.0 ? (int)fs_min(stretch + 1.0, FS_MOST_PARTS_OF_STEP) : 2;
     fs_integration_error worst = {0.0, 0, 0};
     int nodes[FS_LANES], count = 0, loads = 0;
     w->qp.timer.passes += 2 * (1 + (uint32_t)parts);
     for (int i = 1; !FS_DISCRETE && i < tree->nodes; i++) {
-        if (which == FS_ALL_EDGES || stretch > 1.0 || !(w->roughness[i] <= FS_ROUGH))
+        if (which == FS_ALL_EDGES || stretch > 1.0 || !(w->roughness[i] <= rough))
             nodes[count++] = i;
         if (count == FS_LANES || (count > 0 && i + 1 == tree->nodes)) {
             for (; count < FS_LANES; count++)
@@ -215,7 +218,8 @@ FS_INTERNAL void fs_relax_integrator(fs_workspace *w) {
         2.0 * fs_substep_stretch(w, w->now->point) > 1.0)
         return;
     for (int i = 1; i < w->ocp->tree.nodes; i++)
-        if (!(w->roughness[i] <= FS_SMOOTH))
+        if (!(w->roughness[i] <=
+              FS_SMOOTH / (w->model.integrator.refinements > 1 ? FS_COARSENING : 1.0)))
             return;
     w->model.integrator.refinements--;
     fs_invalidate(w);

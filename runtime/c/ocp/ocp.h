@@ -137,6 +137,15 @@ FS_INLINE fs_real fs_user_limit(const fs_ocp *ocp, int row, int upper) {
                  : ocp->lower[row] - ocp->back_off[row][0];
 }
 
+/* The size of a move of v, but for the states that nothing depends on. */
+FS_INLINE fs_real fs_active_norm(const fs_real *d) {
+    fs_real active[FS_NV];
+    FS_UNROLL
+    for (int j = 0; j < FS_NV; j++)
+        active[j] = fs_passive[j] ? 0.0 : d[j];
+    return fs_norm(FS_NV, active);
+}
+
 FS_INLINE fs_real fs_outside(fs_real value, fs_real lower, fs_real upper) {
     return value < lower ? lower - value : value <= upper ? 0.0 : value - upper;
 }

@@ -6,14 +6,13 @@
  * may become active or inactive in it. */
 #include "solve.h"
 
-#define FS_NEWTON_REACH 0.1 /* a longer step is not trusted to lead to the solution */
-
 /* An input without two bounds has no range, so its scale stands in. So it does for a wider one. */
 FS_INLINE fs_real fs_input_range(const fs_ocp *ocp, int j) {
     return fs_clamp(ocp->upper[j] - ocp->lower[j], FS_RESOLUTION, 1.0);
 }
 
-FS_INTERNAL void fs_estimate_input_error(fs_workspace *w, fs_shortened *shortened) {
+FS_INTERNAL void fs_estimate_input_error(fs_workspace *w, int stages, fs_shortened *shortened) {
+    fs_real size = 0.0;
     shortened->input_error = shortened->step = INFINITY;
     fs_measure(w, w->now);
     fs_load_qp(w);
@@ -21,12 +20,16 @@ FS_INTERNAL void fs_estimate_input_error(fs_workspace *w, fs_shortened *shortene
         w->qp.shift > FS_SINGULAR)
         return;
     const fs_prediction prediction = fs_predict_step(w);
-    if (!(prediction.size <= FS_NEWTON_REACH) || prediction.violation > 0.0)
+    for (int i = 0; i < w->ocp->tree.first[stages + 1]; i++)
+        size = fs_max(size, fs_active_norm(w->qp.step[i].d));
+    if (prediction.violation > 0.0)
         return;
     shortened->input_error = 0.0;
     for (int j = 0; j < FS_NU; j++)
         shortened->input_error =
             fs_max(shortened->input_error, fabs(w->qp.step[0].d[j]) / fs_input_range(w->ocp, j));
-    shortened->step = prediction.size;
+    /* What a Newton step misses is of the second order, and grows with its matrices' drift. */
+    shortened->input_error += size * (size + FS_CHECK_DRIFT);
+    shortened->step = size;
     shortened->cost = w->now->cost + prediction.slope + fs_step_curvature(w);
 }

@@ -102,6 +102,8 @@ FS_INTERNAL void fs_safe_input(fs_workspace *w, int has_earlier, fs_real *v);
 
 /* ---- shortened.c ---- */
 
+#define FS_CHECK_DRIFT 2e-2 /* matrices from this near give the error to a tenth or so */
+
 /* What is known of a plan that was solved over a part of the horizon, and continued from there. */
 typedef struct {
     fs_real stationarity; /* of the part */
@@ -111,8 +113,9 @@ typedef struct {
 } fs_shortened;
 
 /* Estimates that error by a Newton step of the whole problem from `now`, whose values are current
- * and whose matrices may have drifted a little. It is infinite if the step cannot be trusted. */
-FS_INTERNAL void fs_estimate_input_error(fs_workspace *w, fs_shortened *shortened);
+ * and whose matrices have drifted no further than FS_CHECK_DRIFT. The step's size within these
+ * first stages says how far it can be trusted. The error is infinite if there is no step. */
+FS_INTERNAL void fs_estimate_input_error(fs_workspace *w, int stages, fs_shortened *shortened);
 
 /* ---- first_sample.c ---- */
 
@@ -138,8 +141,8 @@ FS_INTERNAL void fs_report_limits(fs_workspace *w);
 /* ---- verify.c ---- */
 
 /* The most that the first input of a shortened plan may be estimated to err by, as a share of its
- * range. That is half of what is promised, since the estimate is of the first order. */
-#define FS_MOST_INPUT_ERROR 5e-3
+ * range. That is under a third of what is promised, since it is an estimate. */
+#define FS_MOST_INPUT_ERROR 3e-3
 
 /* What would let another solve do better. */
 typedef enum {

@@ -74,12 +74,16 @@ static fs_status fs_verify_first_sample(fs_workspace *w, fs_status status, fs_ve
 static fs_status fs_verify_optimum(fs_workspace *w, const fs_shortened *shortened) {
     const fs_real tolerance = w->settings->tolerance;
     w->result.stationarity = shortened ? shortened->stationarity : fs_stationarity(w);
-    w->result.input_error = shortened ? shortened->input_error : 0.0;
+    const int whole = !w->ocp->adapts || w->ocp->tree.horizon == FS_MAX_HORIZON;
+    w->result.input_error = shortened ? shortened->input_error : whole ? 0.0 : NAN;
+    /* Where the user's own region is a constraint, a shorter horizon is a problem of its own. */
+    const int near =
+        w->result.input_error <= FS_MOST_INPUT_ERROR || !(shortened || FS_CHECKS_SHORT);
     w->result.integration_error = w->edge_error;
     if (!shortened)
         w->result.residual = w->now->error;
-    if (w->result.stationarity <= tolerance && w->result.input_error <= FS_MOST_INPUT_ERROR &&
-        w->best.kind == FS_SOLUTION && w->best.met_holding)
+    if (w->result.stationarity <= tolerance && near && w->best.kind == FS_SOLUTION &&
+        w->best.met_holding)
         return FS_NAMED(SOLVED);
     return shortened || fs_max(w->now->worst, w->now->defect) <= tolerance
                ? FS_NAMED(STOPPED_FEASIBLE)
