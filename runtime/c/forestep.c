@@ -58,6 +58,7 @@
 
 #include "solve/cold_start.c"
 #include "solve/run.c"
+#include "solve/holding.c"
 #include "solve/search.c"
 #include "solve/safe_input.c"
 #include "solve/shortened.c"

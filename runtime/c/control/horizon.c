@@ -69,6 +69,7 @@ FS_INTERNAL FS_APART int fs_short_plan_will_do(fs_solver *s) {
     const fs_real distance = fs_leaf_distance(s);
     s->shortened = entry->horizon;
     s->evidence.stationarity = fs_stationarity(w);
+    s->evidence.violation = w->now->worst;
     s->evidence.input_error = s->trust.slope * distance;
     /* Even on its target, a plan that stops short of a final cost is checked once. */
     if (fs_is_trusted(&s->trust, distance) && (s->trust.radius > 0.0 || !FS_STANDS_IN))

@@ -293,6 +293,7 @@ FS_INTERNAL FS_APART int fs_solve_on_tail(fs_solver *s, fs_exit *exit) {
     *exit = fs_solve_directly(&s->search);
     s->evidence.stationarity = *exit == FS_CONVERGED ? fs_stationarity(w) : NAN;
 
+    s->evidence.violation = w->now->worst;
     fs_join_tail(s);
     if (!fs_leaves_plan(*exit)) {
         fs_copy_points(w, w->now->point, s->tail.whole.point);

@@ -24,7 +24,7 @@ FS_INTERNAL void fs_steer(const fs_workspace *w, int i, const fs_real *state, co
     fs_hold_inputs(w->ocp->tree.node[i].stage, v);
 }
 
-static void fs_simulate_stage(fs_workspace *w, fs_guide guide, int stage) {
+FS_INTERNAL void fs_simulate_stage(fs_workspace *w, fs_guide guide, int stage) {
     const fs_ocp *ocp = w->ocp;
     const fs_tree *tree = &ocp->tree;
     fs_iterate *trial = w->trial;
@@ -124,56 +124,6 @@ FS_INTERNAL fs_guide fs_try_simulations(fs_workspace *w) {
         }
     }
     return best;
-}
-
-/* Whether no plan can cost less than what its first stages have cost. */
-static int fs_costs_only_grow(const fs_ocp *ocp) {
-    int grow = FS_COST_NONNEGATIVE && !FS_STOPS_SHORT(ocp);
-    for (int r = 0; grow && r < FS_NR; r++)
-        grow = fs_norm(FS_NX, ocp->target[r].cost.gradient) <= FS_RESOLUTION;
-    return grow;
-}
-
-static int fs_keeps_hard_rows(const fs_workspace *w, const fs_iterate *it, int i) {
-    const fs_ocp *ocp = w->ocp;
-    for (int row = FS_NU; row < FS_NROW; row++)
-        if (!(fs_outside(fs_row_value(it, i, row), ocp->lower[row], ocp->upper[row]) <=
-              w->settings->tolerance) &&
-            ocp->soft[row] == 0.0 && fs_row_applies(ocp, i, row))
-            return 0;
-    return 1;
-}
-
-/* This runs at every sample, so it stops as soon as holding is known to lose. */
-FS_INTERNAL int fs_try_holding(fs_workspace *w) {
-    const fs_tree *tree = &w->ocp->tree;
-    const int bounded = fs_costs_only_grow(w->ocp);
-    fs_real cost = 0.0;
-    int same = 0;
-    w->best.met_holding = 1;
-    while (same < tree->inner &&
-           fs_distance(FS_NI, w->best.point[same].v, w->ocp->last_input) <= FS_SAME_INPUT)
-        same++;
-    if (same == tree->inner)
-        return 0;
-    for (int stage = 0; stage <= tree->horizon; stage++) {
-        const int first = tree->first[stage], end = tree->first[stage + 1];
-        if (bounded && !fs_is_cheaper(w, cost, w->best.cost))
-            return first;
-        memcpy(w->trial->point + first, w->best.point + first,
-               (size_t)(end - first) * sizeof(fs_point));
-        fs_simulate_stage(w, FS_HOLDING, stage);
-        for (int i = first; i < end; i++) {
-            if (!fs_keeps_hard_rows(w, w->trial, i))
-                return end;
-            cost += tree->node[i].probability * w->trial->values[i].cost;
-        }
-    }
-    if (fs_is_cheaper(w, cost, w->best.cost)) { /* even without the soft rows' penalties */
-        fs_measure(w, w->trial);
-        fs_keep_plan(w, w->trial);
-    }
-    return tree->nodes;
 }
 
 FS_INTERNAL void fs_push_inside(fs_workspace *w, fs_real distance) {

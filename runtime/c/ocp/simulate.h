@@ -13,7 +13,10 @@ typedef enum { FS_ALONG_ITERATE, FS_OPEN_LOOP, FS_UNDER_LAW, FS_HOLDING, FS_STEA
  * whether the hard rows are kept to this tolerance. */
 FS_INTERNAL int fs_rollout(fs_workspace *w, fs_guide guide, fs_real tolerance);
 
-/* The same along this much of the QP's step. */
+/* One stage of that: gives its nodes in `trial` their states and inputs, and evaluates them. */
+FS_INTERNAL void fs_simulate_stage(fs_workspace *w, fs_guide guide, int stage);
+
+/* Simulates along this much of the QP's step. */
 FS_INTERNAL int fs_rollout_step(fs_workspace *w, fs_real length, fs_real tolerance);
 
 /* Sets v to this state, with the input of a node of `trial` the feedback of its factors,
@@ -32,10 +35,6 @@ FS_INTERNAL int fs_stayed_near(const fs_workspace *w);
 /* Simulates the last input held, the steady input and the terminal law, and offers each as the
  * best plan. Returns the best of them. Changes `trial` alone. */
 FS_INTERNAL fs_guide fs_try_simulations(fs_workspace *w);
-
-/* Lets the last input, held, compete with the solution that is the best plan. Changes `trial` as
- * far as it had to simulate, and returns how many nodes that is. */
-FS_INTERNAL int fs_try_holding(fs_workspace *w);
 
 /* Makes `now` the user's guess, which it holds with NaN for what is to be simulated. */
 FS_INTERNAL void fs_complete_guess(fs_workspace *w);

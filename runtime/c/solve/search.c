@@ -148,26 +148,6 @@ static void fs_try_another_start(fs_search *s, fs_tally *tally) {
     multistart->wait = multistart->interval;
 }
 
-/* Puts the solution back into the first nodes of `trial`, after a simulation. */
-static void fs_restore_solution(fs_workspace *w, int nodes) {
-    memcpy(w->trial->point, w->best.point, (size_t)nodes * sizeof(fs_point));
-    for (int i = 0; FS_NC > 0 && i < nodes; i++) {
-        fs_real moved[FS_NV];
-        for (int j = 0; j < FS_NV; j++)
-            moved[j] = w->best.point[i].v[j] - w->now->point[i].v[j];
-        for (int k = 0; k < FS_NC; k++)
-            w->trial->values[i].row[k] =
-                w->now->values[i].row[k] + fs_dot(FS_NV, w->qp.node[i].C[k], moved);
-    }
-    w->trial->cost = w->best.cost;
-}
-
-FS_INTERNAL int fs_beats_holding(fs_workspace *w) {
-    if (w->best.kind == FS_SOLUTION && !w->best.met_holding)
-        fs_restore_solution(w, fs_try_holding(w));
-    return w->best.kind == FS_SOLUTION;
-}
-
 /* An easy solution still has to beat the simple simulations. */
 static void fs_compare_simulations(fs_workspace *w) {
     fs_try_simulations(w);

@@ -90,6 +90,11 @@ FS_INTERNAL fs_exit fs_solve_directly(fs_search *s);
 /* Solves from `now` if it is warm, and with other methods and starts as far as need be. */
 FS_INTERNAL fs_exit fs_solve(fs_search *s, int warm, fs_multistart *multistart);
 
+/* ---- holding.c ---- */
+
+/* Puts the solution back into so many first nodes of `trial`, after a simulation. */
+FS_INTERNAL void fs_restore_solution(fs_workspace *w, int nodes);
+
 /* Lets the last input, held, compete with the solution in `trial`, unless it has. Returns whether
  * the solution is still the best plan. */
 FS_INTERNAL int fs_beats_holding(fs_workspace *w);
@@ -106,10 +111,10 @@ FS_INTERNAL void fs_safe_input(fs_workspace *w, int has_earlier, fs_real *v);
 
 /* What is known of a plan that was solved over a part of the horizon, and continued from there. */
 typedef struct {
-    fs_real stationarity; /* of the part */
-    fs_real input_error;  /* from the whole problem's first input, as a share of its range */
-    fs_real step;         /* the size of the Newton step that gave this estimate */
-    fs_real cost;         /* of the whole problem after that step */
+    fs_real stationarity, violation; /* of the part */
+    fs_real input_error; /* from the whole problem's first input, as a share of its range */
+    fs_real step;        /* the size of the Newton step that gave this estimate */
+    fs_real cost;        /* of the whole problem after that step */
 } fs_shortened;
 
 /* Estimates that error by a Newton step of the whole problem from `now`, whose values are current

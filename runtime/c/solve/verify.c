@@ -41,6 +41,24 @@ static int fs_starts_at_root(const fs_workspace *w) {
            FS_SAME_ROOT * (1.0 + fs_norm(FS_NX, root));
 }
 
+/* Whether a solution's own first stages are the samples in which its input acts, and so smooth that
+ * the integrator's embedded estimate vouches for them. Its residuals have then checked the limits.
+ */
+static int fs_plan_shows_first_sample(fs_workspace *w, const fs_shortened *shortened) {
+    const fs_ocp *ocp = w->ocp;
+    const int solved = FS_TAIL && shortened ? FS_NAMED(MIN_HORIZON) : ocp->tree.horizon;
+    fs_real roughness = 0.0;
+    if (FS_GRID || FS_DURATION || ocp->delay.stages > 0 || FS_ACTING > solved)
+        return 0;
+    for (int i = 1; i < ocp->tree.first[FS_ACTING + 1]; i++)
+        roughness = fs_max(roughness, w->roughness[i]);
+    if (!(roughness <= FS_LIMIT_ACCURACY))
+        return 0;
+    w->result.integration_error = fs_max(w->result.integration_error, roughness);
+    w->result.violation = shortened ? shortened->violation : w->now->worst;
+    return 1;
+}
+
 /* The promise of all three statuses: the hard limits hold over the sample in which the input acts.
  * Returns the status that is left. */
 static fs_status fs_verify_first_sample(fs_workspace *w, fs_status status, fs_verdict *verdict) {
@@ -121,7 +139,8 @@ FS_INTERNAL fs_verdict fs_verify(fs_search *s, fs_exit exit, const fs_shortened 
                        : exit == FS_PATH_ENDED    ? FS_NAMED(PATH_FOLLOWED)
                        : exit == FS_STOPPED_EARLY ? FS_NAMED(STOPPED_FEASIBLE)
                                                   : FS_NAMED(STOPPED_INFEASIBLE);
-    status = fs_verify_first_sample(w, status, &verdict);
+    if (status != FS_NAMED(SOLVED) || !fs_plan_shows_first_sample(w, shortened))
+        status = fs_verify_first_sample(w, status, &verdict);
 #if FS_CRITICAL
     if (fs_has_plan(status))
         status = fs_verify_left_out(s, status, survey);
