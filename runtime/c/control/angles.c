@@ -83,7 +83,7 @@ FS_INTERNAL void fs_take_short_way(fs_solver *s) {
         if (moved > FS_SURPRISE)
             s->warm = fs_align_angles(w->now->point[0].v + FS_NU, root) <= FS_SURPRISE;
     }
-    if (s->warm && FS_TAIL && s->next_horizon < FS_MAX_HORIZON && !s->fixed_horizon)
+    if (s->warm && fs_tries_tail(s))
         return; /* the last plan has been on its best turn, and the tail goes on from it */
     if (!s->warm)
         fs_start_cold(w, FS_AT_ROOT, 0);

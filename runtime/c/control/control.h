@@ -98,6 +98,13 @@ FS_INLINE const fs_entry *fs_entries(const fs_solver *s) {
     return fs_bank + s->tree * FS_HORIZONS;
 }
 
+#define FS_TAIL_STAYS 1e-2 /* a root that moves no further is not worth the tail's factors */
+
+/* Whether the next warm solve is to try a short plan on the tail first. */
+FS_INLINE int fs_tries_tail(const fs_solver *s) {
+    return FS_TAIL && !s->fixed_horizon && s->next_horizon < FS_MAX_HORIZON;
+}
+
 /* Forgets the horizon that the last plan would have allowed. */
 FS_INLINE void fs_longest_next(fs_solver *s) {
     s->next_horizon = s->fixed_horizon ? s->fixed_horizon : FS_MAX_HORIZON;

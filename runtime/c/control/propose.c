@@ -37,9 +37,9 @@ static FS_APART int fs_ease_root(fs_solver *s) {
 }
 
 #if FS_TAIL
-/* A look for a better minimum needs the whole horizon. */
+
 static int fs_try_tail(fs_solver *s, fs_exit *exit) {
-    if (s->next_horizon == FS_MAX_HORIZON || s->fixed_horizon)
+    if (!fs_tries_tail(s))
         return 0;
     s->shortened = fs_solve_on_tail(s, exit) ? FS_SEAM : 0;
     if (s->shortened)

@@ -86,7 +86,8 @@ static void fs_conclude(fs_solver *s, fs_status status, const fs_real *x) {
     const int good = fs_has_plan(status);
     fs_describe(s, status);
     if (good) {
-        fs_learn_cut(s);
+        if (!s->work.swept) /* a tail that has stayed as it was teaches nothing */
+            fs_learn_cut(s);
         for (int i = 0; i < s->ocp.tree.nodes; i++)
             memcpy(s->plan[i], s->work.trial->point[i].v, sizeof s->plan[i]);
         s->plan_horizon = s->work.result.horizon;

@@ -79,6 +79,8 @@ static fs_splice fs_choose_splice(const fs_solver *s, int horizon) {
     const fs_real *root = s->ocp.root;
     const fs_tree *tree = &w->ocp->tree;
     const fs_splice stay = {0, 0, 0, tree->horizon - horizon, fs_state_gap(w, 0, root)};
+    if (fs_tries_tail(s) && !s->ocp.varies && stay.mismatch <= FS_TAIL_STAYS)
+        return stay;
     fs_splice move = {1, 0, 0, stay.shrink, INFINITY};
     for (int k = 0; k < tree->node[0].children; k++)
         if (fs_state_gap(w, 1 + k, root) < move.mismatch) {
