@@ -48,6 +48,12 @@ def exposed_rows(model: Model) -> list[int]:
     ]
 
 
+def delays_states(model: Model) -> bool:
+    """Whether a dead time holds a value that depends on a state, and not on inputs alone."""
+    measured = model.v[model.nu : model.nu + model.nm]
+    return bool(model.unmeasured and ca.depends_on(model.dynamics[model.nm :], measured))
+
+
 def passive_states(model: Model) -> list[int]:
     """The places in v of the states that nothing depends on, such as a distance travelled."""
     limits = [row.expression for row in model.rows]

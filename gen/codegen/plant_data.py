@@ -17,7 +17,7 @@ from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
 from ..offline.targets import Point
-from .causality import decided_stages, passive_states
+from .causality import decided_stages, delays_states, passive_states
 from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
 from .signs import is_nonnegative
@@ -84,6 +84,7 @@ def _add_layout(code: Code, design: Design) -> None:
         "NU": model.nu,
         "ND": model.nd,
         "NH": model.unmeasured,
+        "DELAYS_STATES": int(delays_states(model)),
         "INTEGRAL": int(model.accrues),
         "NA": len(model.algebraics),
         "NPREV": len(model.remembered),

@@ -52,6 +52,21 @@ def test_a_tree_keeps_its_limits_through_a_delay(delay, advanced, scenarios):
     assert peak > 0.99
 
 
+@pytest.mark.parametrize("delay", [1, 3])
+def test_a_delayed_state_follows_the_measurements_through_a_delay(delay):
+    p = Problem("recycle", 1.0, horizon=10, settings=Settings(delay=delay))
+    x, u = p.state("x", max=1, start=0), p.input("u", min=-2, max=2, start=0)
+    p.next(x, 0.4 * x + 0.5 * p.delayed(x, 2) + u + p.uncertain("w", [-0.1, 0, 0.1]))
+    p.minimize((x - 2) ** 2 + 0.01 * u**2)
+    controller, states, waiting = build(p), [0.0] * 3, [0.0] * delay
+    for _ in range(20):
+        step = controller.step(states[-1:])
+        assert step.status == "solved", step.message
+        waiting.append(step.u[0])
+        states.append(0.4 * states[-1] + 0.5 * states[-3] + waiting.pop(0) + 0.1)
+    assert max(states) <= 1 + 1e-7 and states[-1] == pytest.approx(1)
+
+
 @pytest.mark.parametrize("delay", [2, 1.5])
 def test_a_delay_counts_towards_a_batch(delay):
     p = Problem("batch", 1.0, horizon=Shrinking(8))

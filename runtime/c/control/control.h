@@ -64,6 +64,8 @@ struct FS_PUBLIC(solver) {
     struct {
         fs_real past[FS_MAX_DELAY + 1][FS_NH]; /* the unmeasured states that went with `applied` */
         fs_real next[FS_NH], input[FS_NU];     /* those of the next root, after this input */
+        fs_real revised[FS_NH]; /* better ones for the last of so many of `past`, if any */
+        int revised_at;
     } history;
 #endif
 #if FS_SENSORS

@@ -59,6 +59,9 @@ static void fs_recall_history(fs_solver *s, int age, fs_real *to) {
 static void fs_record_history(fs_solver *s) {
     memmove(s->history.past[1], s->history.past[0], FS_MAX_DELAY * sizeof s->history.next);
     memcpy(s->history.past[0], s->root + FS_NM, sizeof s->history.next);
+    if (s->history.revised_at > 0)
+        memcpy(s->history.past[s->history.revised_at - 1], s->history.revised,
+               sizeof s->history.next);
     fs_foresee_history(s);
 }
 #else

@@ -40,6 +40,7 @@ typedef struct {
 /* A stage between the measurement and the root, whose input is already on its way. */
 typedef struct {
     fs_real share; /* of a sample */
+    int recalls;   /* its unmeasured states are `history`, not what the stage before has left */
     fs_real input[FS_NU], history[FS_SOME(FS_NH)], parameters[FS_SOME(FS_NP)];
 } fs_delay_stage;
 

@@ -41,7 +41,7 @@ FS_INTERNAL void fs_pass_delay(fs_workspace *w, fs_integration_error *error) {
 
         for (int j = 0; j < FS_NU; j++)
             in->v[j] = fs_splat(stage->input[j]);
-        for (int j = 0; j < FS_NH; j++)
+        for (int j = 0; stage->recalls && j < FS_NH; j++)
             in->v[FS_NU + FS_NM + j] = fs_splat(stage->history[j]);
         fs_set_parameters(in, stage->parameters, 0);
         fs_advance_lanes(w, stage->share, error);

@@ -76,6 +76,7 @@ static fs_status fs_verify_first_sample(fs_workspace *w, fs_status status, fs_ve
         verdict->remedy = FS_BACK_OFF;
     if (error > FS_REFUSE_ABOVE) {
         fs_note_inaccuracy(w, check->error);
+        w->best.kind = FS_NO_PLAN; /* so it is no candidate for the safe input either */
         verdict->remedy = verdict->remedy == FS_MORE_SUBSTEPS ? FS_MORE_SUBSTEPS : FS_NO_REMEDY;
         return FS_NAMED(INACCURATE);
     }
