@@ -85,3 +85,20 @@ def test_c_calls_run_one_way(sources):
     assert any(uses.values())
     assert [(a, b) for a in uses for b in uses[a] if layer(b) > layer(a)] == []
     graphlib.TopologicalSorter(uses).prepare()
+
+
+def test_only_the_verifier_gives_a_good_status(sources):
+    """Elsewhere, such a status may only be compared with."""
+    given = re.compile(
+        r"(?<!== )(?<!!= )(?<!case )FS_NAMED\((SOLVED|PATH_FOLLOWED|STOPPED_FEASIBLE)\)"
+    )
+    texts = {path.name: " ".join(text.split()) for path, text in sources.items()}
+    assert [name for name, text in texts.items() if given.search(text)] == ["verify.c"]
+
+
+def test_no_method_calls_another(sources):
+    methods = {p: text for p, text in sources.items() if p.parent.name == "methods"}
+    entries = re.findall(r"fs_exit (fs_\w+)\(", methods[ROOT / "runtime/c/methods/methods.h"])
+    assert len(entries) == 5
+    for entry in entries:
+        assert sum(len(re.findall(rf"\b{entry}\(", text)) for text in methods.values()) == 2, entry
