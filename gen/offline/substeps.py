@@ -137,10 +137,11 @@ def choose_integrator(
 
 def _for_longest_stage(model: Model, substeps: int, start: Array) -> int:
     """The substeps, doubled until they are as short in the longest stage that a free duration
-    allows as they are at the start, or until the runtime's limit."""
+    allows, and in a whole sample, as they are at the start, or until the runtime's limit."""
     if duration := model.timing.duration:
         covered = start[model.ni]
-        while covered < duration.upper and 2 * substeps <= _MOST_SUBSTEPS:
+        longest = max(duration.upper, model.timing.samples * model.sample_time)
+        while covered < longest and 2 * substeps <= _MOST_SUBSTEPS:
             covered, substeps = 2 * covered, 2 * substeps
     return substeps
 
@@ -211,7 +212,7 @@ def _trials(
     corners[:, : nu + nd] = (low + shares * (high - low))[:, : nu + nd]
     seen_thetas = seen.thetas[chosen]
     if model.timing.grid:  # every stage is integrated as the longest must be
-        seen_thetas[:, -1] = max(model.timing.grid)
+        seen_thetas[:, -1] = max(*model.timing.grid, 1.0)
     reached = steps(zip(seen.points[chosen], seen_thetas, strict=True))
     return near, reached, steps(zip(corners, itertools.cycle(thetas)))
 

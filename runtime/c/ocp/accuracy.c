@@ -217,6 +217,11 @@ FS_INTERNAL void fs_relax_integrator(fs_workspace *w) {
     if (!FS_REFINEMENTS || w->model.integrator.refinements == 0 ||
         2.0 * fs_substep_stretch(w, w->now->point) > 1.0)
         return;
+#if FS_DURATION /* the substeps also serve for the first sample, however short the stages are */
+    const fs_real sample_stretch = FS_SPAN * FS_NAMED(SAMPLE_TIME) / fs_start[FS_NI];
+    if (2.0 * sample_stretch * FS_SUBSTEPS > fs_substeps(&w->model.integrator))
+        return;
+#endif
     for (int i = 1; i < w->ocp->tree.nodes; i++)
         if (!(w->roughness[i] <=
               FS_SMOOTH / (w->model.integrator.refinements > 1 ? FS_COARSENING : 1.0)))
