@@ -32,6 +32,7 @@ class LimitReport:
     """How a plan stands to a bound or a constraint, in the user's units. NaN without a plan.
 
     margin: the least distance to the limit at any node of the plan; negative if it is crossed.
+        With `between=True`, it is a lower bound on the distance between the nodes too.
     price: by how much the objective would fall, per unit that the limit gave way at all nodes. It
         is the sum of the multipliers' sizes, each weighted by its node's probability.
     """

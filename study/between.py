@@ -77,10 +77,18 @@ def crossing_warning(design: Design, plant: Plant, path: Sequence[Stretch]) -> s
     name, *others = (repr(plant.rows[rows[i]]) for i in order if beyond[:, i].max() > _MEANINGFUL)
     more = f" and {len(others) - _NAMED} more" if len(others) > _NAMED else ""
     also = f" It also crosses {', '.join(others[:_NAMED])}{more}." if others else ""
-    return (
+    crossing = (
         f"The plant crosses the limit {name} by {within[step, worst]:.3g} between the samples of "
-        f"steps {step} and {step + 1}, where the controller does not look.{also} Give the bound or "
-        "constraint between=True, or shorten the sample time."
+        f"steps {step} and {step + 1}"
+    )
+    if model.rows[rows[worst]].between:
+        return (
+            f"{crossing}, although it has between=True.{also} See that step's status, and leave a "
+            "margin for what the model does not know of the plant."
+        )
+    return (
+        f"{crossing}, where the controller does not look.{also} Give the bound or constraint "
+        "between=True, or shorten the sample time."
     )
 
 

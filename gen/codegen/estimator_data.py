@@ -12,7 +12,7 @@ from .lookups import Lookup
 from .plant_data import add_transition
 
 # The parts of the shared C layers that the estimator does without.
-_UNUSED = "NU NH NPREV NG REGION INTEGRAL GRID DURATION QUADRATIC HPIPM"
+_UNUSED = "NU NH NPREV NG BETWEEN REGION INTEGRAL GRID DURATION QUADRATIC HPIPM"
 
 
 def estimator_code(design: Design, made: Estimation) -> Code:

@@ -114,8 +114,8 @@ def add_jumps(code: Code, model: Model, scaling: Scaling) -> None:
     }
 
 
-def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
-    """The stage cost, the final cost and the general rows."""
+def add_node_functions(code: Code, model: Model, scaling: Scaling, followed: ca.SX) -> None:
+    """The stage cost, the final cost, the general rows, and the limits followed between nodes."""
     inputs = {"v": model.v, "theta": model.theta}
 
     def add(
@@ -140,11 +140,21 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         scaled, lookups = code.lower(scaling.scaled(model, cost / scaling.cost))
         hessian, gradient = ca.hessian(scaled, model.v)
         counts.append(add(name, {}, scaled, gradient, hessian, lookups))
-    rows, lookups = code.lower(scaling.general_rows(model))
-    mu = ca.SX.sym("mu", rows.numel())
-    slopes, code.tables["rows_start"], code.tables["rows_variable"] = by_rows(
-        ca.jacobian(rows, model.v)
-    )
+    most_slopes, limits = model.nv, {"rows": scaling.general_rows(model)}
+    for name, given in (limits | ({"followed": followed} if followed.numel() else {})).items():
+        rows, lookups = code.lower(given)
+        mu = ca.SX.sym("mu", rows.numel())
+        slopes, code.tables[f"{name}_start"], code.tables[f"{name}_variable"] = by_rows(
+            ca.jacobian(rows, model.v)
+        )
+        counts.append(add(name, {"mu": mu}, rows, slopes, _curvature(model, rows, mu), lookups))
+        most_slopes = max(most_slopes, slopes.numel())
+    code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": most_slopes}
+    code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
+
+
+def _curvature(model: Model, rows: ca.SX, mu: ca.SX) -> ca.SX:
+    """The Hessian of mu'rows."""
     # A row without a multiplier may be undefined at the node, and 0 times infinity is NaN.
     hessian = ca.SX(model.nv, model.nv)
     for k in np.flatnonzero(ca.which_depends(rows, model.v, 2, True)) if rows.numel() else ():
@@ -152,6 +162,4 @@ def add_node_functions(code: Code, model: Model, scaling: Scaling) -> None:
         hessian += ca.SX(
             own.sparsity(), column([ca.if_else(mu[k], mu[k] * each, 0) for each in own.nonzeros()])
         )
-    counts.append(add("rows", {"mu": mu}, rows, slopes, hessian, lookups))
-    code.sizes |= {"MOST_CURVATURES": max(counts), "MOST_SLOPES": max(model.nv, slopes.numel())}
-    code.sizes["HAS_FINAL"] = int(not model.final.is_zero())
+    return hessian

@@ -1,6 +1,7 @@
 """The sizes and data that the templates hold, from a finished design."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -17,6 +18,7 @@ from ..offline.design import Design
 from ..offline.integration import stepping_method, tableau
 from ..offline.scaling import Scaling
 from ..offline.targets import Point
+from .between_data import Between, add_between, between_rows
 from .causality import decided_stages, delays_states, passive_states
 from .critical_data import add_critical
 from .functions import Code, add_jumps, add_node_functions, add_rate
@@ -30,10 +32,12 @@ def build_code(design: Design) -> Code:
     code = Code(design.choices.precision)
     _add_layout(code, design)
     _add_timing(code, design)
-    _add_rows(code, design)
+    between = between_rows(design)
+    _add_rows(code, design, between)
+    add_between(code, design.model, between)
     add_critical(code, design.model, design.choices.horizons[-1])
     add_transition(code, design, design.model, design.scaling, design.start)
-    add_node_functions(code, design.model, design.scaling)
+    add_node_functions(code, design.model, design.scaling, between.limits)
     add_targeting(code, design)
     return code
 
@@ -163,7 +167,7 @@ def _add_timing(code: Code, design: Design) -> None:
         code.tables["period"] = np.array([model.states[i].period for i in angles])
 
 
-def _add_rows(code: Code, design: Design) -> None:
+def _add_rows(code: Code, design: Design, between: Between) -> None:
     model = design.model
     rows, names = model.rows, [row.name for row in model.rows]
     bounded = [row.variable for row in rows if row.variable is not None]
@@ -179,7 +183,12 @@ def _add_rows(code: Code, design: Design) -> None:
     code.tables["row_decided"] = np.array(decided)
     code.sizes["STAGED"] = int(model.staged)
     code.sizes["SPANS"] = int(any(row.span != EVERYWHERE for row in rows))
-    # One more element, for the region row.
+    # The rows between the nodes follow the declared ones. One more element is for the region row.
+    owners = between.owners(model)
+    scales = np.r_[design.scaling.rows, [design.scaling.rows[i] for i, _ in owners], 1.0]
+    rows += tuple(
+        replace(rows[i], on_input=True, realisation=branch, span=EVERYWHERE) for i, branch in owners
+    )
     if code.sizes["SPANS"]:
         spans, longest = [row.span for row in rows] + [EVERYWHERE], design.choices.horizons[-1]
         code.tables["row_first"] = np.array([each.first for each in spans])
@@ -191,7 +200,7 @@ def _add_rows(code: Code, design: Design) -> None:
         "row_realisation": np.array(
             [-1 if r.realisation is None else r.realisation for r in rows] + [-1]
         ),
-        "row_scale": np.r_[design.scaling.rows, 1.0],
+        "row_scale": scales,
         "row_lower": lower,
         "row_upper": upper,
         "row_final": np.array([row.final for row in rows] + [True]),

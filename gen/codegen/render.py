@@ -169,6 +169,8 @@ class Renderer:
             unused |= {"estimate", "estimator", "observe"}
         if not self.context["sizes"]["CRITICAL"]:
             unused |= {"coverage", "critical", "grid", "left_out", "probe", "shares", "worst_case"}
+        if not self.context["sizes"]["BETWEEN"]:
+            unused.add("between")
         if not self.context["sizes"]["TAIL"]:
             unused.add("tail")
         files = {

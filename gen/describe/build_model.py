@@ -12,6 +12,7 @@ from forestep.runtime.values import Array, check_finite, check_positive, plain, 
 
 from .consistency import (
     check_algebraic_timing,
+    check_between,
     check_complete,
     check_expressions,
     check_measurements,
@@ -127,6 +128,7 @@ def build_model(
     )
     check_expressions(model)
     check_measurements(model)
+    check_between(model)
     check_algebraic_timing(model)
     check_stepped_timing(model)
     return model
@@ -175,6 +177,7 @@ def _rows(
             i,
             quadratic=v.quadratic,
             span=v.span,
+            between=v.between,
         )
         for i, v in enumerate(own)
         if i < nu or np.isfinite([v.lower, v.upper]).any()
@@ -187,7 +190,7 @@ def _rows(
                 "Remove the input, or use constrain()."
             )
         value = c.expression if on_input else _at_a_state(told, c.expression)
-        row = Row(c.name, value, c.lower, c.upper, c.soft, on_input)
+        row = Row(c.name, value, c.lower, c.upper, c.soft, on_input, between=c.between)
         row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final, span=c.span)
         if on_input and ca.depends_on(value, uncertain):
             check_size("constraints", len(rows) + branches.size2())

@@ -123,6 +123,16 @@ def check_measurements(model: Model) -> None:
         check_generable(function, what)
 
 
+def check_between(model: Model) -> None:
+    """Only a model in continuous time has values between its samples."""
+    name = next((row.name for row in model.rows if row.between), None)
+    if name and model.discrete:
+        raise InputError(
+            f"{name!r} has between=True, but every state moves by next(), so the model says "
+            "nothing of the time between two samples. Leave it out, or write the model with ode()."
+        )
+
+
 def check_algebraic_timing(model: Model) -> None:
     """At a node, z belongs to the input before. One that jumps with the input must not meet it."""
     if not model.algebraics:
@@ -132,7 +142,7 @@ def check_algebraic_timing(model: Model) -> None:
     parts = [("The cost", slope)]
     parts += [(f"The constraint {r.name!r}", r.expression) for r in model.rows if r.on_input]
     for what, expression in parts:
-        for each, follows in zip(model.algebraics, _follows(model, u), strict=True):
+        for each, follows in zip(model.algebraics, tied_algebraics(model, u), strict=True):
             if follows and ca.depends_on(expression, each.symbol):
                 raise InputError(
                     f"{what} combines an input with {each.name!r}, which jumps with the inputs and "
@@ -147,7 +157,7 @@ def check_stepped_timing(model: Model) -> None:
         return
     stepped = stack([model.states[i] for i in model.jumping])
     flowing = stack([s for i, s in enumerate(model.states) if i not in model.jumping])
-    behind = _follows(model, stepped) | model.discrete
+    behind = tied_algebraics(model, stepped) | model.discrete
     lagging = stack([model.algebraics[i] for i in np.flatnonzero(behind)])
     present = ca.vertcat(stepped, stack(model.inputs))
     parts = [(f"The constraint {row.name!r}", row.expression) for row in model.rows]
@@ -160,7 +170,7 @@ def check_stepped_timing(model: Model) -> None:
             "variable that at a sample still belongs to the sample before. Declare the combination "
             "as an algebraic variable with its own equation(), and use that."
         )
-    moving = [model.algebraics[i] for i in np.flatnonzero(_follows(model, flowing))]
+    moving = [model.algebraics[i] for i in np.flatnonzero(tied_algebraics(model, flowing))]
     for i, each in itertools.product(model.jumping, moving):
         if ca.depends_on(model.dynamics[i], each.symbol):
             raise InputError(
@@ -169,7 +179,7 @@ def check_stepped_timing(model: Model) -> None:
             )
 
 
-def _follows(model: Model, symbols: ca.SX) -> Any:
+def tied_algebraics(model: Model, symbols: ca.SX) -> Any:
     """For each algebraic variable, whether the equations tie it to any of these symbols."""
     random = np.random.default_rng(0)
 

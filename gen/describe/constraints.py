@@ -1,5 +1,6 @@
 """Reads a constraint as the user wrote it: a comparison, or an expression with limits."""
 
+from dataclasses import replace
 from typing import Any
 
 import casadi as ca
@@ -7,6 +8,7 @@ import numpy as np
 
 from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
+from forestep.runtime.values import Array
 
 from .declarations import Constraint, Statement
 from .options import Soft
@@ -16,7 +18,14 @@ _COMPARISONS = ("LE", "LT", "EQ")
 
 
 def add_constraint(
-    told: Statement, expression: Any, low: Any, high: Any, soft: Any, name: str | None, **kind: Any
+    told: Statement,
+    expression: Any,
+    low: Any,
+    high: Any,
+    soft: Any,
+    name: str | None,
+    between: Any = False,
+    **kind: Any,
 ) -> None:
     """Record one Constraint of this kind for each element."""
     name = name or f"constraint{len(told.constraints)}"
@@ -39,8 +48,40 @@ def add_constraint(
             value, lower[i], upper[i], sided = _as_limit(value, label)
         linear, quadratic = prices["soft"][i], prices["quadratic"][i]
         added.append(Constraint(label, value, lower[i], upper[i], linear, quadratic, sided, **kind))
+    flags = between_flags(between, lower, upper, name)
+    if any(flags) and kind.get("steady_only"):
+        raise InputError(
+            f"The constraint {name!r} has between=True and steady_only=True, but a steady state "
+            "is the same at all times. Leave one of the two out."
+        )
     told.claim(name)
-    told.constraints += added
+    told.constraints += [replace(c, between=flag) for c, flag in zip(added, flags, strict=True)]
+
+
+def between_flags(given: Any, lower: Array, upper: Array, name: str) -> list[bool]:
+    """For each element, whether its limits hold between the samples too.
+
+    A single True is for those elements of a vector that have a limit.
+    """
+    given = given.tolist() if isinstance(given, np.ndarray) else given
+    listed = list(given) if isinstance(given, list | tuple) else [given]
+    fits = len(listed) in (1, len(lower))
+    if not (fits and all(isinstance(each, bool | np.bool_) for each in listed)):
+        each = f", or a list of {len(lower)} of them" if len(lower) > 1 else ""
+        raise InputError(f"between of {name!r} must be True or False{each}; got {given!r}.")
+    asked, limited = np.broadcast_to(listed, len(lower)), np.isfinite(lower) | np.isfinite(upper)
+    if (asked & ~limited).any() and (len(listed) > 1 or not limited.any()):
+        where = f" for element {np.argmax(asked & ~limited)}" if len(listed) > 1 else ""
+        raise InputError(
+            f"{name!r} has between=True{where}, but no min or max to keep there. Give it a limit, "
+            "or leave between out."
+        )
+    if (asked & (lower == upper)).any():
+        raise InputError(
+            f"{name!r} has between=True, but is an equality, which an input that is held over a "
+            "sample cannot keep at all times. Give it a min below its max, or leave between out."
+        )
+    return [bool(each) for each in asked & limited]
 
 
 def soft_prices(soft: Any, size: int, name: str) -> dict[str, list[Any]]:

@@ -43,6 +43,7 @@ class Constraint:
     steady_only: bool = False
     final: bool = False
     span: Span = EVERYWHERE
+    between: bool = False  # it holds between the samples too
 
 
 @dataclass(frozen=True, eq=False)

@@ -40,6 +40,7 @@ class Row:
     held_from: int = 0
     unfixed: ca.SX | None = None  # with a `realisation`: the expression before its values went in
     span: Span = EVERYWHERE
+    between: bool = False  # it holds between the nodes too, by rows that the code generator adds
 
     @property
     def throughout(self) -> bool:

@@ -11,7 +11,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
-from .constraints import add_constraint, is_operation, soft_prices
+from .constraints import add_constraint, between_flags, is_operation, soft_prices
 from .critical import Critical
 from .declarations import Statement
 from .naming import Shape, parts_of, size_of
@@ -91,15 +91,28 @@ class Problem:
         scale: Any = None,
         period: Any = None,
         noise: Any = None,
+        between: Any = False,
     ) -> Any:
         """A state. `soft` is the cost per unit beyond a bound, or a Soft.
 
         `scale` is the size of a large change, for when the bounds do not tell.
         `period` makes it an angle. In a vector, None or 0 marks the elements that are not.
         `noise` is, for the estimator, the standard deviation of the model's error over a sample.
+        `between=True` keeps the bounds between the samples too.
         """
         return self._declare(
-            "state", name, size, unit, min, max, start, soft, period, noise=noise, scale=scale
+            "state",
+            name,
+            size,
+            unit,
+            min,
+            max,
+            start,
+            soft,
+            period,
+            noise=noise,
+            between=between,
+            scale=scale,
         )
 
     def input(
@@ -130,12 +143,16 @@ class Problem:
         unit: str = "",
         soft: Any = None,
         scale: Any = None,
+        between: Any = False,
     ) -> Any:
         """An algebraic variable of an index-1 DAE, fixed by `equation`.
 
         In costs and constraints it has the value reached at the end of the sample before.
+        `between=True` keeps the bounds between the samples too.
         """
-        return self._declare("algebraic", name, size, unit, min, max, start, soft, scale=scale)
+        return self._declare(
+            "algebraic", name, size, unit, min, max, start, soft, between=between, scale=scale
+        )
 
     def parameter(
         self,
@@ -257,13 +274,17 @@ class Problem:
         soft: Any = None,
         name: str | None = None,
         steady_only: bool = False,
+        between: Any = False,
     ) -> None:
         """Keep an expression between `min` and `max`, or keep a comparison such as `a <= b` true.
 
         A comparison with a number is a `min` or `max` on its other side.
         `steady_only` restricts the steady state alone, for when the cost leaves it open.
+        `between=True` keeps it between the samples too.
         """
-        add_constraint(self._statement, expression, min, max, soft, name, steady_only=steady_only)
+        add_constraint(
+            self._statement, expression, min, max, soft, name, between, steady_only=steady_only
+        )
 
     def final_constraint(
         self,
@@ -344,6 +365,7 @@ class Problem:
         period: Any = None,
         noise: Any = None,
         drift: Any = None,
+        between: Any = False,
         **positives: Any,
     ) -> Any:
         told, size = self._statement, plain(size)
@@ -363,6 +385,7 @@ class Problem:
         if drift is not None:
             _check_drift(fields["drift"], np.array(fields["start"]), low, high, label)
         fields |= soft_prices(soft, count, label)
+        fields["between"] = between_flags(between, low, high, label)
         fields["period"] = _periods(period, np.isfinite(low) | np.isfinite(high), label)
         told.claim(*(part.name for part in parts))
         symbols = [part.symbol() for part in parts]

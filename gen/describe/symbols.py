@@ -54,6 +54,7 @@ class Variable:
     noise: float | None = None  # of a state, and
     drift: float | None = None  # of a parameter: standard deviations per sample
     span: Span = EVERYWHERE  # of the bounds of a state or an algebraic variable
+    between: bool = False  # those bounds hold between the samples too
 
 
 def column(expressions: Sequence[Any]) -> ca.SX:

@@ -87,13 +87,13 @@ class Design:
             self._scale(found.v, travel, found)
         periods = check_periods(model, self.scaling, self.start, theta)
         extremes = {0, model.grid.nominal, model.grid.count - 1}
-        longest = max(model.timing.grid, default=1.0)
+        longest = max((*model.timing.grid, 1.0))  # the first input is held for a whole sample
         self.integrator, self.most_substeps, accuracy = choose_integrator(
             model,
             self.scaling,
             [self.start, *([found.v] if found else [])],
             [model.theta_of(model.first_point, r, longest) for r in sorted(extremes)],
-            self._excursions,
+            self.excursions,
         )
         self.step = step_function(model, self.scaling, self.integrator)
         self._model_checks = [accuracy, *periods]
@@ -197,16 +197,14 @@ class Design:
         weights = np.full(model.nv, model.margin or 0.0)
         theta = model.theta_values(model.first_point, model.nominal, target, weights)
         samples = math.ceil(sum(model.timing.grid)) or self.choices.horizons[-1]
-        scaling, self._excursions = choose_scaling(
-            model, self.start, target, travel, theta, samples
-        )
+        scaling, self.excursions = choose_scaling(model, self.start, target, travel, theta, samples)
         curvature = np.zeros((model.nv, model.nv))
         if steady:
             with np.errstate(all="ignore"), contextlib.suppress(NoDesign):
                 lagrangian = SteadyLagrangian(model, model.cost, None, self.ignored)
                 curvature = lagrangian.hessian(steady, theta, scaling.scale)
         anchors, curvature = [self.start, target], np.nan_to_num(curvature)
-        cost = cost_scale(model, scaling.scale, anchors, theta, curvature, self._excursions)
+        cost = cost_scale(model, scaling.scale, anchors, theta, curvature, self.excursions)
         self.scaling: Scaling = replace(scaling, cost=cost)
 
     def _design_estimator(self) -> Estimation | None:

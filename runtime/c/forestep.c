@@ -33,6 +33,9 @@
 #include "qp/qp.c"
 
 #include "ocp/ocp.c"
+#if FS_BETWEEN
+#include "ocp/between.c"
+#endif
 #include "ocp/evaluate.c"
 #include "ocp/residuals.c"
 #include "ocp/subproblem.c"

@@ -84,6 +84,8 @@ class Peer:
         self.model, self.scaling = model, scaling = design.model, design.scaling
         if model.timing.grid or isinstance(model.timing.horizon, Shrinking):
             raise CannotPose("it is not connected for a grid, a duration or a batch")
+        if any(row.between for row in model.rows):
+            raise CannotPose("it is not connected for limits with between=True")
         if model.critical:
             raise CannotPose("it does not choose critical scenarios")
         if model.accrues or model.jumping or model.unmeasured:

@@ -184,6 +184,13 @@ FS_INTERNAL fs_error fs_init(fs_solver **solver, void *memory, size_t bytes) {
 #endif
         s->work.qp.resolution[row] = FS_RESOLUTION;
     }
+    for (int row = FS_LIMITS; fs_is_between(row); row++) {
+        s->ocp.soft[row] = s->ocp.soft[fs_declared_row(row)];
+#if FS_QUADRATIC
+        s->work.qp.bend[row] = s->work.qp.bend[fs_declared_row(row)];
+#endif
+        s->work.qp.resolution[row] = FS_RESOLUTION;
+    }
     fs_error error = FS_PUBLIC(select_point)(s, 0);
     fs_update_targets(s); /* from here on, they follow the parameters */
     FS_PUBLIC(reset)(s);

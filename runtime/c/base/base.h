@@ -29,8 +29,10 @@
 #define FS_NX (FS_NY + FS_NPREV)    /* a node's state */
 #define FS_NV (FS_NU + FS_NX)       /* a node's variables */
 #define FS_NS (FS_NU + FS_ND)       /* what the next state depends on: the start of v */
-#define FS_NC (FS_NG + FS_REGION)   /* rows with a dense gradient: general, then the region */
-#define FS_NROW (FS_NB + FS_NC)     /* all rows; the first FS_NB are bounds, inputs first */
+
+/* The rows with a dense gradient: the general ones, those between the nodes, and the region. */
+#define FS_NC (FS_NG + FS_BETWEEN + FS_REGION)
+#define FS_NROW (FS_NB + FS_NC) /* all rows; the first FS_NB are bounds, inputs first */
 #define FS_REGION_ROW (FS_NROW - 1)
 
 /* C99 has no empty arrays. */

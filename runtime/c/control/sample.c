@@ -7,11 +7,21 @@
  * where a limit hardly depends on a parameter. */
 #define FS_SURVEYED_ROUNDS 3
 
+/* Gives the rows between the nodes the limits of the declared row that they belong to. */
+FS_INLINE void fs_pass_on_limit(fs_ocp *ocp, int declared) {
+    for (int row = FS_LIMITS; fs_is_between(row); row++)
+        if (fs_declared_row(row) == declared) {
+            ocp->lower[row] = ocp->lower[declared];
+            ocp->upper[row] = ocp->upper[declared];
+        }
+}
+
 FS_INTERNAL void fs_pose_limit(fs_solver *s, int row) {
     const fs_real offset = row < FS_NB ? fs_offset[fs_bounded[row]] : 0.0;
     s->ocp.lower[row] = (s->limit[row][0] - offset) / fs_row_scale[row];
     s->ocp.upper[row] = (s->limit[row][1] - offset) / fs_row_scale[row];
     s->ocp.back_off[row][0] = s->ocp.back_off[row][1] = 0.0;
+    fs_pass_on_limit(&s->ocp, row);
     s->work.swept = 0;
 }
 
@@ -31,6 +41,7 @@ static int fs_back_off(fs_solver *s, const fs_sample_check *check) {
     ocp->back_off[row][check->upper] += check->excess;
     ocp->lower[row] += check->upper ? 0.0 : check->excess;
     ocp->upper[row] -= check->upper ? check->excess : 0.0;
+    fs_pass_on_limit(ocp, row);
     s->work.swept = 0;
     return 1;
 }

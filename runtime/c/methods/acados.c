@@ -144,14 +144,15 @@ FS_INTERNAL void fs_acados_destroy(fs_acados *acados) {
 
 /* ---- Data in and out ---- */
 
-/* Our row behind each of a stage's constraints, in acados's order; -1 fixes a root state. */
+/* Our row behind each of a stage's constraints, in acados's order; -1 fixes a root state. The
+ * rows between the nodes are left to the SQP that follows. */
 static int fs_acados_rows(const fs_workspace *w, int stage, int *rows) {
     const int leaf = stage == w->ocp->tree.horizon;
     int count = 0;
     for (int row = leaf ? FS_NU : 0; row < FS_NROW - (leaf ? 0 : FS_REGION); row++) {
         for (int j = 0; stage == 0 && row == FS_NU && j < FS_NX; j++)
             rows[count++] = -1;
-        if (stage > 0 || row < FS_NU || row >= FS_NB)
+        if ((stage > 0 || row < FS_NU || row >= FS_NB) && !fs_is_between(row))
             rows[count++] = row;
     }
     while (stage == 0 && count < FS_NU + FS_NX) /* there is no row after the inputs' */

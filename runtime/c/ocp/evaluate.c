@@ -1,5 +1,8 @@
 /* Gathers nodes into lanes, calls the model functions, and adds their results to the nodes. */
 #include "workspace.h"
+#if FS_BETWEEN
+#include "between.h"
+#endif
 
 #define FS_DATA_DRIFT 1e-4    /* no matrix outlives 100 moves of the data */
 #define FS_SIMPSON_DRIFT 1e-4 /* what such a Hessian counts as, so that it is never final */
@@ -151,10 +154,19 @@ static void fs_evaluate_edges(const fs_job *job, fs_batch *batch) {
         fs_gather_batch(job, batch, g * FS_LANES, 1, groups[g]);
     }
     const int last = batch->node[0] >= job->w->ocp->tree.inner;
-    fs_integrate_groups(groups, count, last ? 1.0 - FS_OVERRUN(job->w->ocp) : 1.0, job->order);
+    const fs_real length = last ? 1.0 - FS_OVERRUN(job->w->ocp) : 1.0;
+    fs_integrate_groups(groups, count, length, job->order);
     for (int g = 0, left = batch->count; g < count; g++, left -= FS_LANES)
         fs_deliver_edges(job, groups[g], batch->node + g * FS_LANES,
                          left < FS_LANES ? left : FS_LANES);
+#if FS_BETWEEN
+    for (int first = 0, left = batch->count; left > 0; first += FS_LANES, left -= FS_LANES) {
+        if (first > 0)
+            fs_gather_batch(job, batch, first, 1, groups[0]);
+        fs_evaluate_between(job->w, job->it, job->work, batch->node + first,
+                            left < FS_LANES ? left : FS_LANES, length, job->order);
+    }
+#endif
     batch->count = 0;
 }
 
@@ -301,6 +313,8 @@ static void fs_evaluate_part(void *context, int first, int end, int part, void *
         values->cost = 0.0;
         if (FS_REGION)
             values->row[FS_SOME(FS_NC) - 1] = 0.0;
+        for (int j = FS_NG; j < FS_NG + FS_BETWEEN; j++)
+            values->row[j] = 0.0;
         memset(values->gradient, 0, sizeof values->gradient);
         /* The edges of a batch have one length. */
         if (FS_OVERRUN(w->ocp) > 0.0 && edges.count && edges.node[0] < tree->inner &&

@@ -58,9 +58,10 @@ FS_INTERNAL int fs_find_nan(fs_workspace *w) {
                 return fs_note_fault(w, FS_NAMED(FAULT_DYNAMICS), child, stage,
                                      fs_first_nan_rate(w, child, j), NAN);
         }
-        if ((j = fs_first_nan(FS_NG, values->row, 1)) >= 0 ||
-            (j = fs_first_nan(FS_NG, node->C[0], FS_NV)) >= 0)
-            return fs_note_fault(w, FS_NAMED(FAULT_CONSTRAINT), i, stage, FS_NB + j, NAN);
+        if ((j = fs_first_nan(FS_NG + FS_BETWEEN, values->row, 1)) >= 0 ||
+            (j = fs_first_nan(FS_NG + FS_BETWEEN, node->C[0], FS_NV)) >= 0)
+            return fs_note_fault(w, FS_NAMED(FAULT_CONSTRAINT), i, stage,
+                                 fs_declared_row(FS_NB + j), NAN);
         if (!isfinite(values->cost) || !fs_all_finite(FS_NV, values->gradient))
             return fs_note_fault(w, FS_NAMED(FAULT_COST), i, stage, 0, NAN);
         if (!fs_all_finite(sizeof node->H / sizeof(fs_real), (const fs_real *)node->H))
@@ -112,9 +113,10 @@ FS_INTERNAL void fs_find_violation(fs_workspace *w) {
             if (w->ocp->soft[row] > 0.0 || !fs_row_applies(w->ocp, i, row) || !(outside > worst))
                 continue;
             const fs_real unit =
-                row < FS_NB + FS_NG ? fs_row_scale[row] : 1.0 / w->ocp->region_scale;
+                row < FS_LIMITS + FS_BETWEEN ? fs_row_scale[row] : 1.0 / w->ocp->region_scale;
             worst = outside;
-            fs_note_fault(w, FS_NAMED(FAULT_VIOLATION), i, w->ocp->tree.node[i].stage, row,
+            fs_note_fault(w, FS_NAMED(FAULT_VIOLATION), i, w->ocp->tree.node[i].stage,
+                          fs_declared_row(row),
                           (value > w->ocp->upper[row] ? unit : -unit) * outside);
         }
 }

@@ -93,6 +93,13 @@ typedef struct {
 #define FS_OVERRUN(ocp) 0.0
 #endif
 
+/* The scaled duration at which a stage of length 1 is a sample. */
+#if FS_DURATION
+#define FS_SAMPLE_DURATION ((FS_SPAN * FS_NAMED(SAMPLE_TIME) - fs_offset[FS_NI]) / fs_scale[FS_NI])
+#else
+#define FS_SAMPLE_DURATION 0.0
+#endif
+
 /* Whether an input is to equal the one before it at this stage. */
 #if FS_HELD
 #define FS_IS_HELD(stage, input) ((stage) >= fs_held_from[input])
@@ -108,6 +115,20 @@ FS_INLINE void fs_scale_input(const fs_real *u, fs_real *v) {
 /* The last FS_HELD of the declared rows hold the last inputs still. */
 FS_INLINE int fs_holds_input(int row) {
     return FS_HELD && row >= FS_LIMITS - FS_HELD && row < FS_LIMITS;
+}
+
+/* The rows between the nodes follow the declared ones: FS_BRANCH_ROWS for each branch. */
+FS_INLINE int fs_is_between(int row) {
+    return FS_BETWEEN && row >= FS_LIMITS && row < FS_LIMITS + FS_BETWEEN;
+}
+
+/* The declared row whose limits a row has, or FS_LIMITS for the region. */
+FS_INLINE int fs_declared_row(int row) {
+#if FS_BETWEEN
+    if (row >= FS_LIMITS)
+        return fs_is_between(row) ? fs_between_owner[row - FS_LIMITS] : FS_LIMITS;
+#endif
+    return row;
 }
 
 /* Whether a row holds at a node. An input that is held still needs no bounds of its own. */
@@ -126,6 +147,11 @@ FS_INLINE int fs_row_applies(const fs_ocp *ocp, int i, int row) {
         return inner && !FS_IS_HELD(node->stage, row);
     if (fs_holds_input(row))
         return inner && FS_IS_HELD(node->stage, row - (FS_LIMITS - FS_NU));
+#if FS_BETWEEN
+    if (fs_is_between(row) &&
+        !fs_between_applies[2 * ((row - FS_LIMITS) % FS_BRANCH_ROWS) + (i == 0)])
+        return 0;
+#endif
     if (!fs_row_on_input[row])
         return i > 0;
     return inner && (FS_NR == 1 || fs_row_realisation[row] < 0 || node->children > 1 ||

@@ -16,9 +16,9 @@ FS_INTERNAL void fs_enter_stage(fs_workspace *w, int stage) {
 
 FS_INTERNAL void fs_advance_lanes(fs_workspace *w, fs_real share, fs_integration_error *error) {
     fs_integrator *in = &w->model.integrator;
-#if FS_DURATION /* the one at which a stage of length 1 is a sample */
+#if FS_DURATION
     const fs_lane planned = in->v[FS_NI];
-    in->v[FS_NI] = fs_splat((FS_SPAN * FS_NAMED(SAMPLE_TIME) - fs_offset[FS_NI]) / fs_scale[FS_NI]);
+    in->v[FS_NI] = fs_splat(FS_SAMPLE_DURATION);
 #endif
     fs_integrate(in, share, FS_VALUE);
     if (error && !FS_DISCRETE)

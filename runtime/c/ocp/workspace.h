@@ -9,11 +9,24 @@
 #include "constants.h"
 #include "iterate.h"
 
+/* The most values that a model function of limits gives. */
+#if FS_BETWEEN && FS_FOLLOWED > FS_NG
+#define FS_MOST_VALUES FS_FOLLOWED
+#else
+#define FS_MOST_VALUES FS_SOME(FS_NG)
+#endif
+
 /* Inputs and results of the model functions, for FS_LANES nodes. */
 typedef struct {
     fs_integrator integrator;
-    fs_lane mu[FS_SOME(FS_NG)];
-    fs_lane value[FS_SOME(FS_NG)], slope[FS_MOST_SLOPES], curvature[FS_SOME(FS_MOST_CURVATURES)];
+    fs_lane mu[FS_MOST_VALUES];
+    fs_lane value[FS_MOST_VALUES], slope[FS_MOST_SLOPES], curvature[FS_SOME(FS_MOST_CURVATURES)];
+#if FS_BETWEEN
+    fs_lane within[FS_NV]; /* the variables at a point between the nodes */
+#if FS_SAMPLE_END
+    fs_lane next_theta[FS_NTHETA];
+#endif
+#endif
 #if FS_DESIGNS
     fs_lane steady[2 * FS_STEADY_ROWS + FS_STEADY_SLOPES + FS_STEADY_CURVATURES];
 #endif

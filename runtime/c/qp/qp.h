@@ -121,15 +121,22 @@ FS_INLINE fs_real fs_qp_edge(const fs_qp_node *node, int j, const fs_real *d) {
     return j < FS_NY ? fs_dot(FS_NS, node->J[j], d) : d[fs_remembered[j - FS_NY]];
 }
 
+/* A soft limit that holds between the nodes shares its price out over its rows. */
+#if FS_BETWEEN && FS_SHARES_PRICES
+#define FS_PRICE_SHARE(row) fs_price_share[row]
+#else
+#define FS_PRICE_SHARE(row) 1.0
+#endif
+
 /* The samples that a soft row stands for: the stage that begins at the node, or that ends there. */
 FS_INLINE fs_real fs_row_samples(const fs_qp *qp, int i, int row) {
 #if FS_GRID
     if (i >= !fs_row_on_input[row] && !fs_row_final[row] &&
         fs_row_soft[row] + fs_row_quadratic[row] > 0.0)
-        return fs_grid[qp->tree->node[i].stage - !fs_row_on_input[row]];
+        return FS_PRICE_SHARE(row) * fs_grid[qp->tree->node[i].stage - !fs_row_on_input[row]];
 #endif
     (void)qp, (void)i, (void)row;
-    return 1.0;
+    return FS_PRICE_SHARE(row);
 }
 
 FS_INLINE fs_real fs_weight(const fs_qp *qp, int i, int row) {

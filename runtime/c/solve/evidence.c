@@ -46,7 +46,8 @@ FS_INTERNAL FS_APART void fs_report_limits(fs_workspace *w) {
     const fs_ocp *ocp = w->ocp;
     fs_real *margin = w->result.margin, *price = w->result.price;
     FS_UNROLL
-    for (int row = 0; row < FS_LIMITS; row++) {
+    for (int row = 0; row < FS_LIMITS + FS_BETWEEN; row++) {
+        const int own = fs_declared_row(row);
         fs_real least = INFINITY, most = -INFINITY, sum = 0.0;
         for (int i = 0; i < ocp->tree.nodes; i++)
             if (fs_row_applies(ocp, i, row)) {
@@ -55,9 +56,11 @@ FS_INTERNAL FS_APART void fs_report_limits(fs_workspace *w) {
                 most = value > most ? value : most;
                 sum += ocp->tree.node[i].probability * fabs(w->trial->point[i].mu[row]);
             }
-        margin[row] = fs_row_scale[row] *
-                      fs_min(least - fs_user_limit(ocp, row, 0), fs_user_limit(ocp, row, 1) - most);
-        price[row] = sum * FS_COST_SCALE / fs_row_scale[row];
+        const fs_real room = fs_row_scale[row] * fs_min(least - fs_user_limit(ocp, own, 0),
+                                                        fs_user_limit(ocp, own, 1) - most);
+        const fs_real worth = sum * FS_COST_SCALE / fs_row_scale[row];
+        margin[own] = own == row ? room : fs_min(room, margin[own]);
+        price[own] = own == row ? worth : worth + price[own];
     }
     /* A constraint with an uncertain parameter has a row for each branch. The first tells of all.
      */

@@ -44,6 +44,10 @@ typedef struct {
     fs_real v[FS_LANES][FS_NV];
     fs_real excess[FS_SOME(FS_SIDES)][FS_LANES]; /* at the node; -infinity where a side is void */
     fs_real offset[FS_LANES][FS_MAX_HORIZON + 1][FS_NU]; /* added to the plan's inputs, by stage */
+#if FS_BETWEEN
+    fs_lane rows[FS_BRANCH_ROWS];               /* between the node and the next */
+    fs_real ahead[FS_SOME(FS_SIDES)][FS_LANES]; /* their excess, until the next node counts it */
+#endif
 } fs_probe;
 
 /* One stage of a lane's simulation, kept for its repair. */

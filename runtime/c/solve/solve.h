@@ -129,6 +129,9 @@ typedef struct {
     fs_real excess; /* negative inside */
     int row, upper, stage, branch;
     fs_integration_error error;
+#if FS_BETWEEN
+    int given; /* the sample starts that far out whatever the input, so no back-off can help */
+#endif
 } fs_sample_check;
 
 /* Simulates every branch's realisation accurately, from the measurement to the end of the sample
