@@ -32,7 +32,8 @@ problem.ode(heading, 15.5 * v * steer - bend * progress)
 problem.ode(v, drive * ca.cos(steer / 2))
 problem.ode([throttle, steer], u)
 problem.constrain(drive, min=-4, max=4, soft=100 * STEP, name="along")
-problem.constrain(15.5 * v**2 * steer + drive * ca.sin(steer / 2), min=-4, max=4, name="across")
+across = 15.5 * v**2 * steer + drive * ca.sin(steer / 2)
+problem.constrain(across, min=-4, max=4, name="across", between=True)
 
 miss = ca.vertcat(s - lead, n, heading, v, throttle, steer) ** 2
 problem.minimize(ca.dot(ca.DM([0.1, 1e-8, 1e-8, 1e-8, 1e-3, 5e-3]), miss) / 2)

@@ -24,7 +24,7 @@ problem.ode(position, speed * ca.vertcat(ca.cos(heading), ca.sin(heading)))
 problem.ode(heading, turn)
 problem.ode(speed, throttle)
 
-problem.constrain(speed * turn, min=-3, max=3, name="lateral_acceleration")
+problem.constrain(speed * turn, min=-3, max=3, name="lateral_acceleration", between=True)
 problem.minimize(ca.sumsqr(position - reference) + 0.1 * throttle**2)
 problem.minimize(10 * problem.change(steering) ** 2)
 

@@ -1,5 +1,7 @@
 """Plants written as a new user would write them, with nothing but the defaults."""
 
+from dataclasses import replace
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from support import Reference, example, large_solver
 
 from forestep.gen import RK4, Adaptive, Problem, design, generate
+from forestep.gen.describe.problem import statement_of
 from forestep.runtime import InputError
 from forestep.runtime.controller import manifest_of
 from forestep.study import Scenario, simulate
@@ -14,6 +17,23 @@ from forestep.study import Scenario, simulate
 NAMES = ["tank", "cart_pole", "vehicle", "fed_batch"]
 NAMES += [pytest.param("mass_chain", marks=pytest.mark.optimised("-Og"))]
 NAMES += [pytest.param("stiff_dae", marks=pytest.mark.optimised)]
+
+
+def at_samples_only(name):
+    """The example without between=True, which the references do not know."""
+    problem = example(name)[0]
+    told = statement_of(problem)
+    told.constraints = [replace(each, between=False) for each in told.constraints]
+    return problem
+
+
+def vehicle_for_ipopt():
+    """The lateral acceleration is monotone within a sample, so its two ends bound it."""
+    problem = at_samples_only("vehicle")
+    own = statement_of(problem).variables
+    speed, (throttle, steering) = own["state"][3].symbol, (v.symbol for v in own["input"])
+    problem.constrain((speed + 0.1 * throttle) ** 2 * ca.tan(steering) / 2.7, min=-3, max=3)
+    return generate(problem)
 
 
 @pytest.mark.filterwarnings("error")
@@ -27,7 +47,7 @@ def test_it_agrees_with_ipopt_and_controls_its_plant(name):
     assert (min(run.horizon) < 10) == (name not in ("vehicle", "fed_batch"))
 
     change = scenario.changes.get(0)
-    reference = Reference(controller, change=change)
+    reference = Reference(vehicle_for_ipopt() if name == "vehicle" else controller, change=change)
     if change:
         controller.set_parameters(change)
     step, expected = controller.step(run.x[0]), reference.first(run.x[0])
@@ -119,11 +139,13 @@ def test_a_transfer_is_no_worse_than_ipopts(name, reference):
     assert step.status == "solved" and step.objective <= reference * (1 + 1e-6)
 
 
+@pytest.mark.filterwarnings("error:The plant crosses")
 @pytest.mark.optimised("-Og")
 def test_the_race_car_laps_its_spline():
     problem, scenario = example("race_car")
     controller = generate(problem, backend="standalone")
     run = simulate(controller, scenario)
     assert set(run.status) == {"solved"} and run.x[-1][0] > 8.72
+    controller = generate(at_samples_only("race_car"), backend="standalone")
     controller.set_parameters(scenario.changes[0])
     assert controller.step(run.x[0]).objective <= 2.785819  # with tanh steps for the spline
