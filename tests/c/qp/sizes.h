@@ -5,6 +5,7 @@
 #define FS_NPREV 0
 #define FS_NB 4
 #define FS_NG 2
+#define FS_BETWEEN 0
 #define FS_REGION 0
 #define FS_GRID 0
 #define FS_QUADRATIC 0
