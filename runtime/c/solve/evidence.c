@@ -28,7 +28,18 @@ static fs_real fs_scale_shortfall(const fs_workspace *w, int j) {
     return fs_max(1.0, FS_LEAST_EFFECT * fs_min(1.0 / effect, ocp->upper[j] - ocp->lower[j]));
 }
 
-FS_INTERNAL FS_APART fs_real fs_stationarity(const fs_workspace *w) {
+/* The SQP caps the hard rows' multipliers at their elastic weight, and the problem does not. Those
+ * of redundant rows may be far larger. */
+static void fs_measure_without_cap(fs_workspace *w) {
+    for (int row = FS_NU; row < FS_NROW; row++)
+        w->qp.weight[row] = w->ocp->soft[row] > 0.0 ? w->qp.weight[row] : INFINITY;
+    fs_measure(w, w->now);
+    fs_set_elastic(w, w->qp.elastic);
+}
+
+FS_INTERNAL FS_APART fs_real fs_stationarity(fs_workspace *w) {
+    if (w->now->error > w->settings->tolerance)
+        fs_measure_without_cap(w);
     fs_real largest = w->now->error;
     for (int j = 0; j < FS_NU + FS_NY; j++) {
         const fs_real shortfall = fs_scale_shortfall(w, j);

@@ -141,7 +141,7 @@ FS_INTERNAL fs_sample_check fs_check_first_sample(fs_workspace *w);
 /* ---- evidence.c ---- */
 
 /* The largest KKT residual of `now`, which is measured, in scales that cannot hide an error. */
-FS_INTERNAL fs_real fs_stationarity(const fs_workspace *w);
+FS_INTERNAL fs_real fs_stationarity(fs_workspace *w);
 
 /* Gives the result each limit's margin and price in the plan. */
 FS_INTERNAL void fs_report_limits(fs_workspace *w);

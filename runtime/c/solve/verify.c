@@ -48,7 +48,7 @@ static int fs_plan_shows_first_sample(fs_workspace *w, const fs_shortened *short
     const fs_ocp *ocp = w->ocp;
     const int solved = FS_TAIL && shortened ? FS_NAMED(MIN_HORIZON) : ocp->tree.horizon;
     fs_real roughness = 0.0;
-    if (FS_GRID || FS_DURATION || ocp->delay.stages > 0 || FS_ACTING > solved)
+    if (FS_BETWEEN || FS_GRID || FS_DURATION || ocp->delay.stages > 0 || FS_ACTING > solved)
         return 0;
     for (int i = 1; i < ocp->tree.first[FS_ACTING + 1]; i++)
         roughness = fs_max(roughness, w->roughness[i]);
