@@ -7,7 +7,6 @@
 #define FS_ARMIJO 1e-4
 #define FS_SHORTEST 1e-6
 #define FS_ROUNDING FS_EITHER(1e-14, 1e-6)
-#define FS_LOCAL_ERROR 1e-2 /* below this, a step that halves the residual needs no merit test */
 #define FS_MODERATE_STEP 0.5
 
 static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, const fs_iterate *it) {
@@ -33,20 +32,6 @@ static void fs_update_penalties(fs_workspace *w, fs_sqp_workspace *own) {
     }
 }
 
-/* The merit function's slope along the step. Where the Hessian is indefinite that may be uphill,
- * and the penalties then rise if the step gains feasibility. */
-static fs_real fs_merit_slope(fs_workspace *w, fs_sqp_workspace *own,
-                              const fs_prediction *prediction, fs_real *merit) {
-    const fs_real slope = prediction->slope + w->qp.elastic * prediction->violation;
-    fs_real gain = (*merit = fs_merit(w, own, w->now)) - w->now->cost;
-    if (slope > 0.9 * gain && slope < 100.0 * gain && prediction->violation == 0.0) {
-        for (int i = 0; i < w->ocp->tree.nodes; i++)
-            own->penalty[i] *= (float)(1.5 * slope / gain);
-        gain = (*merit = fs_merit(w, own, w->now)) - w->now->cost;
-    }
-    return slope - gain;
-}
-
 /* No variable moves by more than its scale, or than the iterate's size if that is larger. */
 static fs_real fs_longest_step(const fs_workspace *w, fs_real size) {
     fs_real reach = 1.0;
@@ -68,19 +53,18 @@ static fs_real fs_try_step(fs_workspace *w, fs_sqp_workspace *own, fs_real lengt
 }
 
 FS_INTERNAL fs_real fs_line_search(fs_workspace *w, fs_sqp_workspace *own,
-                                   const fs_prediction *prediction, fs_real best_error,
-                                   fs_real ahead, int *watchdog_steps) {
+                                   const fs_prediction *prediction, fs_real ahead,
+                                   int *watchdog_steps) {
     const fs_real shift = w->qp.shift;
-    fs_real merit, length = fs_longest_step(w, prediction->size);
+    fs_real length = fs_longest_step(w, prediction->size);
     fs_update_penalties(w, own);
-    const fs_real slope = fs_merit_slope(w, own, prediction, &merit);
+    const fs_real merit = fs_merit(w, own, w->now);
+    const fs_real slope =
+        prediction->slope + w->qp.elastic * prediction->violation - (merit - w->now->cost);
     const fs_real ceiling = merit + FS_ROUNDING * (w->ocp->tree.horizon + fabs(merit));
     const int downhill = merit + slope <= ceiling;
     fs_real reached = fs_try_step(w, own, length, ahead);
 
-    if (length == 1.0 && shift <= FS_SINGULAR &&
-        w->trial->error <= 0.5 * fs_min(best_error, FS_LOCAL_ERROR))
-        return 1.0;
     if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
         return length;
     if (*watchdog_steps > 0 && length == 1.0 && prediction->size <= FS_MODERATE_STEP &&

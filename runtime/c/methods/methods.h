@@ -82,8 +82,8 @@ FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_
  * matrices beyond that drift in the same go. If it does not pass, the matrices are lost. A full
  * step of moderate size that fails the test is taken all the same while watchdog steps are left. */
 FS_INTERNAL fs_real fs_line_search(fs_workspace *w, fs_sqp_workspace *own,
-                                   const fs_prediction *prediction, fs_real best_error,
-                                   fs_real ahead, int *watchdog_steps);
+                                   const fs_prediction *prediction, fs_real ahead,
+                                   int *watchdog_steps);
 
 /* ---- interior.c ---- */
 

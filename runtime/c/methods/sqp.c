@@ -15,7 +15,6 @@
 #define FS_MOST_SETBACKS 3  /* short steps, and QPs that cannot keep the hard rows */
 #define FS_WATCHDOG_STEPS 3 /* full steps that the merit function need not approve */
 #define FS_SHORT_STEP 0.1
-#define FS_NO_STEP FS_EITHER(1e-14, 1e-7)
 #define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
 #define FS_DRIFT 2e-3
 #define FS_MOVING_DRIFT                                                                            \
@@ -58,8 +57,8 @@ typedef struct {
     fs_real drift;      /* from which matrices are computed again */
     fs_real most_drift; /* the same while convergence is fast */
     int confident;      /* every step so far was a full one */
-    fs_real best_error, last_size, length;
-    int nudges, unshifted, setbacks, shortened, watchdog_steps;
+    fs_real last_size, length;
+    int nudges, unshifted, setbacks, watchdog_steps;
 } fs_progress;
 
 /* Whether hard rows are violated and the QP sees no way to lessen that. */
@@ -76,7 +75,6 @@ static void fs_leave_saddle(fs_workspace *w, fs_progress *progress) {
         for (int j = 0; j < FS_NU; j++)
             w->now->point[i].mu[j] = 0.0;
     fs_guess_sides(w);
-    progress->best_error = INFINITY;
     w->nonconvex = 1;
 }
 
@@ -110,9 +108,8 @@ static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_predicti
                               : progress->most_drift;
     const int ahead =
         progress->confident && size > drift && size < FS_CONFIDENT_STEP && w->qp.shift == 0.0;
-    progress->best_error = fs_min(progress->best_error, w->now->error);
-    const fs_real length = fs_line_search(w, progress->own, prediction, progress->best_error,
-                                          ahead ? drift : 0.0, &progress->watchdog_steps);
+    const fs_real length = fs_line_search(w, progress->own, prediction, ahead ? drift : 0.0,
+                                          &progress->watchdog_steps);
     if (length == 0.0) {
         if (ahead)
             fs_invalidate(w);
@@ -199,7 +196,6 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progre
     if (fs_stuck(w, &prediction, converged)) {
         if (w->qp.elastic < FS_MOST_ELASTIC) {
             fs_set_elastic(w, 100.0 * w->qp.elastic);
-            progress->best_error = INFINITY;
             return FS_STAYED;
         }
         if (prediction.size <= 1e-2 || w->qp.shift <= 1.0) /* a large shift can hide a way out */ {
@@ -214,9 +210,7 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progre
         return FS_ENDED;
     progress->length = fs_move(w, progress, &prediction);
     if (progress->length > 0.0) {
-        progress->setbacks += progress->length < FS_SHORT_STEP || prediction.size < FS_NO_STEP;
-        progress->shortened += progress->length < 1.0;
-        w->nonconvex |= progress->shortened > 1; /* one is the usual price of a distant start */
+        progress->setbacks += progress->length < FS_SHORT_STEP;
         return FS_MOVED;
     }
     return fs_late(&w->qp.timer) || fs_retreat(w, progress) ? FS_STAYED : FS_ENDED;
@@ -230,7 +224,7 @@ FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_
                             .own = own,
                             .drift = most_drift,
                             .most_drift = most_drift,
-                            .best_error = INFINITY,
+
                             .last_size = INFINITY,
                             .watchdog_steps = mode == FS_WARM ? FS_WATCHDOG_STEPS : 0,
                             .confident = 1};
