@@ -12,12 +12,11 @@
 #define FS_SINGLE_STAGNATION 4 /* steps; at that loose tolerance, a crawl looks like a valley */
 #define FS_CUT_SHORT 0.2       /* of the longest step: the model is no guide that far */
 #define FS_BLOCKED_STEP 1e-2
-#define FS_BLOCKED_STEPS 10  /* in a row; three times as many in restoration */
-#define FS_CIRCLING 60       /* iterations */
-#define FS_RUNAWAY_SHIFT 1e5 /* over the size of the objective */
-#define FS_GRACE 20          /* iterations in which restoration may disprove infeasibility */
-#define FS_SAME_BASIN 0.05   /* a distance from which Newton's method no longer strays */
-#define FS_CLEARLY_DEARER 1e-3
+#define FS_BLOCKED_STEPS 10   /* in a row */
+#define FS_CIRCLING 60        /* iterations */
+#define FS_RUNAWAY_SHIFT 1e5  /* over the size of the objective */
+#define FS_GRACE 20           /* iterations in which restoration may disprove infeasibility */
+#define FS_SAME_BASIN 0.05    /* a distance from which Newton's method no longer strays */
 #define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
 
 /* The largest slope that the objective should have. */
@@ -35,10 +34,6 @@ FS_INLINE int fs_is_central(const fs_interior_state *ip) {
 static int fs_barrier_solved(const fs_workspace *w, const fs_interior_state *ip) {
     const fs_real room = FS_BARRIER_SOLVED * ip->barrier;
     const fs_real unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
-    /* After one verdict of infeasible, the cost is kept waiting until the rows hold. */
-    if (ip->options.prior && !fs_restoring(ip) &&
-        ip->current.infeasibility > ip->least_infeasibility)
-        return 0;
     return fs_is_central(ip) && ip->residual <= fs_max(unit * room, w->settings->tolerance);
 }
 
@@ -105,7 +100,7 @@ static int fs_blocked(const fs_workspace *w, fs_interior_state *ip, fs_real leng
         length < FS_BLOCKED_STEP && ip->current.infeasibility > ip->least_infeasibility;
     ip->blocked = crawls ? ip->blocked + 1 : 0;
     return length == 0.0 || w->qp.shift > FS_RUNAWAY_SHIFT * fs_objective_size(ip) ||
-           ip->blocked >= FS_BLOCKED_STEPS * (fs_restoring(ip) ? 3 : 1);
+           ip->blocked >= FS_BLOCKED_STEPS;
 }
 
 /* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
@@ -137,28 +132,17 @@ static int fs_lower_last_barrier(fs_workspace *w, fs_interior_state *ip) {
     return 1;
 }
 
-/* Whether it is clear already that the run ends at the best solution known, or at a dearer one.
- * Returns FS_NO_PROGRESS if not. */
-static FS_COMPACT fs_exit fs_compare_with_best(const fs_workspace *w, const fs_interior_state *ip,
-                                               fs_real length) {
+/* Whether the run is sure to end at the best solution known. */
+static FS_COMPACT int fs_joins_incumbent(const fs_workspace *w, const fs_interior_state *ip) {
     fs_real apart = 0.0;
     if (w->best.kind != FS_SOLUTION || w->qp.shift > fs_max(ip->damping, FS_SINGULAR))
-        return FS_NO_PROGRESS;
+        return 0;
     for (int i = 0; i < w->ocp->tree.nodes && apart < FS_SAME_BASIN; i++) {
         const fs_real *v = w->now->point[i].v, *best = w->best.point[i].v;
         apart = fs_max(apart, i < w->ocp->tree.inner ? fs_distance(FS_NV, v, best)
                                                      : fs_distance(FS_NX, v + FS_NU, best + FS_NU));
     }
-    if (apart < FS_SAME_BASIN)
-        return FS_JOINS_INCUMBENT;
-    /* Near a central point, the cost can fall by no more than the complementary products. */
-    const fs_real gain = 2.0 * (ip->pairs * ip->most_product + fabs(ip->slope));
-    const int central = length == 1.0 && ip->size < FS_SAME_BASIN && w->qp.shift <= FS_SINGULAR &&
-                        !fs_restoring(ip) && ip->residual <= FS_NEARLY_SOLVED;
-    return central &&
-                   ip->current.cost - gain > w->best.cost + FS_CLEARLY_DEARER * fabs(w->best.cost)
-               ? FS_COSTS_MORE
-               : FS_NO_PROGRESS;
+    return apart < FS_SAME_BASIN;
 }
 
 /* Iterates until the last barrier problem is solved, or says why not. */
@@ -195,16 +179,15 @@ static FS_APART fs_exit fs_follow_barrier(fs_workspace *w, fs_interior_state *ip
             return FS_OUT_OF_BUDGET;
         if (length == 0.0 && ip->rounds > 0 && w->result.residual <= w->settings->tolerance)
             return FS_CONVERGED; /* rounding hides what is left to gain */
-        const fs_exit known = length > 0.0 ? fs_compare_with_best(w, ip, length) : FS_NO_PROGRESS;
-        if (known != FS_NO_PROGRESS)
-            return known;
         if (length > 0.0) {
+            if (fs_joins_incumbent(w, ip))
+                return FS_JOINS_INCUMBENT;
             ip->moved += length * ip->size;
             fs_adapt_steps(w, ip, length, longest);
             fs_linearise(w, ip);
         }
         const int cornered = length > 0.0 && fs_cornered(w, ip);
-        if ((cornered && ip->options.prior == FS_TO_CONFIRM) || fs_proof_stands(w, ip))
+        if ((cornered && ip->options.confirms_infeasible) || fs_proof_stands(w, ip))
             return FS_LOCALLY_INFEASIBLE;
         if (fs_circling(ip) || ((fs_blocked(w, ip, length) || cornered) && !fs_restore(w, ip)))
             return FS_NO_PROGRESS;
@@ -279,7 +262,7 @@ FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *
     fs_exit exit = fs_follow_barrier(
         w, ip, options.iterations ? options.iterations : fs_iteration_limit(w, FS_INTERIOR_LIMIT));
     w->rounds_regions = w->far = 0;
-    if (exit == FS_JOINS_INCUMBENT || exit == FS_COSTS_MORE || exit == FS_OUT_OF_BUDGET)
+    if (exit == FS_JOINS_INCUMBENT || exit == FS_OUT_OF_BUDGET)
         return exit;
     const fs_real residual = w->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
     fs_measure(w, w->now);

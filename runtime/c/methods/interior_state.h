@@ -16,9 +16,8 @@ typedef struct {
 typedef struct {
     fs_real barrier; /* the first */
     int iterations;  /* at most; 0 for the method's own limit */
-    /* Whether an earlier run has found the problem infeasible: perhaps only near where it ended,
-     * or so firmly that one more sign of it will do. */
-    enum { FS_NOT_INFEASIBLE, FS_LOCALLY_ONLY, FS_TO_CONFIRM } prior;
+    /* An earlier run has found the problem infeasible so firmly that one more sign will do. */
+    int confirms_infeasible;
 } fs_interior_options;
 
 typedef struct {

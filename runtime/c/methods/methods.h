@@ -19,8 +19,7 @@ typedef enum {
     /* These leave the last iterate in `now`. */
     FS_OUT_OF_BUDGET,
     FS_NEAR_SOLUTION,   /* the SQP may finish from here */
-    FS_JOINS_INCUMBENT, /* the run is sure to end at the best solution known, */
-    FS_COSTS_MORE,      /* or at a dearer one */
+    FS_JOINS_INCUMBENT, /* the run is sure to end at the best solution known */
     FS_LOCALLY_INFEASIBLE,
     FS_TOO_MANY_ITERATIONS,
     FS_NO_PROGRESS,

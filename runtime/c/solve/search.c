@@ -76,10 +76,7 @@ static void fs_attempt(fs_search *s, fs_method method, fs_real barrier, fs_tally
     const int interior = method == FS_INTERIOR ||
                          (method == FS_CHOSEN && w->settings->solver == FS_NAMED(SOLVER_INTERIOR));
     const fs_real before = w->best.kind == FS_SOLUTION ? w->best.cost : INFINITY;
-    const fs_interior_options options = {barrier, 0,
-                                         tally->infeasible == 0 ? FS_NOT_INFEASIBLE
-                                         : tally->local         ? FS_LOCALLY_ONLY
-                                                                : FS_TO_CONFIRM};
+    const fs_interior_options options = {barrier, 0, tally->infeasible > 0 && !tally->local};
     const fs_exit exit = tally->last = fs_run(s, method, options, tally->multistart);
     tally->holds_best = 0;
     if (exit == FS_CONVERGED) {
@@ -89,9 +86,8 @@ static void fs_attempt(fs_search *s, fs_method method, fs_real barrier, fs_tally
         tally->holds_best = best && !interior;
         tally->agreeing = same ? tally->agreeing + 1 : best ? 1 : tally->agreeing;
         tally->multistart->has_others |= !same && before < INFINITY;
-    } else if (exit == FS_JOINS_INCUMBENT || exit == FS_COSTS_MORE) {
-        tally->agreeing += exit == FS_JOINS_INCUMBENT;
-        tally->multistart->has_others |= exit == FS_COSTS_MORE;
+    } else if (exit == FS_JOINS_INCUMBENT) {
+        tally->agreeing++;
     } else if (!fs_leaves_plan(exit)) {
         fs_note_failure(s, interior, tally);
     }
