@@ -71,9 +71,9 @@ FS_INTERNAL int fs_start_cold(fs_workspace *w, fs_cold_start start, int doubling
         fs_lengthen_duration(w, doublings);
     if (start < FS_SIMULATED)
         return 1;
-    if (start == FS_SIMULATED    ? !fs_rollout(w, fs_try_simulations(w), INFINITY)
-        : start == FS_STABILISED ? !fs_stabilised_rollout(w, 1.0)
-                                 : !fs_swing(w, start == FS_SWINGING ? FS_SWING : -FS_SWING))
+    if (start == FS_SIMULATED ? !fs_rollout(w, fs_try_simulations(w), INFINITY)
+
+                              : !fs_swing(w, start == FS_SWINGING ? FS_SWING : -FS_SWING))
         return 0;
     fs_swap_iterates(w);
     fs_invalidate(w);

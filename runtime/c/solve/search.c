@@ -20,8 +20,11 @@
 static const struct {
     fs_cold_start start;
     fs_real barrier;
-} fs_starts[] = {{FS_SIMULATED, 1.0},      {FS_STRAIGHT, 3e-2}, {FS_AT_ROOT, 3e-2},
-                 {FS_SWINGING_BACK, 1e-3}, {FS_SWINGING, 1.0},  {FS_STABILISED, 1.0}};
+} fs_starts[] = {{FS_SIMULATED, 1.0},
+                 {FS_STRAIGHT, 3e-2},
+                 {FS_AT_ROOT, 3e-2},
+                 {FS_SWINGING_BACK, 1e-3},
+                 {FS_SWINGING, 1.0}};
 enum { FS_STARTS = sizeof fs_starts / sizeof fs_starts[0] };
 
 /* What the runs have come to so far. */

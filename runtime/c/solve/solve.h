@@ -39,12 +39,11 @@ FS_INLINE int fs_has_plan(fs_status status) {
 /* ---- cold_start.c: each makes `now` a start for the problem's root ---- */
 
 typedef enum {
-    FS_AT_TARGET,  /* every node on its steady state */
-    FS_AT_ROOT,    /* the measured state and the last input, held */
-    FS_STRAIGHT,   /* a line from the one to the other */
-    FS_SIMULATED,  /* the best of the simple simulations */
-    FS_STABILISED, /* a simulation under the optimal feedback for the model at the root */
-    FS_SWINGING,   /* a simulation with the inputs swung to and fro */
+    FS_AT_TARGET, /* every node on its steady state */
+    FS_AT_ROOT,   /* the measured state and the last input, held */
+    FS_STRAIGHT,  /* a line from the one to the other */
+    FS_SIMULATED, /* the best of the simple simulations */
+    FS_SWINGING,  /* a simulation with the inputs swung to and fro */
     FS_SWINGING_BACK
 } fs_cold_start;
 
