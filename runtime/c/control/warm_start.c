@@ -6,9 +6,14 @@
  * When the state has only jittered, the plan stays where it is and so do its factors. */
 #include "control.h"
 
-#define FS_JITTER 2e-4      /* a plan that fits this well is not worth new matrices */
-#define FS_INDIFFERENT 2e-3 /* a variable that moves less hardly votes */
-#define FS_LEAST_VOTE 0.05  /* of two cuts that fit alike, the earlier keeps more factors */
+/* A plan that fits this well is not worth new matrices. */
+#define FS_JITTER 2e-4
+/* The likelier of staying and shifting is given up only for this share of its mismatch. */
+#define FS_CLEARLY_NEARER 0.5
+/* A variable that moves less says little about the cut, so it hardly votes. */
+#define FS_INDIFFERENT 2e-3
+/* A later cut must win by this much, since the earlier keeps more factors. */
+#define FS_LEAST_VOTE 0.05
 
 /* New stage k takes old stage k + shift up to the cut, and after it the old stage that is equally
  * far from the end. */
@@ -95,10 +100,10 @@ static fs_splice fs_choose_splice(const fs_solver *s, int horizon) {
         return stayed;
     if (s->last_cut > 0 && move.shrink == 0 && s->last_cut <= horizon - 1) {
         move.cut = s->last_cut - 1;
-        return stay.mismatch + FS_JITTER < 0.5 * move.mismatch ? stayed : move;
+        return stay.mismatch + FS_JITTER < FS_CLEARLY_NEARER * move.mismatch ? stayed : move;
     }
     move = fs_best_cut(w, horizon, move);
-    return move.mismatch + FS_JITTER < 0.5 * stayed.mismatch ? move : stayed;
+    return move.mismatch + FS_JITTER < FS_CLEARLY_NEARER * stayed.mismatch ? move : stayed;
 }
 
 /* The old node for a new one: the same path, after the branch taken if the plan is shifted. */

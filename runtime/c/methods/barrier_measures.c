@@ -1,10 +1,6 @@
 /* How good an iterate of the nonlinear interior point is: for the filter, and by its residuals. */
 #include "slacks.h"
 
-#define FS_FAR_RESIDUAL 1e-3
-#define FS_FAR_TOLERANCES 1e2
-#define FS_LARGE_PRODUCT FS_EITHER(1e150, 1e12)
-
 /* A group's part of the filter's sums. One logarithm serves many slacks. */
 typedef struct {
     fs_lane infeasibility, cost, logs, product;
@@ -117,7 +113,7 @@ FS_INTERNAL void fs_survey(fs_workspace *w, fs_interior_state *ip) {
     FS_EACH_EQUALITY(w)
     ip->residual = fs_max(ip->residual, fabs(w->qp.node[i].upper[row]));
     /* Near a solution, whose curvature may be slight, the Hessian has to be exact. */
-    w->far = ip->residual > fs_max(FS_FAR_RESIDUAL, FS_FAR_TOLERANCES * w->settings->tolerance);
+    w->far = ip->residual > fs_max(FS_NEARLY_SOLVED, FS_NEAR_TOLERANCES * w->settings->tolerance);
 }
 
 FS_INTERNAL fs_filter_point fs_try_length(fs_workspace *w, const fs_interior_state *ip,

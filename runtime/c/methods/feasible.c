@@ -4,13 +4,6 @@
  * so the solver can be stopped at any time. The trust region is a box on the scaled inputs. */
 #include "methods.h"
 
-#define FS_FEASIBLE_LIMIT 300
-#define FS_PERTURBATIONS 8
-#define FS_FIRST_RADIUS 0.25
-#define FS_LEAST_RADIUS FS_EITHER(1e-10, 1e-6)
-#define FS_COST_NOISE FS_EITHER(1e-12, 1e-5)
-#define FS_SHORTENINGS 8 /* of a step that is refused */
-
 static void fs_adopt(fs_workspace *w) {
     fs_swap_iterates(w);
     fs_invalidate(w);
@@ -43,14 +36,14 @@ static fs_real fs_release(fs_workspace *w, fs_real radius) {
  * nonlinearity just seen, which costs no derivatives. */
 static int fs_perturb(fs_workspace *w, fs_real radius, fs_real tolerance) {
     fs_real before = INFINITY;
-    for (int k = 0; k < FS_PERTURBATIONS; k++) {
+    for (int k = 0; k < FS_FEASIBLE_CORRECTIONS; k++) {
         if (fs_rollout_step(w, 1.0, tolerance))
             return 1;
         if (!(w->trial->worst < before) || !isfinite(w->trial->cost) || fs_late(&w->qp.timer))
             return 0;
         before = w->trial->worst;
         fs_load_correction(w, w->trial);
-        if (!fs_active_set_solve(&w->qp, w->qp.shift, 5))
+        if (!fs_active_set_solve(&w->qp, w->qp.shift, FS_FEASIBLE_EXCHANGES))
             return 0;
         fs_release(w, radius);
     }
@@ -69,21 +62,22 @@ static fs_step_outcome fs_try_radius(fs_workspace *w, fs_real *trusted) {
     if (fs_timed_qp(w, 0.0, 0, FS_WHATEVER_IT_TAKES)) {
         const fs_prediction prediction = fs_predict_step(w);
         move = fs_release(w, radius);
-        if (fs_converged(w, prediction.size, 0.0) && move < 0.5 * radius)
+        if (fs_converged(w, prediction.size, 0.0) && move < FS_INSIDE_RADIUS * radius)
             return FS_STATIONARY;
         const fs_real promised = -(prediction.slope + fs_step_curvature(w));
         /* Near the solution, rounding and the violation still allowed outweigh the fall. */
         const fs_real noise = FS_COST_NOISE * (1.0 + fabs(w->now->cost));
-        if (fs_perturb(w, radius, fs_max(FS_EITHER(1e-4, 2e-2) * tolerance, w->now->worst))) {
+        if (fs_perturb(w, radius, fs_max(FS_FEASIBLE_VIOLATION * tolerance, w->now->worst))) {
             const fs_real fall = w->now->cost - w->trial->cost;
             ratio = promised > noise ? fall / promised : fall >= -noise;
-            accepted = ratio > 1e-4 || (promised <= noise && w->now->worst > w->trial->worst &&
-                                        prediction.size <= 1e2 * tolerance);
+            accepted = ratio > FS_SUFFICIENT_DECREASE ||
+                       (promised <= noise && w->now->worst > w->trial->worst &&
+                        prediction.size <= FS_NOISY_STEP_TOLERANCES * tolerance);
         }
     }
-    if (ratio < 0.25 && !(accepted && ratio <= 0.0))
-        *trusted = 0.25 * fs_min(radius, fs_max(move, 0.01 * radius));
-    else if (ratio > 0.75 && move > 0.9 * radius)
+    if (ratio < FS_POOR_RATIO && !(accepted && ratio <= 0.0))
+        *trusted = FS_RADIUS_FALL * fs_min(radius, fs_max(move, FS_LEAST_RADIUS_SHARE * radius));
+    else if (ratio > FS_GOOD_RATIO && move > FS_ON_RADIUS * radius)
         *trusted *= 2.0;
     return accepted ? FS_ACCEPTED : FS_REFUSED;
 }
@@ -104,8 +98,8 @@ static FS_APART fs_step_outcome fs_feasible_iteration(fs_workspace *w, fs_real *
 FS_INTERNAL fs_exit fs_feasible_solve(fs_workspace *w) {
     fs_real radius = FS_FIRST_RADIUS;
     fs_adopt(w);
-    fs_set_elastic(w, fs_max(w->qp.elastic, 1e4));
-    for (int left = fs_iteration_limit(w, FS_FEASIBLE_LIMIT); left > 0 && radius >= FS_LEAST_RADIUS;
+    fs_set_elastic(w, fs_max(w->qp.elastic, FS_FEASIBLE_ELASTIC));
+    for (int left = fs_iteration_limit(w, FS_SQP_ITERATIONS); left > 0 && radius >= FS_LEAST_RADIUS;
          left--) {
         const fs_step_outcome outcome = fs_feasible_iteration(w, &radius);
         if (outcome == FS_STATIONARY) {

@@ -1,14 +1,6 @@
 /* The filter line search of Wächter and Biegler (2006), with their constants. */
 #include "interior.h"
 
-#define FS_FILTER_MARGIN 1e-5
-#define FS_FILTER_ARMIJO 1e-8
-#define FS_SWITCH_SLOPE 2.3 /* the exponents in the switching condition */
-#define FS_SWITCH_INFEASIBILITY 1.1
-#define FS_CORRECTIONS 4
-#define FS_LEAST_LENGTH 1e-7
-#define FS_FILTER_ROUNDING FS_EITHER(1e-15, 1e-7)
-
 FS_INLINE fs_real fs_objective(const fs_interior_state *ip, const fs_filter_point *point) {
     return point->cost + ip->barrier * point->logs;
 }
@@ -27,7 +19,8 @@ static int fs_filter_accepts(const fs_workspace *w, fs_interior_state *ip,
                              const fs_filter_point *trial, fs_real length, fs_real slope) {
     const fs_real before = fs_objective(ip, &ip->current), after = fs_objective(ip, trial);
     const fs_real infeasibility = ip->current.infeasibility;
-    const fs_real rounding = FS_FILTER_ROUNDING * (w->ocp->tree.horizon + 10.0 * fabs(before));
+    const fs_real rounding =
+        FS_FILTER_ROUNDING * (w->ocp->tree.horizon + FS_OBJECTIVE_ROUNDINGS * fabs(before));
     if (!(trial->infeasibility <= ip->most_infeasibility) || !isfinite(after))
         return 0;
     for (int k = 0; k < ip->entries && k < FS_FILTER_SIZE; k++)
@@ -59,7 +52,7 @@ static fs_real fs_correct_step(fs_workspace *w, fs_interior_state *ip, fs_real i
         const fs_filter_point trial = fs_try_length(w, ip, ip->longest);
         if (fs_filter_accepts(w, ip, &trial, length, slope))
             return ip->longest;
-        if (!(trial.infeasibility < 0.9 * infeasibility))
+        if (!(trial.infeasibility < FS_CORRECTION_DECREASE * infeasibility))
             break;
         infeasibility = trial.infeasibility;
     }
@@ -89,7 +82,8 @@ static fs_real fs_acceptable_length(fs_workspace *w, fs_interior_state *ip) {
             return 0.0;
         fs_save_variables(w);
     }
-    while ((length /= 2.0) * fs_max(ip->size, 1.0) >= FS_LEAST_LENGTH && !fs_late(&w->qp.timer)) {
+    while ((length /= 2.0) * fs_max(ip->size, 1.0) >= FS_FILTER_LEAST_STEP &&
+           !fs_late(&w->qp.timer)) {
         trial = fs_try_length(w, ip, length);
         if (fs_filter_accepts(w, ip, &trial, length, ip->slope))
             return length;

@@ -2,23 +2,6 @@
  * systems the tree Riccati kernel solves. Positive input pivots mean the right inertia. */
 #include "interior.h"
 
-#define FS_INTERIOR_LIMIT 500
-
-#define FS_ASYMMETRY 1e-3      /* of the first inputs; Newton's method never leaves a symmetry */
-#define FS_BARRIER_SOLVED 10.0 /* barrier parameters: the error at which it is lowered */
-#define FS_BARRIER_FALL 0.2
-#define FS_LAST_BARRIER FS_EITHER(1e-4, 1e-2) /* tolerances */
-#define FS_LAST_ROUNDS 5       /* of lowering it further, while that moves the solution */
-#define FS_SINGLE_STAGNATION 4 /* steps; at that loose tolerance, a crawl looks like a valley */
-#define FS_CUT_SHORT 0.2       /* of the longest step: the model is no guide that far */
-#define FS_BLOCKED_STEP 1e-2
-#define FS_BLOCKED_STEPS 10   /* in a row */
-#define FS_CIRCLING 60        /* iterations */
-#define FS_RUNAWAY_SHIFT 1e5  /* over the size of the objective */
-#define FS_GRACE 20           /* iterations in which restoration may disprove infeasibility */
-#define FS_SAME_BASIN 0.05    /* a distance from which Newton's method no longer strays */
-#define FS_NEARLY_SOLVED 1e-3 /* a residual from which the SQP may get further */
-
 /* The largest slope that the objective should have. */
 FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
     return fs_restoring(ip) ? ip->weight : ip->cost_size;
@@ -27,13 +10,13 @@ FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
 /* Whether the complementary products have come down to the barrier, or to rounding. */
 FS_INLINE int fs_is_central(const fs_interior_state *ip) {
     return ip->most_product <= fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier,
-                                      FS_EITHER(1e-15, 1e-6) * fs_max(1.0, ip->strongest));
+                                      FS_PRODUCT_ROUNDING * fs_max(1.0, ip->strongest));
 }
 
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */
 static int fs_barrier_solved(const fs_workspace *w, const fs_interior_state *ip) {
     const fs_real room = FS_BARRIER_SOLVED * ip->barrier;
-    const fs_real unit = fs_restoring(ip) ? 10.0 / ip->weight : 1.0;
+    const fs_real unit = fs_restoring(ip) ? FS_RESTORING_RESIDUAL / ip->weight : 1.0;
     return fs_is_central(ip) && ip->residual <= fs_max(unit * room, w->settings->tolerance);
 }
 
@@ -44,8 +27,8 @@ static int fs_lower_barrier(fs_workspace *w, fs_interior_state *ip) {
             return fs_raise_weight(w, ip);
         const fs_real unit = fs_restoring(ip) ? ip->weight / FS_RESTORING_WEIGHT : 1.0;
         /* A flat cost has small residuals far from the solution, where a low barrier would jam. */
-        const fs_real fall =
-            fs_clamp(fs_max(sqrt(ip->barrier / unit), ip->size), 1e-3, FS_BARRIER_FALL);
+        const fs_real fall = fs_clamp(fs_max(sqrt(ip->barrier / unit), ip->size),
+                                      FS_STEEPEST_BARRIER_FALL, FS_BARRIER_FALL);
         ip->barrier = fs_max(fall * ip->barrier, ip->last_barrier);
         ip->entries = 0;
     }
@@ -57,12 +40,14 @@ static int fs_lower_barrier(fs_workspace *w, fs_interior_state *ip) {
 static void fs_adapt_steps(const fs_workspace *w, fs_interior_state *ip, fs_real length,
                            fs_real longest) {
     if (length < FS_CUT_SHORT * longest) {
-        ip->damping = fs_clamp(10.0 * w->qp.shift, 1e-6, 10.0 * fs_objective_size(ip));
+        ip->damping = fs_clamp(FS_INTERIOR_DAMPING_GROWTH * w->qp.shift, FS_INTERIOR_FIRST_DAMPING,
+                               FS_INTERIOR_DAMPING_GROWTH * fs_objective_size(ip));
         if (ip->current.infeasibility > ip->least_infeasibility)
-            ip->closure = fs_max(0.01, ip->closure / 4.0);
+            ip->closure = fs_max(FS_LEAST_DEFECT_SHARE, ip->closure / FS_RELAXATION_FACTOR);
     } else if (length >= longest) {
-        ip->damping = ip->damping > 1e-7 ? ip->damping / 4.0 : 0.0;
-        ip->closure = fs_min(1.0, 4.0 * ip->closure);
+        ip->damping =
+            ip->damping > FS_INTERIOR_LEAST_DAMPING ? ip->damping / FS_RELAXATION_FACTOR : 0.0;
+        ip->closure = fs_min(1.0, FS_RELAXATION_FACTOR * ip->closure);
     }
 }
 
@@ -73,7 +58,7 @@ static int fs_cornered(fs_workspace *w, fs_interior_state *ip) {
         return 0;
     fs_measure(w, w->now);
     ip->proven = w->now->worst;
-    ip->grace = FS_GRACE;
+    ip->grace = FS_REFUTING_ITERATIONS;
     return 1;
 }
 
@@ -82,25 +67,26 @@ static int fs_proof_stands(fs_workspace *w, fs_interior_state *ip) {
     if (ip->grace == 0 || --ip->grace > 0)
         return 0;
     fs_measure(w, w->now);
-    return w->now->worst > 0.1 * ip->proven;
+    return w->now->worst > FS_REFUTING_DECREASE * ip->proven;
 }
 
 /* Whether restoration has long gone round without lessening what it weighs. */
 static int fs_circling(fs_interior_state *ip) {
     const fs_real weighed = ip->current.cost / ip->weight + ip->current.infeasibility;
-    if (!fs_restoring(ip) || ip->heaviest < 0.9 * ip->weight || weighed < 0.999 * ip->record) {
+    if (!fs_restoring(ip) || ip->heaviest < FS_SATURATED_MULTIPLIER * ip->weight ||
+        weighed < FS_NO_DECREASE * ip->record) {
         ip->record = fs_restoring(ip) ? weighed : INFINITY;
         ip->circled = 0;
     }
-    return ip->circled++ > FS_CIRCLING;
+    return ip->circled++ > FS_STALLED_ITERATIONS;
 }
 
 static int fs_blocked(const fs_workspace *w, fs_interior_state *ip, fs_real length) {
     const int crawls =
-        length < FS_BLOCKED_STEP && ip->current.infeasibility > ip->least_infeasibility;
+        length < FS_TINY_LENGTH && ip->current.infeasibility > ip->least_infeasibility;
     ip->blocked = crawls ? ip->blocked + 1 : 0;
-    return length == 0.0 || w->qp.shift > FS_RUNAWAY_SHIFT * fs_objective_size(ip) ||
-           ip->blocked >= FS_BLOCKED_STEPS;
+    return length == 0.0 || w->qp.shift > FS_DIVERGING_SHIFT * fs_objective_size(ip) ||
+           ip->blocked >= FS_TINY_STEPS;
 }
 
 /* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
@@ -109,11 +95,13 @@ static int fs_at_last_barrier(const fs_workspace *w, fs_interior_state *ip) {
     const fs_real tolerance = w->settings->tolerance;
     const int near =
         ip->barrier <= ip->last_barrier && ip->residual <= tolerance && fs_is_central(ip);
-    ip->stagnant = near && ip->size >= 0.9 * ip->last_size ? ip->stagnant + 1 : 0;
+    ip->stagnant =
+        near && ip->size >= FS_INTERIOR_STAGNATION * ip->last_size ? ip->stagnant + 1 : 0;
     ip->last_size = ip->size;
-    const int patience = FS_SINGLE ? FS_SINGLE_STAGNATION : w->qp.lightest < 1.0 ? 4 : 0;
+    const int patience = FS_SINGLE || w->qp.lightest < 1.0 ? FS_STAGNANT_STEPS : 0;
     const int damped = FS_SINGLE && ip->damping > FS_SINGULAR;
-    return near && ((ip->size <= 10.0 * tolerance && !damped) || ip->stagnant > patience);
+    return near &&
+           ((ip->size <= FS_STEP_TOLERANCES * tolerance && !damped) || ip->stagnant > patience);
 }
 
 /* No barrier is small beside every part of a cost, so it is lowered until the solution stands
@@ -121,9 +109,10 @@ static int fs_at_last_barrier(const fs_workspace *w, fs_interior_state *ip) {
 static int fs_lower_last_barrier(fs_workspace *w, fs_interior_state *ip) {
     const fs_real lightest = w->qp.lightest;
     fs_weigh_variables(w);
-    const fs_real fall = fs_min(w->qp.lightest / lightest, 1e-2);
-    if (ip->rounds == FS_LAST_ROUNDS ||
-        (ip->rounds > 0 && ip->moved <= 10.0 * w->settings->tolerance && fall == 1e-2))
+    const fs_real fall = fs_min(w->qp.lightest / lightest, FS_LAST_BARRIER_FALL);
+    if (ip->rounds == FS_LAST_BARRIER_FALLS ||
+        (ip->rounds > 0 && ip->moved <= FS_STEP_TOLERANCES * w->settings->tolerance &&
+         fall == FS_LAST_BARRIER_FALL))
         return 0;
     ip->rounds++;
     ip->last_barrier *= fall;
@@ -217,8 +206,8 @@ static FS_COMPACT void fs_leave_interior(fs_workspace *w) {
 /* Moves an input that was saved past a limit that the barrier alone keeps it from. */
 static void fs_press_input(fs_workspace *w, int i, int row, int input) {
     const fs_real mu = w->now->point[i].mu[row], slack = w->qp.barrier[row][mu > 0.0].slack[i];
-    if (slack < FS_INSIDE && fabs(mu) > slack)
-        fs_saved_variables(w, i)[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_INSIDE;
+    if (slack < FS_BOUND_PUSH && fabs(mu) > slack)
+        fs_saved_variables(w, i)[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_BOUND_PUSH;
 }
 
 /* Offers the simulation of a failed run, as it is and with its inputs on their limits. */
@@ -249,7 +238,7 @@ FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *
     ip->weight = INFINITY;
     ip->cost_size = 1.0;
     ip->record = INFINITY;
-    const fs_real distance = fs_min(FS_INSIDE, sqrt(ip->barrier));
+    const fs_real distance = fs_min(FS_BOUND_PUSH, sqrt(ip->barrier));
     w->rounds_regions = 1;
     fs_set_elastic(w, FS_MOST_ELASTIC);
     fs_nudge(w, FS_ASYMMETRY, 1);
@@ -260,7 +249,8 @@ FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *
         ip->cost_size = fs_max(ip->cost_size, fs_norm(FS_NV, w->qp.node[i].q));
 
     fs_exit exit = fs_follow_barrier(
-        w, ip, options.iterations ? options.iterations : fs_iteration_limit(w, FS_INTERIOR_LIMIT));
+        w, ip,
+        options.iterations ? options.iterations : fs_iteration_limit(w, FS_INTERIOR_ITERATIONS));
     w->rounds_regions = w->far = 0;
     if (exit == FS_JOINS_INCUMBENT || exit == FS_OUT_OF_BUDGET)
         return exit;

@@ -10,9 +10,6 @@
 
 #include "methods.h"
 
-#define FS_INSIDE 1e-2          /* the first distance from a bound */
-#define FS_RESTORING_WEIGHT 1e3 /* over the size of the cost */
-
 FS_INLINE int fs_restoring(const fs_interior_state *ip) {
     return ip->weight < INFINITY;
 }

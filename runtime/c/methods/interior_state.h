@@ -2,9 +2,7 @@
 #ifndef FS_INTERIOR_STATE_H
 #define FS_INTERIOR_STATE_H
 
-#include "../base/base.h"
-
-#define FS_FILTER_SIZE 8
+#include "constants.h"
 
 /* What the filter compares. Sums are weighted by probability. */
 typedef struct {

@@ -4,11 +4,6 @@
  * warm solve that has the interior point behind it may take a few of those regardless. */
 #include "methods.h"
 
-#define FS_ARMIJO 1e-4
-#define FS_SHORTEST 1e-6
-#define FS_ROUNDING FS_EITHER(1e-14, 1e-6)
-#define FS_MODERATE_STEP 0.5
-
 static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, const fs_iterate *it) {
     fs_real merit = it->cost;
     for (int i = 0; i < w->ocp->tree.nodes; i++)
@@ -22,13 +17,14 @@ static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, cons
 static void fs_update_penalties(fs_workspace *w, fs_sqp_workspace *own) {
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         const fs_qp_step *step = &w->qp.step[i];
-        fs_real need = 1e-4;
+        fs_real need = FS_LEAST_MULTIPLIER;
         for (int j = 0; i > 0 && j < FS_NX; j++)
             need = fs_max(need, fabs(w->now->point[i].lambda[j] + step->lambda[j]));
         for (int row = FS_NU; row < FS_NROW; row++)
             if (w->ocp->soft[row] == 0.0)
                 need = fs_max(need, fabs(step->mu[row]));
-        own->penalty[i] = (float)fs_max(1.5 * need, (own->penalty[i] + 1.5 * need) / 2.0);
+        own->penalty[i] = (float)fs_max(FS_PENALTY_MARGIN * need,
+                                        (own->penalty[i] + FS_PENALTY_MARGIN * need) / 2.0);
     }
 }
 
@@ -61,13 +57,13 @@ FS_INTERNAL fs_real fs_line_search(fs_workspace *w, fs_sqp_workspace *own,
     const fs_real merit = fs_merit(w, own, w->now);
     const fs_real slope =
         prediction->slope + w->qp.elastic * prediction->violation - (merit - w->now->cost);
-    const fs_real ceiling = merit + FS_ROUNDING * (w->ocp->tree.horizon + fabs(merit));
+    const fs_real ceiling = merit + FS_MERIT_ROUNDING * (w->ocp->tree.horizon + fabs(merit));
     const int downhill = merit + slope <= ceiling;
     fs_real reached = fs_try_step(w, own, length, ahead);
 
-    if (downhill && reached <= ceiling + FS_ARMIJO * length * slope)
+    if (downhill && reached <= ceiling + FS_SUFFICIENT_DECREASE * length * slope)
         return length;
-    if (*watchdog_steps > 0 && length == 1.0 && prediction->size <= FS_MODERATE_STEP &&
+    if (*watchdog_steps > 0 && length == 1.0 && prediction->size <= FS_LINEAR_REACH &&
         isfinite(reached)) {
         --*watchdog_steps;
         return 1.0;
@@ -77,18 +73,19 @@ FS_INTERNAL fs_real fs_line_search(fs_workspace *w, fs_sqp_workspace *own,
 
     if (length == 1.0 && isfinite(reached)) {
         fs_load_correction(w, w->trial);
-        if (fs_active_set_solve(&w->qp, shift, 3) &&
-            fs_try_step(w, own, 1.0, 0.0) <= ceiling + FS_ARMIJO * slope)
+        if (fs_active_set_solve(&w->qp, shift, FS_CORRECTION_EXCHANGES) &&
+            fs_try_step(w, own, 1.0, 0.0) <= ceiling + FS_SUFFICIENT_DECREASE * slope)
             return 1.0;
         fs_load_qp(w);
         if (!fs_timed_qp(w, shift, 0, FS_WHATEVER_IT_TAKES))
             return 0.0;
     }
-    while (length > FS_SHORTEST && !fs_late(&w->qp.timer)) {
+    while (length > FS_SQP_LEAST_LENGTH && !fs_late(&w->qp.timer)) {
         const fs_real parabola = -slope * length / (2.0 * (reached - merit - length * slope));
-        length *= isfinite(parabola) ? fs_clamp(parabola, 0.2, 0.5) : 0.2;
+        length *= isfinite(parabola) ? fs_clamp(parabola, FS_LEAST_BACKTRACK, FS_MOST_BACKTRACK)
+                                     : FS_LEAST_BACKTRACK;
         reached = fs_try_step(w, own, length, 0.0);
-        if (reached <= ceiling + FS_ARMIJO * length * slope)
+        if (reached <= ceiling + FS_SUFFICIENT_DECREASE * length * slope)
             return length;
     }
     return 0.0;

@@ -4,6 +4,7 @@
 #define FS_METHODS_H
 
 #include "../ocp/simulate.h"
+#include "constants.h"
 #include "interior_state.h"
 #if FS_ACADOS
 #include "acados.h"

@@ -5,10 +5,6 @@
  * join and are released as the active-set method finds necessary. */
 #include "methods.h"
 
-#define FS_PATH_EXCHANGES 20
-#define FS_PATH_HALVINGS 5
-#define FS_PATH_REACH 0.5 /* a longer step is not trusted to one linearisation */
-
 static int fs_path_qp(fs_workspace *w) {
     const fs_real started = fs_now(w);
     w->qp.rough = 1;
@@ -34,7 +30,7 @@ static int fs_path_step(fs_workspace *w, const fs_real *root, fs_real share, int
     if (predictor)
         fs_load_qp(w); /* for the true slope of the cost */
     const fs_prediction prediction = fs_predict_step(w);
-    if (!(prediction.size <= FS_PATH_REACH))
+    if (!(prediction.size <= FS_LINEAR_REACH))
         return 0;
     fs_step_to_plan(w, 1.0);
     w->trial->cost = w->now->cost + prediction.slope + fs_step_curvature(w);

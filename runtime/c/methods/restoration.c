@@ -6,11 +6,6 @@
  * are what blocks the step, a simulation under the Riccati gains restores them. */
 #include "interior.h"
 
-#define FS_HEAVIER 1e3 /* the weight's one rise, before the rows count as infeasible */
-#define FS_SIMULATIONS 4
-#define FS_WIDEST_STRAY 1e2 /* the infeasibility that the filter allows, over the first */
-#define FS_SETTLED_STEP 0.1
-
 static void fs_weigh_hard_rows(fs_workspace *w, fs_real weight) {
     for (int row = FS_NU; row < FS_NROW; row++)
         w->qp.weight[row] = w->ocp->soft[row] > 0.0 ? w->ocp->soft[row] : weight;
@@ -32,8 +27,8 @@ FS_INTERNAL void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real dist
     ip->entries = 0;
     ip->closure = 1.0;
     ip->damping = 0.0;
-    ip->least_infeasibility = 1e-4 * fs_max(1.0, ip->current.infeasibility);
-    ip->most_infeasibility = FS_WIDEST_STRAY * fs_max(1.0, ip->current.infeasibility);
+    ip->least_infeasibility = FS_LEAST_INFEASIBILITY * fs_max(1.0, ip->current.infeasibility);
+    ip->most_infeasibility = FS_MOST_INFEASIBILITY * fs_max(1.0, ip->current.infeasibility);
     w->qp.last_shift = 0.0;
 }
 
@@ -44,9 +39,10 @@ FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
     ip->blocked = 0;
     w->nonconvex = 1;
     if (w->now->defect <= tolerance && (restoring || w->now->worst <= tolerance)) {
-        ip->damping = fs_max(1e-4, 100.0 * fs_max(ip->damping, w->qp.shift));
+        ip->damping =
+            fs_max(FS_RECOVERY_DAMPING, FS_RECOVERY_GROWTH * fs_max(ip->damping, w->qp.shift));
         ip->entries = 0;
-        return ip->damping < 1e4 * (restoring ? ip->weight : 1.0);
+        return ip->damping < FS_RESTORING_MOST_DAMPING * (restoring ? ip->weight : 1.0);
     }
     if (restoring || w->now->worst <= tolerance) {
         if (ip->simulations++ == FS_SIMULATIONS || !fs_rollout(w, FS_ALONG_ITERATE, INFINITY))
@@ -60,7 +56,8 @@ FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
     ip->barrier = fs_max(ip->barrier, violation * ip->weight / FS_RESTORING_WEIGHT);
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
-            const fs_real room = 0.1 * FS_INSIDE * fs_min(w->ocp->upper[j] - w->ocp->lower[j], 1.0);
+            const fs_real room =
+                FS_RESTORING_BOUND_PUSH * fs_min(w->ocp->upper[j] - w->ocp->lower[j], 1.0);
             fs_real *u = &w->now->point[i].v[j];
             *u = fs_clamp(*u, w->ocp->lower[j] + room, w->ocp->upper[j] - room);
         }
@@ -70,8 +67,8 @@ FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
 
 /* The barrier accounts for a violation that costs no more than the complementary products. */
 FS_INTERNAL int fs_violation_stays(fs_workspace *w, const fs_interior_state *ip) {
-    if (!fs_restoring(ip) || ip->heaviest < 0.9 * ip->weight || ip->size > FS_SETTLED_STEP ||
-        w->qp.shift > FS_SINGULAR * ip->weight)
+    if (!fs_restoring(ip) || ip->heaviest < FS_SATURATED_MULTIPLIER * ip->weight ||
+        ip->size > FS_SETTLED_STEP || w->qp.shift > FS_SINGULAR * ip->weight)
         return 0;
     fs_measure(w, w->now);
     return w->now->worst > w->settings->tolerance &&
@@ -81,19 +78,19 @@ FS_INTERNAL int fs_violation_stays(fs_workspace *w, const fs_interior_state *ip)
 FS_INTERNAL int fs_raise_weight(fs_workspace *w, fs_interior_state *ip) {
     if (ip->raised++)
         return 0;
-    ip->weight *= FS_HEAVIER;
-    ip->barrier *= FS_HEAVIER;
+    ip->weight *= FS_RESTORING_WEIGHT_GROWTH;
+    ip->barrier *= FS_RESTORING_WEIGHT_GROWTH;
     fs_weigh_hard_rows(w, ip->weight);
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         fs_point *point = &w->now->point[i];
         for (int j = 0; j < FS_NX; j++)
-            point->lambda[j] *= FS_HEAVIER;
+            point->lambda[j] *= FS_RESTORING_WEIGHT_GROWTH;
         for (int row = 0; row < FS_NROW; row++) {
             if (w->ocp->soft[row] > 0.0)
                 continue;
-            point->mu[row] *= FS_HEAVIER;
+            point->mu[row] *= FS_RESTORING_WEIGHT_GROWTH;
             for (int upper = 0; upper < 2; upper++)
-                w->qp.barrier[row][upper].smaller[i] *= FS_HEAVIER;
+                w->qp.barrier[row][upper].smaller[i] *= FS_RESTORING_WEIGHT_GROWTH;
         }
     }
     fs_invalidate(w);

@@ -1,11 +1,6 @@
 /* The rows in the nonlinear interior point: their first slacks, and the Newton step. */
 #include "slacks.h"
 
-#define FS_COMPLIANCE                                                                              \
-    FS_EITHER(1e-9, 1e-5) /* of an equality, which lets equalities be redundant                    \
-                           */
-#define FS_CENTRAL 1e10   /* how far a complementary product may stray from the barrier parameter */
-
 static fs_barrier fs_first_slack(fs_lane over, const fs_terms *terms, fs_real barrier,
                                  fs_real distance) {
     const fs_lane weight = terms->weight;
@@ -39,8 +34,7 @@ FS_INTERNAL FS_COMPACT void fs_start_slacks(fs_workspace *w, fs_real barrier, fs
                   i == first + l && fs_row_applies(w->ocp, i, row) && !fs_is_equality(w, row))
         /* A hard bound is kept exactly, which keeps the model inside its domain. */
         const fs_real width = fs_min(w->ocp->upper[row] - w->ocp->lower[row], 1.0);
-        const fs_real least =
-            row < FS_NB && !terms.elastic ? FS_EITHER(1e-14, 1e-7) : distance * width;
+        const fs_real least = row < FS_NB && !terms.elastic ? FS_LEAST_SLACK : distance * width;
         const fs_lane far = FS_DISTANT * fs_larger(fs_fabs(value), fs_splat(1.0));
         fs_lane mu = fs_splat(0.0);
         for (int upper = 0; upper < 2; upper++) {
@@ -81,7 +75,8 @@ static FS_APART void fs_load_sides(fs_workspace *w, fs_real barrier) {
 
 /* Returns the rows' part of the objective's slope. */
 FS_INLINE fs_lane fs_measure_row(const fs_workspace *w, int first, int row, fs_interior_state *ip) {
-    const fs_real barrier = ip->barrier, share = fs_clamp(barrier, FS_EITHER(1e-8, 1e-4), 0.01);
+    const fs_real barrier = ip->barrier,
+                  share = fs_clamp(barrier, FS_LEAST_TO_BOUNDARY, FS_MOST_TO_BOUNDARY);
     const fs_terms terms = fs_terms_of(&w->qp, first, row);
     FS_GATHER(&w->ocp->tree, move, fs_qp_row(&w->qp.node[i], row, w->qp.step[i].d))
     fs_lane slope = barrier * fs_pull(w, first, row) * move;
@@ -158,8 +153,8 @@ FS_INLINE void fs_move_multipliers(const fs_interior_state *ip, const fs_terms *
         b->rest *= factor;
     } else if (!terms->elastic) {
         const fs_lane central = ip->barrier / b->slack;
-        b->push =
-            fs_smaller(fs_larger(b->push, central * (1.0 / FS_CENTRAL)), central * FS_CENTRAL);
+        b->push = fs_smaller(fs_larger(b->push, central * (1.0 / FS_CENTRALITY)),
+                             central * FS_CENTRALITY);
     }
 }
 

@@ -7,12 +7,9 @@
 #include "../qp/barrier.h"
 #include "interior.h"
 
-#define FS_SIDE_COMPLIANCE FS_EITHER(1e-11, 1e-6)
-#define FS_PULL 1e-4 /* times the barrier parameter: keeps a one-sided row from running away */
-
 /* Every bound but an input's gives this much, so that there is an inside. */
 FS_INLINE fs_real fs_relaxation(const fs_workspace *w) {
-    return fs_min(FS_STRICT * w->settings->tolerance, 10.0 * FS_RESOLUTION);
+    return fs_min(FS_STRICT * w->settings->tolerance, FS_BOUND_RELAXATION);
 }
 
 /* Such a row has no slacks. It holds wherever the loaded QP has a bound for it. */
@@ -38,8 +35,8 @@ FS_INLINE fs_lane fs_beyond_limit(const fs_workspace *w, int row, int upper, fs_
 }
 
 FS_INLINE fs_lane fs_pull(const fs_workspace *w, int first, int row) {
-    return fs_only(fs_side_used(&w->qp.barrier[row][0], first), fs_splat(FS_PULL)) -
-           fs_only(fs_side_used(&w->qp.barrier[row][1], first), fs_splat(FS_PULL));
+    return fs_only(fs_side_used(&w->qp.barrier[row][0], first), fs_splat(FS_LINEAR_DAMPING)) -
+           fs_only(fs_side_used(&w->qp.barrier[row][1], first), fs_splat(FS_LINEAR_DAMPING));
 }
 
 /* One side of a group's row, and its Newton step. */

@@ -8,28 +8,6 @@
  * computed again only once it has drifted, or when convergence is slow. */
 #include "methods.h"
 
-#define FS_ALONE_ITERATIONS 300
-#define FS_BACKED_ITERATIONS 30
-#define FS_FINISHING_ITERATIONS 10
-#define FS_APPROACH 6       /* iterations towards a simulation, once a feasible one is known */
-#define FS_MOST_SETBACKS 3  /* short steps, and QPs that cannot keep the hard rows */
-#define FS_WATCHDOG_STEPS 3 /* full steps that the merit function need not approve */
-#define FS_SHORT_STEP 0.1
-#define FS_IDLE_PASSES 40 /* in a row that change the QP but not the iterate */
-#define FS_DRIFT 2e-3
-#define FS_MOVING_DRIFT                                                                            \
-    1e-2 /* under data that move at every sample, and the whole plan with them */
-#define FS_SHORT_PLAN_DRIFT 3e-2 /* in a short plan, all of which moves at every sample */
-#define FS_SLOW 0.05             /* a step that shrinks by less than this asks for fresh matrices */
-#define FS_MOST_DAMPING 1e6
-#define FS_CONFIDENT_STEP 0.5
-#define FS_MILDLY_NONLINEAR 2.0 /* a difference of scaled slopes, summed over the horizon */
-#define FS_CREDIBLE_DEFECT 0.3
-#define FS_DEAR_STAGES 16
-#define FS_NUDGES 3
-#define FS_NUDGE 0.025
-#define FS_WORTH_SHARING 300 /* passes; half as many let the interior point make an iteration */
-
 /* From cold, a hard QP is worth solving if the start is near, if the dynamics are much the same at
  * both ends of the plan, or if they took longer to linearise than the QP will: a stage of the
  * integrator costs about one factorisation. */
@@ -42,9 +20,9 @@ static fs_qp_effort fs_effort(const fs_workspace *w, fs_sqp_mode mode) {
     fs_real apart = 0.0;
     for (int j = 0; j < FS_NY; j++)
         apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
-    const int credible =
-        w->now->defect <= FS_CREDIBLE_DEFECT || apart * w->ocp->tree.horizon <= FS_MILDLY_NONLINEAR;
-    const int dear = FS_STAGES * fs_substeps(&w->model.integrator) >= FS_DEAR_STAGES;
+    const int credible = w->now->defect <= FS_NEAR_START_DEFECT ||
+                         apart * w->ocp->tree.horizon <= FS_MILDLY_NONLINEAR;
+    const int dear = FS_STAGES * fs_substeps(&w->model.integrator) >= FS_COSTLY_STAGES;
     return credible || dear ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
 }
 
@@ -65,12 +43,12 @@ typedef struct {
 static int fs_stuck(const fs_workspace *w, const fs_prediction *prediction, int converged) {
     const fs_iterate *now = w->now;
     return now->worst > w->settings->tolerance &&
-           (converged || (prediction->violation >= 0.999 * now->violation &&
-                          now->defect <= 1e-2 * fs_min(now->worst, 1.0)));
+           (converged || (prediction->violation >= FS_NO_DECREASE * now->violation &&
+                          now->defect <= FS_DEFECT_PER_VIOLATION * fs_min(now->worst, 1.0)));
 }
 
 static void fs_leave_saddle(fs_workspace *w, fs_progress *progress) {
-    fs_nudge(w, FS_NUDGE, (unsigned)++progress->nudges);
+    fs_nudge(w, FS_SADDLE_PERTURBATION, (unsigned)++progress->nudges);
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++)
             w->now->point[i].mu[j] = 0.0;
@@ -80,7 +58,7 @@ static void fs_leave_saddle(fs_workspace *w, fs_progress *progress) {
 
 /* The plan takes the last, tiny step as well, which makes it far more exact than the tolerance. */
 static fs_exit fs_finish(fs_workspace *w, const fs_prediction *prediction) {
-    const fs_real length = prediction->size <= 10.0 * w->settings->tolerance;
+    const fs_real length = prediction->size <= FS_STEP_TOLERANCES * w->settings->tolerance;
     fs_step_to_plan(w, length);
     w->trial->cost = w->now->cost + length * prediction->slope;
     return FS_CONVERGED;
@@ -94,20 +72,21 @@ static int fs_retreat(fs_workspace *w, fs_progress *progress) {
     if (progress->convex && progress->mode <= FS_WARM)
         return 0;
     if (progress->convex)
-        progress->damping = fs_max(1e-4, 100.0 * fs_max(progress->damping, w->qp.shift));
+        progress->damping = fs_max(FS_RECOVERY_DAMPING,
+                                   FS_RECOVERY_GROWTH * fs_max(progress->damping, w->qp.shift));
     progress->convex = 1;
     fs_guess_sides(w);
-    return progress->damping <= FS_MOST_DAMPING * w->qp.elastic && !fs_find_nan(w);
+    return progress->damping <= FS_SQP_MOST_DAMPING * w->qp.elastic && !fs_find_nan(w);
 }
 
 /* Moves the iterate along the QP's step. Returns the length, or 0 if it stayed. */
 static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_prediction *prediction) {
     const fs_real size = prediction->size;
-    const fs_real drift = size > FS_SLOW * progress->last_size
-                              ? fs_min(0.01 * size, progress->most_drift)
+    const fs_real drift = size > FS_SLOW_CONTRACTION * progress->last_size
+                              ? fs_min(FS_DRIFT_PER_STEP * size, progress->most_drift)
                               : progress->most_drift;
     const int ahead =
-        progress->confident && size > drift && size < FS_CONFIDENT_STEP && w->qp.shift == 0.0;
+        progress->confident && size > drift && size < FS_LINEAR_REACH && w->qp.shift == 0.0;
     const fs_real length = fs_line_search(w, progress->own, prediction, ahead ? drift : 0.0,
                                           &progress->watchdog_steps);
     if (length == 0.0) {
@@ -120,10 +99,13 @@ static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_predicti
         fs_add_drift(w);
     fs_swap_iterates(w);
 
-    if (length * size < 0.5 && length < 0.2)
-        progress->damping = fs_max(1e-5, 6.0 * fs_max(progress->damping, w->qp.shift));
+    if (length * size < FS_LINEAR_REACH && length < FS_DAMPED_LENGTH)
+        progress->damping = fs_max(FS_SQP_LEAST_DAMPING,
+                                   FS_SQP_DAMPING_GROWTH * fs_max(progress->damping, w->qp.shift));
     else if (length == 1.0)
-        progress->damping = progress->damping > 1e-5 ? progress->damping / 10.0 : 0.0;
+        progress->damping = progress->damping > FS_SQP_LEAST_DAMPING
+                                ? progress->damping / FS_SQP_DAMPING_FALL
+                                : 0.0;
     progress->confident &= length == 1.0;
     progress->drift = length * drift;
     progress->last_size = size;
@@ -149,14 +131,15 @@ static fs_pass_outcome fs_examine(fs_workspace *w, fs_progress *progress,
         return FS_STAYED;
     }
     /* A doubtful point that every nudge leads back to is a minimum in a corner. */
-    if (curvature == FS_MINIMUM || (curvature == FS_DOUBTFUL && progress->nudges == FS_NUDGES)) {
+    if (curvature == FS_MINIMUM ||
+        (curvature == FS_DOUBTFUL && progress->nudges == FS_SADDLE_PERTURBATIONS)) {
         *exit = fs_finish(w, prediction);
         return FS_ENDED;
     }
     if (fs_refresh(w, 0.0))
         return FS_STAYED;
     *exit = FS_SADDLE_POINT;
-    if (progress->nudges == FS_NUDGES)
+    if (progress->nudges == FS_SADDLE_PERTURBATIONS)
         return FS_ENDED;
     fs_leave_saddle(w, progress);
     return FS_STAYED;
@@ -167,7 +150,7 @@ static fs_pass_outcome fs_examine(fs_workspace *w, fs_progress *progress,
 static int fs_rationed_qp(fs_workspace *w, const fs_progress *progress) {
     fs_timer *timer = &w->qp.timer;
     const uint32_t most = timer->most_passes;
-    if (most >= timer->passes + FS_WORTH_SHARING)
+    if (most >= timer->passes + FS_PASSES_WORTH_SHARING)
         timer->most_passes -= (most - timer->passes) / 2;
     const int solved =
         fs_timed_qp(w, progress->damping, progress->convex, fs_effort(w, progress->mode));
@@ -195,10 +178,11 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progre
 
     if (fs_stuck(w, &prediction, converged)) {
         if (w->qp.elastic < FS_MOST_ELASTIC) {
-            fs_set_elastic(w, 100.0 * w->qp.elastic);
+            fs_set_elastic(w, FS_ELASTIC_GROWTH * w->qp.elastic);
             return FS_STAYED;
         }
-        if (prediction.size <= 1e-2 || w->qp.shift <= 1.0) /* a large shift can hide a way out */ {
+        if (prediction.size <= FS_INFEASIBLE_STEP ||
+            w->qp.shift <= FS_INFEASIBLE_SHIFT) /* a large shift can hide a way out */ {
             *exit = FS_LOCALLY_INFEASIBLE;
             return FS_ENDED;
         }
@@ -206,7 +190,7 @@ static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progre
         return fs_examine(w, progress, &prediction, exit);
     }
     progress->setbacks += prediction.violation > w->settings->tolerance;
-    if (backed && progress->setbacks >= FS_MOST_SETBACKS)
+    if (backed && progress->setbacks >= FS_MOST_POOR_STEPS)
         return FS_ENDED;
     progress->length = fs_move(w, progress, &prediction);
     if (progress->length > 0.0) {
@@ -229,8 +213,8 @@ FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_
                             .watchdog_steps = mode == FS_WARM ? FS_WATCHDOG_STEPS : 0,
                             .confident = 1};
     int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
-               : mode <= FS_WARM    ? FS_BACKED_ITERATIONS
-                                    : fs_iteration_limit(w, FS_ALONE_ITERATIONS);
+               : mode <= FS_WARM    ? FS_FALLBACK_ITERATIONS
+                                    : fs_iteration_limit(w, FS_SQP_ITERATIONS);
     fs_pass_outcome outcome = FS_STAYED;
     fs_exit exit;
     fs_begin_qps(w);
@@ -257,7 +241,9 @@ FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_
             fs_keep_plan(w, w->trial);
             if (feasible && fs_stayed_near(w))
                 return FS_STOPPED_EARLY;
-            left = w->best.kind == FS_FEASIBLE && left > FS_APPROACH ? FS_APPROACH : left;
+            left = w->best.kind == FS_FEASIBLE && left > FS_PHASE_ONE_ITERATIONS
+                       ? FS_PHASE_ONE_ITERATIONS
+                       : left;
         } else if (progress.length == 1.0 && fs_rule_met(w) &&
                    fs_rollout(w, FS_ALONG_ITERATE, w->settings->tolerance)) {
             /* A rule looks at the step alone, so it counts only if the plan can be carried out. */

@@ -1,24 +1,14 @@
 /* When to stop: at a KKT point, by a rule of Wan et al. (2011), or at the end of the budget. */
 #include "methods.h"
 
-#define FS_WEAK_MULTIPLIER FS_EITHER(1e-9, 1e-6)
-#define FS_FLAT_RESIDUAL FS_EITHER(1e-4, 3e-2) /* tolerances */
-
-#define FS_RPS_STEEPNESS 1.5  /* their mu */
-#define FS_RPS_PRECISION 1e-6 /* their epsilon */
-
-/* Under max_iterations, passes over the tree are limited too, far above what a hard QP takes. */
-#define FS_FIRST_PASSES 500
-#define FS_PASSES_PER_ITERATION 150
-
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
  * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
  */
 FS_INTERNAL int fs_converged(const fs_workspace *w, fs_real size, fs_real last_size) {
     const fs_real tolerance = w->settings->tolerance, error = w->now->error;
-    return error <= tolerance &&
-           (size <= 10.0 * tolerance ||
-            (error <= FS_FLAT_RESIDUAL * tolerance * w->qp.lightest && size >= 0.5 * last_size));
+    return error <= tolerance && (size <= FS_STEP_TOLERANCES * tolerance ||
+                                  (error <= FS_FLAT_RESIDUAL * tolerance * w->qp.lightest &&
+                                   size >= FS_SQP_STAGNATION * last_size));
 }
 
 FS_INTERNAL fs_curvature fs_test_curvature(fs_workspace *w) {

@@ -5,13 +5,6 @@
  * little and does not move the solution. */
 #include "subproblem.h"
 
-#define FS_LEAST_ELASTIC 1e2
-#define FS_STIFFNESS                                                                               \
-    FS_EITHER(1e8, 10.0)    /* of a held row, over the root of the heaviest weight                 \
-                             */
-#define FS_LIGHT 1e-4       /* a variable that weighs less gets a unit of its own */
-#define FS_WEIGHTLESS 1e-18 /* and below this it has no cost at all */
-
 FS_INTERNAL void fs_set_elastic(fs_workspace *w, fs_real weight) {
     fs_real heaviest = w->qp.elastic = weight;
     for (int row = 0; row < FS_NROW; row++) {
@@ -27,13 +20,12 @@ FS_INTERNAL void fs_set_elastic(fs_workspace *w, fs_real weight) {
 FS_INTERNAL void fs_begin_qps(fs_workspace *w) {
     fs_real largest = 0.0, weight = FS_LEAST_ELASTIC;
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
-
         for (int row = FS_NU; row < FS_NROW; row++)
             if (w->ocp->soft[row] == 0.0 && fabs(w->now->point[i].mu[row]) > largest)
                 largest = fabs(w->now->point[i].mu[row]);
     }
-    while (weight < 2.0 * largest && weight < FS_MOST_ELASTIC)
-        weight *= 100.0;
+    while (weight < FS_ELASTIC_MARGIN * largest && weight < FS_MOST_ELASTIC)
+        weight *= FS_ELASTIC_GROWTH;
     fs_set_elastic(w, weight);
     fs_guess_sides(w);
     w->qp.last_shift = 0.0;
@@ -323,7 +315,7 @@ FS_INTERNAL void fs_add_drift(fs_workspace *w) {
             w->drift[node->parent] += node->share * fs_dual_move(FS_NX, from->lambda, to->lambda);
         /* Near its edge, the region bends on the scale of its radius. */
         if (FS_REGION && i >= w->ocp->tree.inner &&
-            fs_region_form(&w->ocp->target[node->realisation], to->v + FS_NU) > 0.25)
+            fs_region_form(&w->ocp->target[node->realisation], to->v + FS_NU) > FS_NEAR_REGION_EDGE)
             w->drift[i] += moved / w->ocp->region_scale;
     }
 }

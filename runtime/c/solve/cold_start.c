@@ -1,8 +1,6 @@
 /* Starting points that need no earlier plan. */
 #include "solve.h"
 
-#define FS_SWING 0.3
-
 /* Puts each node this share of the way from the root to its target, a share that grows by `slope`
  * over the horizon. */
 static void fs_start_between(fs_workspace *w, fs_real share, fs_real slope) {
@@ -46,7 +44,8 @@ static int fs_swing(fs_workspace *w, fs_real size) {
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             const fs_real phase =
-                (1.0 + 0.618 * j) * w->ocp->tree.node[i].stage / w->ocp->tree.horizon + 0.3 * j;
+                (1.0 + FS_SWING_FREQUENCY * j) * w->ocp->tree.node[i].stage / w->ocp->tree.horizon +
+                FS_SWING_PHASE * j;
             w->now->point[i].v[j] += size * (4.0 * fabs(phase - (int)phase - 0.5) - 1.0);
         }
     return fs_rollout(w, FS_OPEN_LOOP, INFINITY);

@@ -1,10 +1,6 @@
 /* One run: a method, with those that give it its start or finish its work. */
 #include "solve.h"
 
-#define FS_INTERIOR_BUDGET 100 /* iterations; in fewer, the interior point may not get anywhere */
-#define FS_LEAST_PATIENCE 50   /* iterations that a later start may take beyond the first one's */
-#define FS_ACADOS_AGREES 1e-4  /* how far our SQP may move acados's first input */
-
 /* The SQP gives up early only if the budget has room for the interior point. */
 static fs_sqp_mode fs_affordable_mode(const fs_search *s) {
     const int most = s->work->settings->max_iterations;
@@ -106,7 +102,7 @@ static fs_exit fs_run_interior(fs_search *s, fs_interior_options options,
                                fs_multistart *multistart) {
     fs_workspace *w = s->work;
     const int before = w->result.iterations, first = w->best.kind != FS_SOLUTION;
-    options.iterations = first ? 0 : (1 + s->cold) * (FS_LEAST_PATIENCE + multistart->effort);
+    options.iterations = first ? 0 : (1 + s->cold) * (FS_EXTRA_ITERATIONS + multistart->effort);
     const fs_exit exit = fs_interior_point_solve(w, &s->interior, options);
     if (s->cold && first)
         multistart->effort = w->result.iterations - before;

@@ -5,26 +5,15 @@
  * In a build without it, the SQP does. */
 #include "solve.h"
 
-#define FS_CENTRING_BARRIER                                                                        \
-    10.0 /* draws a plan away from all its limits before the cost counts                           \
-          */
-#define FS_SAME_MINIMUM FS_EITHER(1e-5, 2e-4) /* relative, in the cost */
-#define FS_LONGEST_WAIT 1024                  /* warm solves between looks for a better minimum */
-#define FS_AGREEING 2                         /* runs that end at one cost settle the search */
-#define FS_ON_TARGET 0.01 /* a plan that ends this near it has nowhere better to go */
-/* So many runs must find no feasible plan; more if the verdict may hold only locally. */
-#define FS_AGREEING_INFEASIBLE 2
-#define FS_AGREEING_LOCALLY_INFEASIBLE 5
-
 /* Neighbours differ in start and in barrier, so that their agreement means something. */
 static const struct {
     fs_cold_start start;
     fs_real barrier;
-} fs_starts[] = {{FS_SIMULATED, 1.0},
-                 {FS_STRAIGHT, 3e-2},
-                 {FS_AT_ROOT, 3e-2},
-                 {FS_SWINGING_BACK, 1e-3},
-                 {FS_SWINGING, 1.0}};
+} fs_starts[] = {{FS_SIMULATED, FS_HIGH_BARRIER},
+                 {FS_STRAIGHT, FS_MEDIUM_BARRIER},
+                 {FS_AT_ROOT, FS_MEDIUM_BARRIER},
+                 {FS_SWINGING_BACK, FS_LOW_BARRIER},
+                 {FS_SWINGING, FS_HIGH_BARRIER}};
 enum { FS_STARTS = sizeof fs_starts / sizeof fs_starts[0] };
 
 /* What the runs have come to so far. */
@@ -113,8 +102,7 @@ static int fs_settled(const fs_workspace *w, const fs_tally *tally) {
     if (w->best.kind == FS_SOLUTION)
         return tally->agreeing >= (w->nonconvex ? FS_AGREEING : 1);
     return w->best.kind != FS_FEASIBLE &&
-           tally->infeasible >=
-               (tally->local ? FS_AGREEING_LOCALLY_INFEASIBLE : FS_AGREEING_INFEASIBLE);
+           tally->infeasible >= (tally->local ? FS_AGREEING_LOCALLY_INFEASIBLE : FS_AGREEING);
 }
 
 static int fs_on_target(const fs_workspace *w) {

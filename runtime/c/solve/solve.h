@@ -5,6 +5,7 @@
 #define FS_SOLVE_H
 
 #include "../methods/methods.h"
+#include "constants.h"
 #if FS_CRITICAL
 #include "left_out.h"
 #endif
@@ -58,8 +59,6 @@ FS_INTERNAL int fs_stabilised_rollout(fs_workspace *w, fs_real step);
 
 /* ---- run.c ---- */
 
-#define FS_WARM_BARRIER 1e-4 /* keeps a start that is nearly right where it is */
-
 typedef enum {
     FS_CHOSEN, /* by the settings and the back end */
     FS_EXACT_SQP,
@@ -80,8 +79,6 @@ FS_INTERNAL fs_exit fs_stop_early(fs_workspace *w);
 FS_INTERNAL void fs_offer_again(fs_workspace *w);
 
 /* ---- search.c: each leaves its plan in `trial`, if it has one ---- */
-
-#define FS_FIRST_WAIT 4 /* warm solves between looks for a better minimum */
 
 /* Solves from `now` with the method of the settings, and tries no other start. */
 FS_INTERNAL fs_exit fs_solve_directly(fs_search *s);
