@@ -33,7 +33,7 @@ FS_INLINE void fs_add_row_sums(const fs_workspace *w, const fs_iterate *it, int 
             fs_add_log(group, side.used, excess);
         }
     }
-    group->logs += fs_pull(w, first, row) * value;
+    group->logs += fs_linear_damping(w, first, row) * value;
 }
 
 /* The point in the filter of an iterate whose slacks lie this far along the step. */
@@ -66,7 +66,7 @@ static FS_APART fs_filter_point fs_filter_point_of(const fs_workspace *w, const 
     return total;
 }
 
-static void fs_survey_sides(const fs_workspace *w, fs_interior_state *ip) {
+static void fs_measure_sides(const fs_workspace *w, fs_interior_state *ip) {
     fs_lane error = fs_splat(0.0), product = error, pairs = error;
     FS_EACH_GROUP(&w->ocp->tree) {
         FS_GATHER(&w->ocp->tree, probability, w->ocp->tree.node[i].probability)
@@ -90,18 +90,19 @@ static void fs_survey_sides(const fs_workspace *w, fs_interior_state *ip) {
     ip->pairs = fs_lane_sum(pairs);
 }
 
-FS_INTERNAL void fs_survey(fs_workspace *w, fs_interior_state *ip) {
+FS_INTERNAL void fs_measure_barrier_problem(fs_workspace *w, fs_interior_state *ip) {
     ip->current = fs_filter_point_of(w, w->now, ip->barrier, 0.0);
-    fs_survey_sides(w, ip);
-    ip->heaviest = ip->strongest = 0.0;
+    fs_measure_sides(w, ip);
+    ip->largest_hard_multiplier = ip->largest_multiplier = 0.0;
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         const fs_qp_node *node = &w->qp.node[i];
         const fs_point *point = &w->now->point[i];
         fs_real gradient[FS_NV];
         for (int row = FS_NU; row < FS_NROW; row++)
-            if (w->ocp->soft[row] == 0.0 && fabs(point->mu[row]) > ip->heaviest)
-                ip->heaviest = fabs(point->mu[row]);
-        ip->strongest = fs_max(ip->strongest, fs_norm(FS_NROW - FS_NU, point->mu + FS_NU));
+            if (w->ocp->soft[row] == 0.0 && fabs(point->mu[row]) > ip->largest_hard_multiplier)
+                ip->largest_hard_multiplier = fabs(point->mu[row]);
+        ip->largest_multiplier =
+            fs_max(ip->largest_multiplier, fs_norm(FS_NROW - FS_NU, point->mu + FS_NU));
         memcpy(gradient, node->q, sizeof gradient);
         fs_qp_add_rows(node, 1.0, point->mu, gradient);
         const fs_real multipliers = fs_norm(FS_NX, w->now->point[i > 0 ? i : 1].lambda);

@@ -1,7 +1,7 @@
 /* The constants of the methods. Lengths and costs are in scaled units.
  *
- * NW is Nocedal and Wright (2006), and WB is Wächter and Biegler (2006). A value without a source
- * was chosen on the benchmark's plants. */
+ * NW is Nocedal and Wright (2006), and WB is Wächter and Biegler (2006). Their symbols say what
+ * a constant is for; its value may differ from theirs. */
 #ifndef FS_METHODS_CONSTANTS_H
 #define FS_METHODS_CONSTANTS_H
 

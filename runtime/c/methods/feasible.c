@@ -34,7 +34,7 @@ static fs_real fs_release(fs_workspace *w, fs_real radius) {
 
 /* Turns the QP's step into a simulation. If that crosses a row, the QP is solved again with the
  * nonlinearity just seen, which costs no derivatives. */
-static int fs_perturb(fs_workspace *w, fs_real radius, fs_real tolerance) {
+static int fs_perturb_to_feasible(fs_workspace *w, fs_real radius, fs_real tolerance) {
     fs_real before = INFINITY;
     for (int k = 0; k < FS_FEASIBLE_CORRECTIONS; k++) {
         if (fs_rollout_step(w, 1.0, tolerance))
@@ -64,14 +64,15 @@ static fs_step_outcome fs_try_radius(fs_workspace *w, fs_real *trusted) {
         move = fs_release(w, radius);
         if (fs_converged(w, prediction.size, 0.0) && move < FS_INSIDE_RADIUS * radius)
             return FS_STATIONARY;
-        const fs_real promised = -(prediction.slope + fs_step_curvature(w));
+        const fs_real predicted = -(prediction.slope + fs_step_curvature(w));
         /* Near the solution, rounding and the violation still allowed outweigh the fall. */
         const fs_real noise = FS_COST_NOISE * (1.0 + fabs(w->now->cost));
-        if (fs_perturb(w, radius, fs_max(FS_FEASIBLE_VIOLATION * tolerance, w->now->worst))) {
+        if (fs_perturb_to_feasible(w, radius,
+                                   fs_max(FS_FEASIBLE_VIOLATION * tolerance, w->now->worst))) {
             const fs_real fall = w->now->cost - w->trial->cost;
-            ratio = promised > noise ? fall / promised : fall >= -noise;
+            ratio = predicted > noise ? fall / predicted : fall >= -noise;
             accepted = ratio > FS_SUFFICIENT_DECREASE ||
-                       (promised <= noise && w->now->worst > w->trial->worst &&
+                       (predicted <= noise && w->now->worst > w->trial->worst &&
                         prediction.size <= FS_NOISY_STEP_TOLERANCES * tolerance);
         }
     }

@@ -1,11 +1,10 @@
-/* The filter line search of Wächter and Biegler (2006), with their constants. */
+/* The filter line search of Wächter and Biegler (2006), with second-order corrections. */
 #include "interior.h"
 
 FS_INLINE fs_real fs_objective(const fs_interior_state *ip, const fs_filter_point *point) {
     return point->cost + ip->barrier * point->logs;
 }
 
-/* A full filter forgets its oldest entry. */
 static void fs_filter_add(fs_interior_state *ip) {
     const fs_real infeasibility = ip->current.infeasibility;
     const int at = ip->entries++ % FS_FILTER_SIZE;
@@ -13,7 +12,7 @@ static void fs_filter_add(fs_interior_state *ip) {
     ip->filter_objective[at] = fs_objective(ip, &ip->current) - FS_FILTER_ARMIJO * infeasibility;
 }
 
-/* `gain` is the fall of the objective that the step promises. Adds to the filter if it passes for
+/* `slope` is that of the objective along the step. Adds to the filter if it passes for
  * the sake of feasibility. */
 static int fs_filter_accepts(const fs_workspace *w, fs_interior_state *ip,
                              const fs_filter_point *trial, fs_real length, fs_real slope) {
@@ -72,7 +71,7 @@ static fs_real fs_acceptable_length(fs_workspace *w, fs_interior_state *ip) {
     if (fs_filter_accepts(w, ip, &trial, length, ip->slope))
         return length;
     if (trial.infeasibility >= ip->current.infeasibility && isfinite(trial.infeasibility) &&
-        ip->closure == 1.0) {
+        ip->defect_share == 1.0) {
         const fs_real corrected = fs_correct_step(w, ip, trial.infeasibility);
         if (corrected > 0.0)
             return corrected;

@@ -10,7 +10,7 @@ FS_INLINE fs_real fs_objective_size(const fs_interior_state *ip) {
 /* Whether the complementary products have come down to the barrier, or to rounding. */
 FS_INLINE int fs_is_central(const fs_interior_state *ip) {
     return ip->most_product <= fs_max((1.0 + FS_BARRIER_SOLVED) * ip->barrier,
-                                      FS_PRODUCT_ROUNDING * fs_max(1.0, ip->strongest));
+                                      FS_PRODUCT_ROUNDING * fs_max(1.0, ip->largest_multiplier));
 }
 
 /* The residual is relative to the multipliers, which in restoration are as large as the weight. */
@@ -35,62 +35,63 @@ static int fs_lower_barrier(fs_workspace *w, fs_interior_state *ip) {
     return 1;
 }
 
-/* A step that the filter cut short leads to a damped one that closes less of the defects, as in a
- * trust region. A whole step undoes that. */
+/* A step that the filter cut short leads to a damped one that closes less of the defects, as in
+ * Byrd and Omojokun's trust region. A whole step undoes that. */
 static void fs_adapt_steps(const fs_workspace *w, fs_interior_state *ip, fs_real length,
                            fs_real longest) {
     if (length < FS_CUT_SHORT * longest) {
         ip->damping = fs_clamp(FS_INTERIOR_DAMPING_GROWTH * w->qp.shift, FS_INTERIOR_FIRST_DAMPING,
                                FS_INTERIOR_DAMPING_GROWTH * fs_objective_size(ip));
         if (ip->current.infeasibility > ip->least_infeasibility)
-            ip->closure = fs_max(FS_LEAST_DEFECT_SHARE, ip->closure / FS_RELAXATION_FACTOR);
+            ip->defect_share =
+                fs_max(FS_LEAST_DEFECT_SHARE, ip->defect_share / FS_RELAXATION_FACTOR);
     } else if (length >= longest) {
         ip->damping =
             ip->damping > FS_INTERIOR_LEAST_DAMPING ? ip->damping / FS_RELAXATION_FACTOR : 0.0;
-        ip->closure = fs_min(1.0, FS_RELAXATION_FACTOR * ip->closure);
+        ip->defect_share = fs_min(1.0, FS_RELAXATION_FACTOR * ip->defect_share);
     }
 }
 
-/* Whether the multipliers have grown large in proof that no plan nearby keeps the hard rows. */
-static int fs_cornered(fs_workspace *w, fs_interior_state *ip) {
-    if (fs_restoring(ip) || ip->heaviest <= FS_RESTORING_WEIGHT * ip->cost_size ||
+/* Whether the multipliers have grown into a Farkas certificate for the linearised hard rows. */
+static int fs_certifies_infeasibility(fs_workspace *w, fs_interior_state *ip) {
+    if (fs_restoring(ip) || ip->largest_hard_multiplier <= FS_RESTORING_WEIGHT * ip->cost_size ||
         !fs_rows_out_of_reach(w))
         return 0;
     fs_measure(w, w->now);
-    ip->proven = w->now->worst;
-    ip->grace = FS_REFUTING_ITERATIONS;
+    ip->certified_violation = w->now->worst;
+    ip->refuting_left = FS_REFUTING_ITERATIONS;
     return 1;
 }
 
-/* Whether restoration has had its time since that proof, and has not got far. */
-static int fs_proof_stands(fs_workspace *w, fs_interior_state *ip) {
-    if (ip->grace == 0 || --ip->grace > 0)
+/* Whether restoration has had its iterations since that certificate, and has not refuted it. */
+static int fs_certificate_stands(fs_workspace *w, fs_interior_state *ip) {
+    if (ip->refuting_left == 0 || --ip->refuting_left > 0)
         return 0;
     fs_measure(w, w->now);
-    return w->now->worst > FS_REFUTING_DECREASE * ip->proven;
+    return w->now->worst > FS_REFUTING_DECREASE * ip->certified_violation;
 }
 
-/* Whether restoration has long gone round without lessening what it weighs. */
-static int fs_circling(fs_interior_state *ip) {
+/* Whether restoration has long failed to lessen its objective. */
+static int fs_restoration_stalls(fs_interior_state *ip) {
     const fs_real weighed = ip->current.cost / ip->weight + ip->current.infeasibility;
-    if (!fs_restoring(ip) || ip->heaviest < FS_SATURATED_MULTIPLIER * ip->weight ||
-        weighed < FS_NO_DECREASE * ip->record) {
-        ip->record = fs_restoring(ip) ? weighed : INFINITY;
-        ip->circled = 0;
+    if (!fs_restoring(ip) || ip->largest_hard_multiplier < FS_SATURATED_MULTIPLIER * ip->weight ||
+        weighed < FS_NO_DECREASE * ip->least_violation) {
+        ip->least_violation = fs_restoring(ip) ? weighed : INFINITY;
+        ip->stalled = 0;
     }
-    return ip->circled++ > FS_STALLED_ITERATIONS;
+    return ip->stalled++ > FS_STALLED_ITERATIONS;
 }
 
-static int fs_blocked(const fs_workspace *w, fs_interior_state *ip, fs_real length) {
-    const int crawls =
-        length < FS_TINY_LENGTH && ip->current.infeasibility > ip->least_infeasibility;
-    ip->blocked = crawls ? ip->blocked + 1 : 0;
+static int fs_needs_restoration(const fs_workspace *w, fs_interior_state *ip, fs_real length) {
+    const int tiny = length < FS_TINY_LENGTH && ip->current.infeasibility > ip->least_infeasibility;
+    ip->tiny_steps = tiny ? ip->tiny_steps + 1 : 0;
     return length == 0.0 || w->qp.shift > FS_DIVERGING_SHIFT * fs_objective_size(ip) ||
-           ip->blocked >= FS_TINY_STEPS;
+           ip->tiny_steps >= FS_TINY_STEPS;
 }
 
-/* Whether the iterate solves the last barrier problem, given the Newton step from it. In a valley
- * the steps stop shrinking; so they may for a while in a variable that the residual hardly sees. */
+/* Whether the iterate solves the last barrier problem, given the Newton step from it. At a flat
+ * minimum the steps stop shrinking; so they may for a while in a variable that the residual hardly
+ * sees. */
 static int fs_at_last_barrier(const fs_workspace *w, fs_interior_state *ip) {
     const fs_real tolerance = w->settings->tolerance;
     const int near =
@@ -98,10 +99,10 @@ static int fs_at_last_barrier(const fs_workspace *w, fs_interior_state *ip) {
     ip->stagnant =
         near && ip->size >= FS_INTERIOR_STAGNATION * ip->last_size ? ip->stagnant + 1 : 0;
     ip->last_size = ip->size;
-    const int patience = FS_SINGLE || w->qp.lightest < 1.0 ? FS_STAGNANT_STEPS : 0;
+    const int allowed = FS_SINGLE || w->qp.lightest < 1.0 ? FS_STAGNANT_STEPS : 0;
     const int damped = FS_SINGLE && ip->damping > FS_SINGULAR;
     return near &&
-           ((ip->size <= FS_STEP_TOLERANCES * tolerance && !damped) || ip->stagnant > patience);
+           ((ip->size <= FS_STEP_TOLERANCES * tolerance && !damped) || ip->stagnant > allowed);
 }
 
 /* No barrier is small beside every part of a cost, so it is lowered until the solution stands
@@ -110,11 +111,11 @@ static int fs_lower_last_barrier(fs_workspace *w, fs_interior_state *ip) {
     const fs_real lightest = w->qp.lightest;
     fs_weigh_variables(w);
     const fs_real fall = fs_min(w->qp.lightest / lightest, FS_LAST_BARRIER_FALL);
-    if (ip->rounds == FS_LAST_BARRIER_FALLS ||
-        (ip->rounds > 0 && ip->moved <= FS_STEP_TOLERANCES * w->settings->tolerance &&
+    if (ip->last_falls == FS_LAST_BARRIER_FALLS ||
+        (ip->last_falls > 0 && ip->moved <= FS_STEP_TOLERANCES * w->settings->tolerance &&
          fall == FS_LAST_BARRIER_FALL))
         return 0;
-    ip->rounds++;
+    ip->last_falls++;
     ip->last_barrier *= fall;
     ip->moved = 0.0;
     ip->last_size = INFINITY;
@@ -158,7 +159,7 @@ static FS_APART fs_exit fs_follow_barrier(fs_workspace *w, fs_interior_state *ip
                 continue;
             /* The products of huge multipliers end at their rounding, so they count relatively. */
             w->result.residual =
-                fs_max(ip->residual, ip->most_product / fs_max(1.0, ip->strongest));
+                fs_max(ip->residual, ip->most_product / fs_max(1.0, ip->largest_multiplier));
             return FS_CONVERGED;
         }
 
@@ -166,7 +167,7 @@ static FS_APART fs_exit fs_follow_barrier(fs_workspace *w, fs_interior_state *ip
         w->result.iterations += length > 0.0;
         if (fs_budget_spent(w))
             return FS_OUT_OF_BUDGET;
-        if (length == 0.0 && ip->rounds > 0 && w->result.residual <= w->settings->tolerance)
+        if (length == 0.0 && ip->last_falls > 0 && w->result.residual <= w->settings->tolerance)
             return FS_CONVERGED; /* rounding hides what is left to gain */
         if (length > 0.0) {
             if (fs_joins_incumbent(w, ip))
@@ -175,10 +176,11 @@ static FS_APART fs_exit fs_follow_barrier(fs_workspace *w, fs_interior_state *ip
             fs_adapt_steps(w, ip, length, longest);
             fs_linearise(w, ip);
         }
-        const int cornered = length > 0.0 && fs_cornered(w, ip);
-        if ((cornered && ip->options.confirms_infeasible) || fs_proof_stands(w, ip))
+        const int certified = length > 0.0 && fs_certifies_infeasibility(w, ip);
+        if ((certified && ip->options.confirms_infeasible) || fs_certificate_stands(w, ip))
             return FS_LOCALLY_INFEASIBLE;
-        if (fs_circling(ip) || ((fs_blocked(w, ip, length) || cornered) && !fs_restore(w, ip)))
+        if (fs_restoration_stalls(ip) ||
+            ((fs_needs_restoration(w, ip, length) || certified) && !fs_restore(w, ip)))
             return FS_NO_PROGRESS;
     }
     return FS_TOO_MANY_ITERATIONS;
@@ -204,7 +206,7 @@ static FS_COMPACT void fs_leave_interior(fs_workspace *w) {
 }
 
 /* Moves an input that was saved past a limit that the barrier alone keeps it from. */
-static void fs_press_input(fs_workspace *w, int i, int row, int input) {
+static void fs_push_to_active_limit(fs_workspace *w, int i, int row, int input) {
     const fs_real mu = w->now->point[i].mu[row], slack = w->qp.barrier[row][mu > 0.0].slack[i];
     if (slack < FS_BOUND_PUSH && fabs(mu) > slack)
         fs_saved_variables(w, i)[input] += (mu > 0.0 ? 2.0 : -2.0) * FS_BOUND_PUSH;
@@ -216,9 +218,9 @@ static FS_COMPACT void fs_keep_last_attempt(fs_workspace *w) {
     for (int i = 0; i < w->ocp->tree.inner; i++) {
         for (int j = 0; j < FS_NPREV; j++)
             if (fs_change_row[j] >= 0)
-                fs_press_input(w, i, fs_change_row[j], fs_remembered[j]);
+                fs_push_to_active_limit(w, i, fs_change_row[j], fs_remembered[j]);
         for (int j = 0; j < FS_NU; j++) {
-            fs_press_input(w, i, j, j);
+            fs_push_to_active_limit(w, i, j, j);
             fs_saved_variables(w, i)[j] =
                 fs_clamp(fs_saved_variables(w, i)[j], w->ocp->lower[j], w->ocp->upper[j]);
         }
@@ -237,11 +239,11 @@ FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *
     ip->barrier = options.barrier;
     ip->weight = INFINITY;
     ip->cost_size = 1.0;
-    ip->record = INFINITY;
+    ip->least_violation = INFINITY;
     const fs_real distance = fs_min(FS_BOUND_PUSH, sqrt(ip->barrier));
     w->rounds_regions = 1;
     fs_set_elastic(w, FS_MOST_ELASTIC);
-    fs_nudge(w, FS_ASYMMETRY, 1);
+    fs_perturb_inputs(w, FS_ASYMMETRY, 1);
     fs_push_inside(w, distance);
     fs_restart(w, ip, distance);
     fs_weigh_variables(w);
@@ -254,7 +256,8 @@ FS_INTERNAL fs_exit fs_interior_point_solve(fs_workspace *w, fs_interior_state *
     w->rounds_regions = w->far = 0;
     if (exit == FS_JOINS_INCUMBENT || exit == FS_OUT_OF_BUDGET)
         return exit;
-    const fs_real residual = w->result.residual, flat = FS_SINGULAR * fs_max(1.0, ip->heaviest);
+    const fs_real residual = w->result.residual,
+                  flat = FS_SINGULAR * fs_max(1.0, ip->largest_hard_multiplier);
     fs_measure(w, w->now);
     if (exit == FS_CONVERGED && w->now->worst > w->settings->tolerance)
         exit = FS_LOCALLY_INFEASIBLE;

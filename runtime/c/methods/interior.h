@@ -30,7 +30,7 @@ FS_INTERNAL void fs_accept_length(fs_workspace *w, const fs_interior_state *ip, 
 /* ---- barrier_measures.c ---- */
 
 /* Sets the point for the filter and the residuals from the loaded QP. */
-FS_INTERNAL void fs_survey(fs_workspace *w, fs_interior_state *ip);
+FS_INTERNAL void fs_measure_barrier_problem(fs_workspace *w, fs_interior_state *ip);
 
 /* Evaluates `now` at this much of the step from the variables that were saved. */
 FS_INTERNAL fs_filter_point fs_try_length(fs_workspace *w, const fs_interior_state *ip,
@@ -43,7 +43,7 @@ FS_INTERNAL fs_real fs_filter_search(fs_workspace *w, fs_interior_state *ip);
 
 /* ---- restoration.c ---- */
 
-/* Loads and surveys the QP at `now`, with fresh matrices. */
+/* Loads and measures the QP at `now`, with fresh matrices. */
 FS_INTERNAL void fs_linearise(fs_workspace *w, fs_interior_state *ip);
 
 /* Starts the slacks, the multipliers and the filter afresh at `now`. */

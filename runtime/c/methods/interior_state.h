@@ -21,21 +21,24 @@ typedef struct {
 typedef struct {
     fs_interior_options options;
     fs_real barrier, last_barrier;
-    fs_real moved, last_size; /* since the last barrier was lowered; of the step before */
-    fs_real weight;           /* of the hard rows; infinite until restoration */
-    fs_real cost_size;        /* the largest slope of the cost at the start, and at least 1 */
-    fs_real record;           /* the least violation that restoration has come to */
-    fs_real damping;          /* the least shift */
-    fs_real proven;           /* the violation that the multipliers showed to be out of reach */
-    int blocked, simulations, raised, grace, rounds, stagnant,
-        circled;             /* counts, each towards a limit */
-    fs_filter_point current; /* of `now` */
+    fs_real moved, last_size;    /* since the last barrier was lowered; of the step before */
+    fs_real weight;              /* of the hard rows; infinite until restoration */
+    fs_real cost_size;           /* the largest slope of the cost at the start, and at least 1 */
+    fs_real least_violation;     /* that restoration has come to */
+    fs_real damping;             /* the least shift */
+    fs_real certified_violation; /* that a certificate of infeasibility was found at */
+    int refuting_left;           /* iterations in which restoration may still refute that */
+    int tiny_steps, stalled, stagnant; /* iterations in a row of each kind */
+    int simulations;                   /* that have restored the dynamics */
+    int raised;                        /* the weight has been */
+    int last_falls;                    /* of the last barrier */
+    fs_filter_point current;           /* of `now` */
     /* Of `now`, in the infinity norm: the KKT residual but for complementarity, and the largest
      * complementary product. */
     fs_real residual, most_product;
-    fs_real pairs, heaviest; /* the products, by probability; the largest hard row's multiplier */
-    fs_real strongest;       /* of all rows' multipliers */
-    fs_real closure;         /* the share of the defects that a full step is to close */
+    fs_real pairs; /* the number of those products, by probability */
+    fs_real largest_multiplier, largest_hard_multiplier; /* of the rows but the input bounds */
+    fs_real defect_share; /* the share of the defects that a full step is to close */
     /* Of the Newton step. */
     fs_real size, longest, longest_dual, slope;
     fs_real least_infeasibility, most_infeasibility; /* where the filter's rules change */

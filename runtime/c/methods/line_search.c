@@ -1,7 +1,8 @@
-/* Backtracking on an exact penalty function, with one second-order correction.
+/* Backtracking on the exact l1 merit function, with one second-order correction.
  *
- * A heavy penalty on a curved limit refuses Newton steps that lead straight to the solution. So a
- * warm solve that has the interior point behind it may take a few of those regardless. */
+ * A heavy penalty on a curved limit refuses Newton steps that lead straight to the solution (the
+ * Maratos effect). So a warm solve that has the interior point behind it may take a few of those
+ * regardless, as in the watchdog technique. */
 #include "methods.h"
 
 static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, const fs_iterate *it) {
@@ -13,7 +14,7 @@ static fs_real fs_merit(const fs_workspace *w, const fs_sqp_workspace *own, cons
     return merit;
 }
 
-/* Keeps each node's penalty above its new multipliers, and lets it sink slowly towards them. */
+/* Keeps each node's penalty above its new multipliers, and lets it sink by Powell's rule. */
 static void fs_update_penalties(fs_workspace *w, fs_sqp_workspace *own) {
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         const fs_qp_step *step = &w->qp.step[i];

@@ -38,8 +38,8 @@ FS_INLINE int fs_leaves_plan(fs_exit exit) {
 /* Whether `now` is a KKT point, given the size of the step that its QP asks for and of the last. */
 FS_INTERNAL int fs_converged(const fs_workspace *w, fs_real size, fs_real last_size);
 
-/* Doubtful: positive only while rows are held that have no multiplier to hold them. */
-typedef enum { FS_MINIMUM, FS_DOUBTFUL, FS_SADDLE } fs_curvature;
+/* At a degenerate point, the curvature is positive only while weakly active rows are held. */
+typedef enum { FS_MINIMUM, FS_DEGENERATE, FS_SADDLE } fs_curvature;
 
 /* What kind of point `now` is, once it has converged with the QP just solved. */
 FS_INTERNAL fs_curvature fs_test_curvature(fs_workspace *w);

@@ -14,7 +14,7 @@ static void fs_weigh_hard_rows(fs_workspace *w, fs_real weight) {
 FS_INTERNAL void fs_linearise(fs_workspace *w, fs_interior_state *ip) {
     fs_refresh(w, 0.0);
     fs_load_qp(w);
-    fs_survey(w, ip);
+    fs_measure_barrier_problem(w, ip);
 }
 
 FS_INTERNAL void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real distance) {
@@ -25,7 +25,7 @@ FS_INTERNAL void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real dist
     fs_start_slacks(w, ip->barrier, distance);
     fs_linearise(w, ip);
     ip->entries = 0;
-    ip->closure = 1.0;
+    ip->defect_share = 1.0;
     ip->damping = 0.0;
     ip->least_infeasibility = FS_LEAST_INFEASIBILITY * fs_max(1.0, ip->current.infeasibility);
     ip->most_infeasibility = FS_MOST_INFEASIBILITY * fs_max(1.0, ip->current.infeasibility);
@@ -36,7 +36,7 @@ FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
     const int restoring = fs_restoring(ip);
     const fs_real tolerance = w->settings->tolerance;
     fs_measure(w, w->now);
-    ip->blocked = 0;
+    ip->tiny_steps = 0;
     w->nonconvex = 1;
     if (w->now->defect <= tolerance && (restoring || w->now->worst <= tolerance)) {
         ip->damping =
@@ -67,7 +67,7 @@ FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
 
 /* The barrier accounts for a violation that costs no more than the complementary products. */
 FS_INTERNAL int fs_violation_stays(fs_workspace *w, const fs_interior_state *ip) {
-    if (!fs_restoring(ip) || ip->heaviest < FS_SATURATED_MULTIPLIER * ip->weight ||
+    if (!fs_restoring(ip) || ip->largest_hard_multiplier < FS_SATURATED_MULTIPLIER * ip->weight ||
         ip->size > FS_SETTLED_STEP || w->qp.shift > FS_SINGULAR * ip->weight)
         return 0;
     fs_measure(w, w->now);

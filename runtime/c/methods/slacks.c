@@ -55,7 +55,7 @@ static FS_APART void fs_load_sides(fs_workspace *w, fs_real barrier) {
     FS_EACH_GROUP(&w->ocp->tree)
     for (int row = 0; row < FS_NROW; row++) {
         const fs_terms terms = fs_terms_of(&w->qp, first, row);
-        fs_lane stiffness = zero, force = barrier * fs_pull(w, first, row);
+        fs_lane stiffness = zero, force = barrier * fs_linear_damping(w, first, row);
         if (fs_is_equality(w, row)) {
             FS_GATHER(&w->ocp->tree, gap, w->qp.node[i].upper[row])
             FS_GATHER(&w->ocp->tree, mu, w->now->point[i].mu[row])
@@ -79,7 +79,7 @@ FS_INLINE fs_lane fs_measure_row(const fs_workspace *w, int first, int row, fs_i
                   share = fs_clamp(barrier, FS_LEAST_TO_BOUNDARY, FS_MOST_TO_BOUNDARY);
     const fs_terms terms = fs_terms_of(&w->qp, first, row);
     FS_GATHER(&w->ocp->tree, move, fs_qp_row(&w->qp.node[i], row, w->qp.step[i].d))
-    fs_lane slope = barrier * fs_pull(w, first, row) * move;
+    fs_lane slope = barrier * fs_linear_damping(w, first, row) * move;
     for (int upper = 0; upper < 2; upper++) {
         fs_side side;
         if (!fs_step_side(w, first, row, upper, &terms, barrier, move, &side))
@@ -126,10 +126,10 @@ static FS_APART void fs_measure_direction(fs_workspace *w, fs_interior_state *ip
 
 FS_INTERNAL int fs_newton_direction(fs_workspace *w, fs_interior_state *ip, fs_real least_shift) {
     const fs_real started = fs_now(w);
-    for (int i = 1; ip->closure < 1.0 && i < w->ocp->tree.nodes; i++)
+    for (int i = 1; ip->defect_share < 1.0 && i < w->ocp->tree.nodes; i++)
         for (int j = 0; j < FS_NX; j++)
             w->qp.node[i].b[j] =
-                ip->closure * (w->now->values[i].next[j] - w->now->point[i].v[FS_NU + j]);
+                ip->defect_share * (w->now->values[i].next[j] - w->now->point[i].v[FS_NU + j]);
     fs_load_sides(w, ip->barrier);
     const int factorised = fs_riccati_factor_shifted(&w->qp, least_shift);
     if (factorised) {
@@ -170,7 +170,7 @@ FS_INTERNAL FS_APART void fs_accept_length(fs_workspace *w, const fs_interior_st
         const fs_terms terms = fs_terms_of(&w->qp, first, row);
         FS_GATHER(&w->ocp->tree, move, fs_qp_row(&w->qp.node[i], row, w->qp.step[i].d))
         FS_GATHER(&w->ocp->tree, value, fs_row_value(w->now, i, row))
-        fs_lane mu = ip->barrier * fs_pull(w, first, row);
+        fs_lane mu = ip->barrier * fs_linear_damping(w, first, row);
         for (int upper = 0; upper < 2; upper++) {
             fs_side side;
             if (!fs_step_side(w, first, row, upper, &terms, ip->barrier, move, &side))

@@ -34,7 +34,7 @@ FS_INLINE fs_lane fs_beyond_limit(const fs_workspace *w, int row, int upper, fs_
                      fs_splat(upper ? w->ocp->upper[row] : w->ocp->lower[row]));
 }
 
-FS_INLINE fs_lane fs_pull(const fs_workspace *w, int first, int row) {
+FS_INLINE fs_lane fs_linear_damping(const fs_workspace *w, int first, int row) {
     return fs_only(fs_side_used(&w->qp.barrier[row][0], first), fs_splat(FS_LINEAR_DAMPING)) -
            fs_only(fs_side_used(&w->qp.barrier[row][1], first), fs_splat(FS_LINEAR_DAMPING));
 }
@@ -62,7 +62,7 @@ FS_INLINE int fs_step_side(const fs_workspace *w, int first, int row, int upper,
 }
 
 /* Moves a side's slack and excess this far. A slack that falls short of the row's true room is
- * widened, which lowers both the infeasibility and the objective. */
+ * widened, which lowers both the infeasibility and the objective (a slack reset). */
 FS_INLINE void fs_move_side(int row, fs_lane over, fs_real length, fs_side *side) {
     if (length > 0.0) { /* otherwise there may be no step */
         side->now.slack += length * side->step.slack;

@@ -5,7 +5,7 @@
  * reported as infeasible.
  *
  * Second derivatives cost several times more than residuals. A node's matrices are therefore
- * computed again only once it has drifted, or when convergence is slow. */
+ * computed again only once it has drifted, or when convergence is slow, as in the chord method. */
 #include "methods.h"
 
 /* From cold, a hard QP is worth solving if the start is near, if the dynamics are much the same at
@@ -20,27 +20,31 @@ static fs_qp_effort fs_effort(const fs_workspace *w, fs_sqp_mode mode) {
     fs_real apart = 0.0;
     for (int j = 0; j < FS_NY; j++)
         apart = fs_max(apart, fs_distance(FS_NS, first->J[j], last->J[j]));
-    const int credible = w->now->defect <= FS_NEAR_START_DEFECT ||
-                         apart * w->ocp->tree.horizon <= FS_MILDLY_NONLINEAR;
-    const int dear = FS_STAGES * fs_substeps(&w->model.integrator) >= FS_COSTLY_STAGES;
-    return credible || dear ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
+    const int good_model = w->now->defect <= FS_NEAR_START_DEFECT ||
+                           apart * w->ocp->tree.horizon <= FS_MILDLY_NONLINEAR;
+    const int costly = FS_STAGES * fs_substeps(&w->model.integrator) >= FS_COSTLY_STAGES;
+    return good_model || costly ? FS_IF_CONVEX : FS_ACTIVE_SET_ONLY;
 }
 
 /* What the iterations have learnt about the problem. */
 typedef struct {
     fs_sqp_mode mode;
     fs_sqp_workspace *own;
-    fs_real damping;    /* the least shift of the Hessian */
+    fs_real damping;    /* Levenberg and Marquardt's: the least shift of the Hessian */
     int convex;         /* the next QP is to be made convex */
     fs_real drift;      /* from which matrices are computed again */
     fs_real most_drift; /* the same while convergence is fast */
-    int confident;      /* every step so far was a full one */
+    int all_full;       /* every step so far was a full one */
     fs_real last_size, length;
-    int nudges, unshifted, setbacks, watchdog_steps;
+    int perturbations;  /* that were to leave a saddle point */
+    int unshifted;      /* the QP has been solved again without the last shift */
+    int poor_steps;     /* short ones, and QPs that cannot keep the hard rows */
+    int watchdog_steps; /* that are left */
 } fs_progress;
 
-/* Whether hard rows are violated and the QP sees no way to lessen that. */
-static int fs_stuck(const fs_workspace *w, const fs_prediction *prediction, int converged) {
+/* Whether `now` violates hard rows and is a stationary point of that violation. */
+static int fs_is_infeasible_stationary(const fs_workspace *w, const fs_prediction *prediction,
+                                       int converged) {
     const fs_iterate *now = w->now;
     return now->worst > w->settings->tolerance &&
            (converged || (prediction->violation >= FS_NO_DECREASE * now->violation &&
@@ -48,7 +52,7 @@ static int fs_stuck(const fs_workspace *w, const fs_prediction *prediction, int 
 }
 
 static void fs_leave_saddle(fs_workspace *w, fs_progress *progress) {
-    fs_nudge(w, FS_SADDLE_PERTURBATION, (unsigned)++progress->nudges);
+    fs_perturb_inputs(w, FS_SADDLE_PERTURBATION, (unsigned)++progress->perturbations);
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++)
             w->now->point[i].mu[j] = 0.0;
@@ -66,7 +70,7 @@ static fs_exit fs_finish(fs_workspace *w, const fs_prediction *prediction) {
 
 /* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.
  * Returns 0 when nothing is left to try. */
-static int fs_retreat(fs_workspace *w, fs_progress *progress) {
+static int fs_recover(fs_workspace *w, fs_progress *progress) {
     if (fs_refresh(w, 0.0))
         return 1;
     if (progress->convex && progress->mode <= FS_WARM)
@@ -86,13 +90,13 @@ static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_predicti
                               ? fs_min(FS_DRIFT_PER_STEP * size, progress->most_drift)
                               : progress->most_drift;
     const int ahead =
-        progress->confident && size > drift && size < FS_LINEAR_REACH && w->qp.shift == 0.0;
+        progress->all_full && size > drift && size < FS_LINEAR_REACH && w->qp.shift == 0.0;
     const fs_real length = fs_line_search(w, progress->own, prediction, ahead ? drift : 0.0,
                                           &progress->watchdog_steps);
     if (length == 0.0) {
         if (ahead)
             fs_invalidate(w);
-        progress->confident = 0;
+        progress->all_full = 0;
         return 0.0;
     }
     if (!ahead)
@@ -106,7 +110,7 @@ static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_predicti
         progress->damping = progress->damping > FS_SQP_LEAST_DAMPING
                                 ? progress->damping / FS_SQP_DAMPING_FALL
                                 : 0.0;
-    progress->confident &= length == 1.0;
+    progress->all_full &= length == 1.0;
     progress->drift = length * drift;
     progress->last_size = size;
     progress->convex = 0;
@@ -117,29 +121,29 @@ static fs_real fs_move(fs_workspace *w, fs_progress *progress, const fs_predicti
 typedef enum { FS_MOVED, FS_STAYED, FS_ENDED } fs_pass_outcome;
 
 /* At a KKT point: ends the solve if it is a minimum, and otherwise changes something. */
-static fs_pass_outcome fs_examine(fs_workspace *w, fs_progress *progress,
-                                  const fs_prediction *prediction, fs_exit *exit) {
-    if (progress->damping > 0.0 || progress->convex) { /* a damped step proves nothing */
+static fs_pass_outcome fs_test_second_order(fs_workspace *w, fs_progress *progress,
+                                            const fs_prediction *prediction, fs_exit *exit) {
+    if (progress->damping > 0.0 || progress->convex) { /* a damped step may be small anywhere */
         progress->damping = progress->convex = 0;
         return FS_STAYED;
     }
     const int shifted = w->qp.shift > FS_SINGULAR;
     const fs_curvature curvature = fs_test_curvature(w);
-    if (curvature != FS_SADDLE && shifted && !progress->unshifted) { /* nor does a shifted one */
+    if (curvature != FS_SADDLE && shifted && !progress->unshifted) { /* so may a shifted one */
         w->qp.last_shift = 0.0;
         progress->unshifted = 1;
         return FS_STAYED;
     }
-    /* A doubtful point that every nudge leads back to is a minimum in a corner. */
+    /* A degenerate point that every perturbation leads back to is a minimum in a corner. */
     if (curvature == FS_MINIMUM ||
-        (curvature == FS_DOUBTFUL && progress->nudges == FS_SADDLE_PERTURBATIONS)) {
+        (curvature == FS_DEGENERATE && progress->perturbations == FS_SADDLE_PERTURBATIONS)) {
         *exit = fs_finish(w, prediction);
         return FS_ENDED;
     }
     if (fs_refresh(w, 0.0))
         return FS_STAYED;
     *exit = FS_SADDLE_POINT;
-    if (progress->nudges == FS_SADDLE_PERTURBATIONS)
+    if (progress->perturbations == FS_SADDLE_PERTURBATIONS)
         return FS_ENDED;
     fs_leave_saddle(w, progress);
     return FS_STAYED;
@@ -147,7 +151,7 @@ static fs_pass_outcome fs_examine(fs_workspace *w, fs_progress *progress,
 
 /* Under a limit on the passes, a QP gets half of those that are left. One that cannot be solved
  * would else take them all, at every sample. Returns 1 if solved, or -1 if it used up its half. */
-static int fs_rationed_qp(fs_workspace *w, const fs_progress *progress) {
+static int fs_qp_within_budget(fs_workspace *w, const fs_progress *progress) {
     fs_timer *timer = &w->qp.timer;
     const uint32_t most = timer->most_passes;
     if (most >= timer->passes + FS_PASSES_WORTH_SHARING)
@@ -161,43 +165,43 @@ static int fs_rationed_qp(fs_workspace *w, const fs_progress *progress) {
 
 /* One QP from the measured iterate, and what follows from it. Sets the exit if it ends. */
 static FS_APART fs_pass_outcome fs_sqp_pass(fs_workspace *w, fs_progress *progress, fs_exit *exit) {
-    const int backed = progress->mode <= FS_WARM;
+    const int has_fallback = progress->mode <= FS_WARM;
     *exit = FS_NO_PROGRESS;
     if (!isfinite(w->now->error))
         return FS_ENDED;
     fs_load_qp(w);
-    const int solved = fs_rationed_qp(w, progress);
+    const int solved = fs_qp_within_budget(w, progress);
     if (solved <= 0) {
         if (fs_late(&w->qp.timer))
             return FS_STAYED;
-        return !backed && solved == 0 && fs_retreat(w, progress) ? FS_STAYED : FS_ENDED;
+        return !has_fallback && solved == 0 && fs_recover(w, progress) ? FS_STAYED : FS_ENDED;
     }
     const fs_prediction prediction = fs_predict_step(w);
     const int converged = fs_converged(w, prediction.size, progress->last_size);
     w->nonconvex |= w->qp.shift > FS_SINGULAR;
 
-    if (fs_stuck(w, &prediction, converged)) {
+    if (fs_is_infeasible_stationary(w, &prediction, converged)) {
         if (w->qp.elastic < FS_MOST_ELASTIC) {
             fs_set_elastic(w, FS_ELASTIC_GROWTH * w->qp.elastic);
             return FS_STAYED;
         }
-        if (prediction.size <= FS_INFEASIBLE_STEP ||
-            w->qp.shift <= FS_INFEASIBLE_SHIFT) /* a large shift can hide a way out */ {
+        /* A large shift can hide a way out. */
+        if (prediction.size <= FS_INFEASIBLE_STEP || w->qp.shift <= FS_INFEASIBLE_SHIFT) {
             *exit = FS_LOCALLY_INFEASIBLE;
             return FS_ENDED;
         }
     } else if (converged) {
-        return fs_examine(w, progress, &prediction, exit);
+        return fs_test_second_order(w, progress, &prediction, exit);
     }
-    progress->setbacks += prediction.violation > w->settings->tolerance;
-    if (backed && progress->setbacks >= FS_MOST_POOR_STEPS)
+    progress->poor_steps += prediction.violation > w->settings->tolerance;
+    if (has_fallback && progress->poor_steps >= FS_MOST_POOR_STEPS)
         return FS_ENDED;
     progress->length = fs_move(w, progress, &prediction);
     if (progress->length > 0.0) {
-        progress->setbacks += progress->length < FS_SHORT_STEP;
+        progress->poor_steps += progress->length < FS_SHORT_STEP;
         return FS_MOVED;
     }
-    return fs_late(&w->qp.timer) || fs_retreat(w, progress) ? FS_STAYED : FS_ENDED;
+    return fs_late(&w->qp.timer) || fs_recover(w, progress) ? FS_STAYED : FS_ENDED;
 }
 
 FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_mode mode) {
@@ -208,10 +212,9 @@ FS_INTERNAL fs_exit fs_sqp_solve(fs_workspace *w, fs_sqp_workspace *own, fs_sqp_
                             .own = own,
                             .drift = most_drift,
                             .most_drift = most_drift,
-
                             .last_size = INFINITY,
                             .watchdog_steps = mode == FS_WARM ? FS_WATCHDOG_STEPS : 0,
-                            .confident = 1};
+                            .all_full = 1};
     int left = mode == FS_FINISHING ? FS_FINISHING_ITERATIONS
                : mode <= FS_WARM    ? FS_FALLBACK_ITERATIONS
                                     : fs_iteration_limit(w, FS_SQP_ITERATIONS);

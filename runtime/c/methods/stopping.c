@@ -2,8 +2,7 @@
 #include "methods.h"
 
 /* Where the cost is flat, a small residual can hide a wrong input, so the step must be small too,
- * unless the residual is tiny and the steps have stopped shrinking: the minimum is then a valley.
- */
+ * unless the residual is tiny and the steps have stopped shrinking: the minimum is not strict. */
 FS_INTERNAL int fs_converged(const fs_workspace *w, fs_real size, fs_real last_size) {
     const fs_real tolerance = w->settings->tolerance, error = w->now->error;
     return error <= tolerance && (size <= FS_STEP_TOLERANCES * tolerance ||
@@ -29,7 +28,7 @@ FS_INTERNAL fs_curvature fs_test_curvature(fs_workspace *w) {
     const int holds_anyway = fs_riccati_factor(qp, FS_SINGULAR);
     fs_active_set_hold(qp);
     fs_riccati_factor_shifted(qp, 0.0);
-    return holds_anyway ? FS_MINIMUM : FS_DOUBTFUL;
+    return holds_anyway ? FS_MINIMUM : FS_DEGENERATE;
 }
 
 /* Their eq. 12, clamped to [0, 1]: how far an index has come towards full precision. */

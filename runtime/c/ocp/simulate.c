@@ -138,7 +138,7 @@ FS_INTERNAL void fs_push_inside(fs_workspace *w, fs_real distance) {
     fs_invalidate(w);
 }
 
-FS_INTERNAL void fs_nudge(fs_workspace *w, fs_real size, unsigned pattern) {
+FS_INTERNAL void fs_perturb_inputs(fs_workspace *w, fs_real size, unsigned pattern) {
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             fs_real *u = &w->now->point[i].v[j];

@@ -43,7 +43,7 @@ FS_INTERNAL void fs_complete_guess(fs_workspace *w);
 FS_INTERNAL void fs_push_inside(fs_workspace *w, fs_real distance);
 
 /* Moves the inputs of `now` by up to this much, in a pattern that has no symmetry. */
-FS_INTERNAL void fs_nudge(fs_workspace *w, fs_real size, unsigned pattern);
+FS_INTERNAL void fs_perturb_inputs(fs_workspace *w, fs_real size, unsigned pattern);
 
 /* ---- accuracy.c: whether the integrator can be trusted ---- */
 

@@ -5,7 +5,7 @@
 #include "qp.h"
 
 #define FS_MOST_REFINEMENTS FS_EITHER(4, 16)
-#define FS_HASTY_EXCHANGES 12 /* about what the interior point costs */
+#define FS_TRIAL_EXCHANGES 12 /* about what the interior point costs */
 #define FS_CONFLICT                                                                                \
     FS_EITHER(1e-7, 1e-3) /* a held row this far inside its bound is in conflict with others */
 #define FS_SLOW_CLOSING 0.1
@@ -201,7 +201,7 @@ static int fs_is_spreading(fs_trend *trend, int changes, int conflicts) {
     return changes > most;
 }
 
-static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int hasty) {
+static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int may_give_up) {
     const int frozen = exchanges < 0;
     int refinements = 0, may_unshift = 1, shifted_before = 0;
     fs_hold hold = {0, 0, INFINITY};
@@ -217,7 +217,7 @@ static int fs_exchange_sides(fs_qp *qp, fs_real least_shift, int exchanges, int 
         const fs_real gap = hold.gap;
         const int changes = conflicts ? conflicts : fs_exchange(qp, frozen, &hold);
         if (changes < 0 || (changes > 0 && (exchanges-- == 0 || fs_late(&qp->timer))) ||
-            (hasty && fs_is_spreading(&trend, changes, conflicts)))
+            (may_give_up && fs_is_spreading(&trend, changes, conflicts)))
             return 0;
         if (changes > 0) {
             shifted_before = shift > least_shift;
@@ -238,5 +238,5 @@ FS_INTERNAL int fs_active_set_solve(fs_qp *qp, fs_real least_shift, int exchange
 }
 
 FS_INTERNAL int fs_active_set_try(fs_qp *qp, fs_real least_shift) {
-    return fs_exchange_sides(qp, least_shift, FS_HASTY_EXCHANGES, 1);
+    return fs_exchange_sides(qp, least_shift, FS_TRIAL_EXCHANGES, 1);
 }

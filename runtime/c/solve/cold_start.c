@@ -80,7 +80,7 @@ FS_INTERNAL int fs_start_cold(fs_workspace *w, fs_cold_start start, int doubling
 }
 
 /* The merit of the simulation that one Newton step from a start leads to. */
-static fs_real fs_promise(fs_workspace *w, fs_cold_start start) {
+static fs_real fs_merit_after_step(fs_workspace *w, fs_cold_start start) {
     if (!fs_start_cold(w, start, 0) || !fs_stabilised_rollout(w, 1.0))
         return INFINITY;
     return fs_simulation_merit(w->trial);
@@ -89,7 +89,7 @@ static fs_real fs_promise(fs_workspace *w, fs_cold_start start) {
 /* The feasible solver may be stopped at once, so it is worth comparing two starts for it. */
 FS_INTERNAL void fs_start_first(fs_workspace *w) {
     const int straight = w->settings->solver == FS_NAMED(SOLVER_FEASIBLE) &&
-                         fs_promise(w, FS_STRAIGHT) < fs_promise(w, FS_AT_TARGET);
+                         fs_merit_after_step(w, FS_STRAIGHT) < fs_merit_after_step(w, FS_AT_TARGET);
     if (!fs_start_cold(w, straight ? FS_STRAIGHT : FS_AT_TARGET, 0))
         fs_start_cold(w, FS_AT_ROOT, 0);
 }

@@ -6,7 +6,6 @@
 #include "solve.h"
 
 #define FS_INSIDE_MINIMUM 5e-3 /* no plan this near a local minimum is cheaper */
-#define FS_LINEAR_REACH 0.5    /* further from the solution, the linearisation is not tried */
 #define FS_SMALL_DEFECTS 0.1   /* of the distance, if the linearisation is to be believed */
 #define FS_DEFECT_MARGIN 2.0   /* on the cost of those defects, by the solution's multipliers */
 

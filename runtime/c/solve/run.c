@@ -102,10 +102,11 @@ static fs_exit fs_run_interior(fs_search *s, fs_interior_options options,
                                fs_multistart *multistart) {
     fs_workspace *w = s->work;
     const int before = w->result.iterations, first = w->best.kind != FS_SOLUTION;
-    options.iterations = first ? 0 : (1 + s->cold) * (FS_EXTRA_ITERATIONS + multistart->effort);
+    options.iterations =
+        first ? 0 : (1 + s->cold) * (FS_EXTRA_ITERATIONS + multistart->first_iterations);
     const fs_exit exit = fs_interior_point_solve(w, &s->interior, options);
     if (s->cold && first)
-        multistart->effort = w->result.iterations - before;
+        multistart->first_iterations = w->result.iterations - before;
     return exit == FS_NEAR_SOLUTION ? fs_run_sqp(s, FS_WARM) : fs_account_for(w, exit);
 }
 

@@ -16,7 +16,7 @@ typedef FS_PUBLIC(status) fs_status;
 typedef struct {
     int has_others; /* two starts have led to different minima */
     int wait, interval, turn;
-    int effort; /* the interior point's iterations for the first solution from cold */
+    int first_iterations; /* the interior point's, for the first solution from cold */
 } fs_multistart;
 
 typedef struct {
