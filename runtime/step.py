@@ -270,6 +270,11 @@ class Step:
                     "The deadline came before every realisation was checked, though none was found "
                     "to cross a limit. Lengthen the deadline, or lower Critical(checked=...)."
                 )
+            case 11:
+                return (
+                    "This is the minimum that the guess leads to, but holding the last input would "
+                    "cost less. Leave the guess out to start from that."
+                )
         return ""
 
     def _scenario(self, node: int) -> str:

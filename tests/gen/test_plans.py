@@ -168,6 +168,10 @@ def test_a_guess_picks_the_minimum():
         assert_allclose(controller.step([0.0]).plan["u"], [high, low, high, high], atol=1e-6)
         controller.set_guess({"u": -0.7, "x": [0, -1]})
         assert_allclose(controller.step([0.0]).plan["x"][1:], low, atol=1e-6)
+    controller.set_guess({"u": 1.2})  # the last input lies in the deeper well
+    step = controller.step([0.0])
+    assert step.status == "stopped_feasible" and "holding the last input" in step.message
+    assert step.u == pytest.approx([high])
     for guess, words in [
         ({"v": 1}, "no variable 'v'|variable 'v'"),
         ({"u": np.nan}, "'u' is NaN"),

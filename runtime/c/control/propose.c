@@ -56,35 +56,35 @@ static fs_exit fs_solve_at(fs_solver *s, const fs_entry *entry) {
     fs_workspace *w = &s->work;
     const fs_entry *longest =
         s->fixed_horizon && !FS_EXTEND ? entry : &fs_entries(s)[FS_HORIZONS - 1];
-    int warm = s->warm;
+    fs_origin origin = s->warm ? FS_FROM_PLAN : FS_FROM_NOTHING;
     fs_exit exit = FS_NO_PROGRESS;
-    if (warm)
+    if (s->warm)
         fs_start_warm(s, entry);
-    if (warm && fs_try_tail(s, &exit))
+    if (s->warm && fs_try_tail(s, &exit))
         return exit;
-    if (warm && entry != longest && !s->fixed_horizon) {
+    if (s->warm && entry != longest && !s->fixed_horizon) {
         exit = fs_solve_directly(&s->search);
         if (fs_leaves_plan(exit) || fs_budget_spent(w))
             return exit;
         w->result.fallback |= FS_NAMED(FALLBACK_RESTART);
         s->reason = FS_NAMED(REASON_FAILED);
         entry = longest;
-        warm = 0;
+        origin = FS_FROM_NOTHING;
     }
     fs_tree_select(&s->ocp.tree, entry);
-    if (s->guessed) { /* the minimum that it leads to is the one that the user wants */
+    if (s->guessed) {
         fs_complete_guess(w);
         s->multistart.wait = s->multistart.interval = FS_FIRST_WAIT;
         w->weighed = s->guessed = 0;
-        warm = 1;
+        origin = FS_FROM_USERS_GUESS;
     }
-    exit = fs_solve(&s->search, warm, &s->multistart);
+    exit = fs_solve(&s->search, origin, &s->multistart);
     if (exit == FS_NOT_FINITE && w->result.fault_stage == 0 && fs_ease_root(s))
-        exit = fs_solve(&s->search, 0, &s->multistart);
+        exit = fs_solve(&s->search, FS_FROM_NOTHING, &s->multistart);
     if (!fs_leaves_plan(exit) && entry != longest && !fs_budget_spent(w)) {
         w->result.fallback |= FS_NAMED(FALLBACK_RESTART);
         fs_tree_select(&s->ocp.tree, longest);
-        exit = fs_solve(&s->search, 0, &s->multistart);
+        exit = fs_solve(&s->search, FS_FROM_NOTHING, &s->multistart);
     }
     return exit;
 }
@@ -114,7 +114,7 @@ static fs_exit fs_lengthen(fs_solver *s, fs_exit exit, int *longer) {
     return exit;
 #else
     (void)exit;
-    return fs_solve(&s->search, 0, &s->multistart);
+    return fs_solve(&s->search, FS_FROM_NOTHING, &s->multistart);
 #endif
 }
 
@@ -153,7 +153,7 @@ FS_INTERNAL fs_exit fs_propose(fs_solver *s) {
         s->ocp.tree.horizon < FS_MAX_HORIZON && !fs_short_plan_will_do(s)) {
         w->result.fallback |= FS_NAMED(FALLBACK_RESTART);
         s->reason = FS_NAMED(REASON_FAR);
-        exit = fs_solve(&s->search, 1, &s->multistart);
+        exit = fs_solve(&s->search, FS_FROM_PLAN, &s->multistart);
         s->warm = fs_leaves_plan(exit);
     }
     return exit;

@@ -5,6 +5,19 @@
  * moves a state by less than its inverse. */
 #define FS_LEAST_EFFECT 1e-3
 
+/* A node's residuals count relative to this. */
+FS_INLINE fs_real fs_multiplier_size(const fs_workspace *w, int i) {
+    return fs_max(1.0, fs_norm(FS_NX, w->now->point[i > 0 ? i : 1].lambda));
+}
+
+/* The most that a unit of another variable moves a state on the edge that leads to a node. */
+static fs_real fs_effect_on_state(const fs_workspace *w, int i, int state) {
+    fs_real effect = 0.0;
+    for (int j = 0; j < FS_NS; j++)
+        effect = fs_max(effect, j == FS_NU + state ? 0.0 : fabs(w->qp.node[i].J[state][j]));
+    return effect;
+}
+
 /* The most that a unit of an input does at a node: to a state, to a row, or to the cost's slope. */
 static fs_real fs_input_effect(const fs_workspace *w, int i, int j) {
     const fs_qp_node *node = &w->qp.node[i], *edge = &w->qp.node[w->ocp->tree.node[i].first_child];
@@ -21,33 +34,51 @@ static fs_real fs_input_effect(const fs_workspace *w, int i, int j) {
 static fs_real fs_scale_shortfall(const fs_workspace *w, int j) {
     const fs_ocp *ocp = w->ocp;
     fs_real effect = FS_TINY;
-    if (j >= FS_NU)
-        return fs_max(1.0, FS_LEAST_EFFECT * fs_norm(FS_NS, w->qp.node[1].J[j - FS_NU]));
+    if (j >= FS_NU) /* one end of a plan may lie where a slope is infinite */
+        return fs_max(1.0,
+                      FS_LEAST_EFFECT * fs_min(fs_effect_on_state(w, 1, j - FS_NU),
+                                               fs_effect_on_state(w, ocp->tree.inner, j - FS_NU)));
     for (int i = 0; i < ocp->tree.inner && effect < FS_LEAST_EFFECT; i++)
         effect = fs_max(effect, fs_input_effect(w, i, j));
     return fs_max(1.0, FS_LEAST_EFFECT * fs_min(1.0 / effect, ocp->upper[j] - ocp->lower[j]));
 }
 
-/* The SQP caps the hard rows' multipliers at their elastic weight, and the problem does not. Those
- * of redundant rows may be far larger. */
-static void fs_measure_without_cap(fs_workspace *w) {
-    for (int row = FS_NU; row < FS_NROW; row++)
-        w->qp.weight[row] = w->ocp->soft[row] > 0.0 ? w->qp.weight[row] : INFINITY;
-    fs_measure(w, w->now);
-    fs_set_elastic(w, w->qp.elastic);
+/* How far a row's multiplier and its distance from the limit are from being complementary. */
+static fs_real fs_complementarity(const fs_workspace *w, int i, int row) {
+    const fs_real mu = w->now->point[i].mu[row], value = fs_row_value(w->now, i, row);
+    const fs_real lower = w->ocp->lower[row], upper = w->ocp->upper[row];
+    const fs_real outside = fs_outside(value, lower, upper);
+    const fs_real slack = mu == 0.0 ? 0.0 : fs_max(mu > 0.0 ? upper - value : value - lower, 0.0);
+    const fs_real product = fs_min(fabs(mu), 1.0) * slack;
+    if (w->ocp->soft[row] == 0.0)
+        return product;
+    const fs_real rest = fs_weight(&w->qp, i, row) + FS_BEND(&w->qp, i, row) * outside - fabs(mu);
+    return fs_max(product, fs_max(-rest, fs_min(rest, 1.0) * outside));
 }
 
-FS_INTERNAL FS_APART fs_real fs_stationarity(fs_workspace *w) {
-    if (w->now->error > w->settings->tolerance)
-        fs_measure_without_cap(w);
-    fs_real largest = w->now->error;
+/* The KKT residual as an interior point states it. The SQP's own is stricter where a row is only
+ * weakly active, and caps the multipliers, of which redundant rows may have huge ones. */
+static fs_real fs_kkt_residual(const fs_workspace *w) {
+    fs_real largest = fs_max(w->now->worst, w->now->defect), residual[FS_NV];
+    for (int i = 0; i < w->ocp->tree.nodes; i++) {
+        fs_node_residual(w, w->now, i, residual);
+        largest = fs_max(largest, fs_norm(FS_NV, residual) / fs_multiplier_size(w, i));
+        for (int row = 0; row < FS_NROW; row++)
+            if (fs_row_applies(w->ocp, i, row))
+                largest = fs_max(largest, fs_complementarity(w, i, row));
+    }
+    return largest;
+}
+
+FS_INTERNAL FS_APART fs_real fs_stationarity(const fs_workspace *w) {
+    fs_real largest = w->now->error <= w->settings->tolerance ? w->now->error : fs_kkt_residual(w);
     for (int j = 0; j < FS_NU + FS_NY; j++) {
         const fs_real shortfall = fs_scale_shortfall(w, j);
         for (int i = 0; shortfall > 1.0 && i < w->ocp->tree.nodes; i++) {
             fs_real residual[FS_NV];
-            const fs_real multipliers = fs_norm(FS_NX, w->now->point[i > 0 ? i : 1].lambda);
+
             fs_node_residual(w, w->now, i, residual);
-            largest = fs_max(largest, shortfall * fabs(residual[j]) / fs_max(1.0, multipliers));
+            largest = fs_max(largest, shortfall * fabs(residual[j]) / fs_multiplier_size(w, i));
         }
     }
     return largest;

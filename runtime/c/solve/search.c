@@ -143,10 +143,10 @@ static void fs_compare_simulations(fs_workspace *w) {
 }
 
 /* Leaves the best plan in `trial` and `now`, and returns how it came about. */
-static fs_exit fs_conclude_search(fs_search *s, fs_runs *runs) {
+static fs_exit fs_conclude_search(fs_search *s, fs_runs *runs, int guessed) {
     fs_workspace *w = s->work;
     const fs_incumbent *best = &w->best;
-    if (!FS_ON_TAIL(w->ocp)) /* where the caller compares over the whole horizon */
+    if (!guessed && !FS_ON_TAIL(w->ocp)) /* where the caller compares over the whole horizon */
         fs_beats_holding(w);
     /* A plan cheaper than every solution leads to another, since this method only descends. */
     if (runs->may_continue && best->kind == FS_FEASIBLE) {
@@ -162,6 +162,8 @@ static fs_exit fs_conclude_search(fs_search *s, fs_runs *runs) {
             fs_recall_best(w);
             fs_offer_again(w);
         }
+        if (guessed && !fs_beats_holding(w))
+            fs_offer(w);
         return FS_CONVERGED;
     }
     /* Once the integrator has been found wrong, an early stop needs the same check. */
@@ -217,10 +219,11 @@ FS_INTERNAL fs_exit fs_solve_directly(fs_search *s) {
     fs_runs runs = fs_begin_search(s, 1, &unused);
     fs_attempt(s, FS_CHOSEN, FS_WARM_BARRIER, &runs);
     runs.may_continue &= runs.last == FS_CONVERGED;
-    return fs_conclude_search(s, &runs);
+    return fs_conclude_search(s, &runs, 0);
 }
 
-FS_INTERNAL fs_exit fs_solve(fs_search *s, int warm, fs_multistart *multistart) {
+FS_INTERNAL fs_exit fs_solve(fs_search *s, fs_origin origin, fs_multistart *multistart) {
+    const int warm = origin != FS_FROM_NOTHING;
     fs_workspace *w = s->work;
     const int interior = w->settings->solver == FS_NAMED(SOLVER_INTERIOR);
     fs_runs runs = fs_begin_search(s, warm, multistart);
@@ -249,5 +252,5 @@ FS_INTERNAL fs_exit fs_solve(fs_search *s, int warm, fs_multistart *multistart) 
             fs_attempt_start(s, k, &runs);
         }
     }
-    return fs_conclude_search(s, &runs);
+    return fs_conclude_search(s, &runs, origin == FS_FROM_USERS_GUESS);
 }

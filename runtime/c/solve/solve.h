@@ -83,8 +83,11 @@ FS_INTERNAL void fs_offer_again(fs_workspace *w);
 /* Solves from `now` with the method of the settings, and tries no other start. */
 FS_INTERNAL fs_exit fs_solve_directly(fs_search *s);
 
-/* Solves from `now` if it is warm, and with other methods and starts as far as need be. */
-FS_INTERNAL fs_exit fs_solve(fs_search *s, int warm, fs_multistart *multistart);
+/* A guess names the minimum that the user wants, so holding the last input does not replace it. */
+typedef enum { FS_FROM_NOTHING, FS_FROM_PLAN, FS_FROM_USERS_GUESS } fs_origin;
+
+/* Solves from `now` if that is a start, and with other methods and starts as far as need be. */
+FS_INTERNAL fs_exit fs_solve(fs_search *s, fs_origin origin, fs_multistart *multistart);
 
 /* ---- holding.c ---- */
 
@@ -137,7 +140,7 @@ FS_INTERNAL fs_sample_check fs_check_first_sample(fs_workspace *w);
 /* ---- evidence.c ---- */
 
 /* The largest KKT residual of `now`, which is measured, in scales that cannot hide an error. */
-FS_INTERNAL fs_real fs_stationarity(fs_workspace *w);
+FS_INTERNAL fs_real fs_stationarity(const fs_workspace *w);
 
 /* Gives the result each limit's margin and price in the plan. */
 FS_INTERNAL void fs_report_limits(fs_workspace *w);

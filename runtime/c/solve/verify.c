@@ -104,7 +104,9 @@ static fs_status fs_verify_optimum(fs_workspace *w, const fs_shortened *shortene
         w->result.input_error <= FS_MOST_INPUT_ERROR || !(shortened || FS_CHECKS_SHORT);
     w->result.integration_error = w->edge_error;
     if (!shortened)
-        w->result.residual = w->now->error;
+        w->result.residual = fs_min(w->now->error, w->result.stationarity);
+    if (w->best.kind != FS_SOLUTION)
+        fs_note_fault(w, FS_NAMED(FAULT_HOLDING), 0, 0, 0, NAN);
     if (w->result.stationarity <= tolerance && near && w->best.kind == FS_SOLUTION &&
         w->best.met_holding)
         return FS_NAMED(SOLVED);
