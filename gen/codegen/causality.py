@@ -55,8 +55,11 @@ def delays_states(model: Model) -> bool:
 
 
 def passive_states(model: Model) -> list[int]:
-    """The places in v of the states that nothing depends on, such as a distance travelled."""
-    limits = [row.expression for row in model.rows]
+    """The places in v of the states that nothing depends on, such as a distance travelled.
+
+    A bound does not count, since its linearisation is exact.
+    """
+    limits = [row.expression for row in model.rows if row.variable is None]
     costs = [model.cost, model.regularisation, model.final]
     uses = _uses(column([model.dynamics, model.residual, *limits, *costs]), model.v)
     own = range(model.nu, model.nu + model.nd)

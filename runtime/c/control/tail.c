@@ -58,7 +58,9 @@ static int fs_sweep_tail(fs_workspace *w, fs_tail *tail) {
     if (current)
         return 1;
     fs_begin_qps(w);
+    w->for_tail = 1;
     fs_refresh(w, FS_CHECK_DRIFT);
+    w->for_tail = 0;
     fs_load_qp(w);
     fs_active_set_hold(&w->qp);
     if (!fs_riccati_factor(&w->qp, 0.0) && !fs_riccati_factor(&w->qp, FS_SINGULAR))
@@ -237,7 +239,9 @@ static FS_APART fs_real fs_continue(fs_workspace *w, int *switches) {
 static void fs_check_continuation(fs_solver *s, fs_real distance) {
     fs_workspace *w = &s->work;
     fs_add_drift(w);
+    w->for_tail = 1;
     fs_evaluate_ahead(w, FS_CHECK_DRIFT);
+    w->for_tail = 0;
     fs_swap_iterates(w);
     fs_begin_qps(w);
     fs_estimate_input_error(w, FS_MAX_HORIZON, &s->evidence);

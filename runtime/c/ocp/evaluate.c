@@ -357,7 +357,8 @@ FS_INTERNAL void fs_evaluate(fs_workspace *w, fs_iterate *it, int first, int end
 
 /* Where matrices from a point nearby would do, so does the Hessian by Simpson's rule. */
 static int fs_evaluate_matrices(fs_workspace *w, fs_iterate *it, fs_real drift) {
-    const int simpson = FS_HAS_SIMPSON_HESSIAN && (drift > FS_SIMPSON_DRIFT || w->far);
+    const int simpson =
+        FS_HAS_SIMPSON_HESSIAN && !w->for_tail && (drift > FS_SIMPSON_DRIFT || w->far);
     const fs_order order = !w->exact ? FS_JACOBIAN : simpson ? FS_SIMPSON_HESSIAN : FS_HESSIAN;
     return fs_evaluate_nodes(w, it, 0, w->ocp->tree.nodes, order, drift);
 }

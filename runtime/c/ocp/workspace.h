@@ -64,8 +64,9 @@ typedef struct {
     int nonconvex;                 /* a method has met signs of other minima */
 
     /* How to evaluate. */
-    int exact;          /* the matrices hold the whole Hessian, not Gauss-Newton's */
-    int far;            /* from a solution, so that an approximate Hessian will do */
+    int exact;    /* the matrices hold the whole Hessian, not Gauss-Newton's */
+    int far;      /* from a solution, so that an approximate Hessian will do */
+    int for_tail; /* the Hessian will shape an input, so it must not depend on the processor */
     int rounds_regions; /* their norms have no tip, which a barrier would draw the leaves to */
 } fs_workspace;
 
