@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from numbers import Real
 
+from .conflicts import OF_SETTINGS
 from .errors import InputError, check_choice
 from .manifest import Manifest
 from .precision import LEAST_SINGLE_TOLERANCE, SINGLE_TOLERANCE
@@ -82,25 +83,16 @@ class Settings:
             return self
         if isinstance(self.tolerance, _Usual):
             return replace(self, tolerance=SINGLE_TOLERANCE)
-        raise InputError(
-            f"Single precision cannot reach a tolerance of {self.tolerance:g}. Leave it out, which "
-            f"gives {SINGLE_TOLERANCE:g}, or give at least {LEAST_SINGLE_TOLERANCE:g}."
-        )
+        raise OF_SETTINGS["single", "tolerance"].refusal(f"of {self.tolerance:g}")
 
     def check_for_parts(self, without: Sequence[str]) -> None:
         if self.solver in without:
-            raise InputError(
-                f"The solver {self.solver!r} is left out of this build. Choose another, or take it "
-                "out of `without`."
-            )
+            raise OF_SETTINGS["solver", "without"].refusal(f"The solver {self.solver!r}")
 
     def check_for_acados(self) -> None:
         """Refuse what acados's SQP cannot do."""
         if self.solver != "sqp" or self.rps or self.traditional:
-            raise InputError(
-                "The acados back end has no feasible solver or interior point to choose, and no "
-                "stopping rule but the tolerance. Use the hpipm or standalone back end."
-            )
+            raise OF_SETTINGS["acados", "solver"].refusal()
 
     def as_numbers(self) -> dict[str, float]:
         """The fields as the C struct holds them: choices by index, and 0 for None."""

@@ -10,8 +10,9 @@ import numpy as np
 
 from forestep.gen.codegen.plant_data import target_fields
 from forestep.gen.codegen.retargeting import Designer
+from forestep.gen.describe.conflicts import conflict
 from forestep.gen.describe.model import Model
-from forestep.runtime.errors import InputError, check_choice
+from forestep.runtime.errors import check_choice
 from forestep.runtime.values import Array, positions, updated_table
 
 from .scenario import Scenario
@@ -184,13 +185,8 @@ def _check_previews(model: Model, scenario: Scenario, previews: Series) -> None:
     changed = {i for name in given for i in positions(name, names, "parameter")}
     for i in previews.places:
         if model.parameters[i].drift:
-            raise InputError(
-                f"{names[i]!r} is estimated, so it has no preview. Give its course in `true`."
-            )
+            raise conflict("previews", "drift", repr(names[i]))
         if i in changed:
-            raise InputError(f"{names[i]!r} is both in `changes` and in `previews`. Keep one.")
+            raise conflict("previews", "changes", repr(names[i]))
     if previews.places and model.timing.duration:
-        raise InputError(
-            "With a free duration the stages have no fixed times to look ahead to. Give the rows "
-            "by stage in `changes`, in place of `previews`."
-        )
+        raise conflict("previews", "duration")

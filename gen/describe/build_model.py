@@ -10,6 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array, check_finite, check_positive, plain, to_vector
 
+from .conflicts import conflict
 from .consistency import (
     check_algebraic_timing,
     check_between,
@@ -185,10 +186,7 @@ def _rows(
     for c in constraints:
         on_input = ca.depends_on(c.expression, inputs)
         if on_input and c.final:
-            raise InputError(
-                f"The final constraint {c.name!r} uses an input, but the plan ends with a state. "
-                "Remove the input, or use constrain()."
-            )
+            raise conflict("final constraint", "input", f"The final constraint {c.name!r}")
         value = c.expression if on_input else _at_a_state(told, c.expression)
         row = Row(c.name, value, c.lower, c.upper, c.soft, on_input, between=c.between)
         row = replace(row, sided=c.sided, quadratic=c.quadratic, final=c.final, span=c.span)

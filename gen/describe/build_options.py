@@ -13,9 +13,10 @@ from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain
 
 from .backends import check_installed, usable_backends
+from .conflicts import conflict
 from .critical import check_combinable
 from .model import Model
-from .options import BACKENDS, Adaptive, Ball, Estimator, Kalman, Shrinking, Terminal
+from .options import BACKENDS, Adaptive, Ball, Collocation, Estimator, Kalman, Shrinking, Terminal
 from .problem import Horizon, Problem, RobustHorizon, statement_of
 
 OPTIONAL_PARTS = ("interior", "feasible", "retargeting")
@@ -124,6 +125,8 @@ def choose(
     left_out = _left_out(model, settings, without or ())
     trees = _robust_horizons(model, robust)
     choices = Choices(horizon, trees, merged, backend, settings, estimator, precision, left_out)
+    if backend == "acados":
+        _check_for_acados(model, choices)
     _check_sizes(model, choices)
     return choices
 
@@ -134,10 +137,7 @@ def _backend(given: str | None, precision: str) -> str:
         return "standalone" if precision == "single" else usable_backends()[0]
     check_choice("backend", given, BACKENDS)
     if precision == "single" and given != "standalone":
-        raise InputError(
-            f"The {given} back end computes in double precision only. For single precision, leave "
-            "the back end out, or give standalone."
-        )
+        raise conflict("single", "backend", f"The {given}")
     check_installed(given)
     return given
 
@@ -148,7 +148,7 @@ def _left_out(model: Model, settings: Settings, given: Iterable[str]) -> tuple[s
         check_choice("part to leave out", part, OPTIONAL_PARTS)
     settings.check_for_parts(parts)
     if "retargeting" in parts and model.critical:
-        raise InputError("Critical scenarios need targets of their own. Keep the retargeting.")
+        raise conflict("critical", "without")
     return tuple(sorted(set(parts)))
 
 
@@ -168,21 +168,15 @@ def _for_a_fixed_end(
     batch, final = isinstance(horizon, Shrinking), any(row.final for row in model.rows)
     if recedes and isinstance(horizon, Adaptive) and horizon.tail:
         final = False  # they bind the long plans, as a hard terminal region does
-    reasons = {"duration()": timing.duration, "Shrinking": batch, "a grid": timing.grid}
-    reason = next((k for k, v in (reasons | {"final_constraint()": final}).items() if v), None)
-    if reason and (isinstance(horizon, Adaptive) or terminal.mode == "extend"):
-        raise InputError(
-            f"With {reason}, it matters where a plan ends, so the horizon can neither adapt nor "
-            "extend. Give a fixed horizon, and another terminal mode than 'extend'."
-        )
+    ends = {"duration": timing.duration, "shrinking": batch, "grid": timing.grid}
+    fixed_by = next((k for k, v in (ends | {"final constraint": final}).items() if v), None)
+    if fixed_by and (isinstance(horizon, Adaptive) or terminal.mode == "extend"):
+        raise conflict(fixed_by, "extend" if terminal.mode == "extend" else "adaptive")
     if timing.duration and (terminal.mode != "free" or terminal.P is not None):
-        raise InputError(
-            "With duration(), there are no designed terminal ingredients. Use final_cost() and "
-            "final_constraint() in place of Terminal()."
-        )
+        raise conflict("duration", "terminal")
     if timing.duration or (batch and terminal.P is None):  # nothing comes after the plan
         terminal = replace(terminal, cost=False)
-    return horizon or (Adaptive().max if reason else None), terminal
+    return horizon or (Adaptive().max if fixed_by else None), terminal
 
 
 def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | str, ...]:
@@ -198,13 +192,15 @@ def _robust_horizons(model: Model, given: RobustHorizon | None) -> tuple[int | s
     return tuple(dict.fromkeys(int(r) if isinstance(r, Integral) else "full" for r in listed))
 
 
+def _check_for_acados(model: Model, choices: Choices) -> None:
+    if len(model.probabilities) > 1 and max(choices.depths) > 0:
+        raise conflict("acados", "tree")
+    if model.accrues and (model.algebraics or isinstance(model.integrator, Collocation)):
+        raise conflict("acados", "implicit cost")
+
+
 def _check_sizes(model: Model, choices: Choices) -> None:
     branches, longest, depth = len(model.probabilities), choices.horizons[-1], max(choices.depths)
-    if choices.backend == "acados" and branches > 1 and depth > 0:
-        raise InputError(
-            "The acados back end cannot solve scenario trees. Use the hpipm or standalone back "
-            "end, or robust horizon 0 for the nominal problem."
-        )
     nodes = node_count(branches, depth, longest)
     try:
         check_size("nodes", nodes)

@@ -10,6 +10,7 @@ import numpy as np
 from forestep.runtime.errors import InputError
 from forestep.runtime.values import Array
 
+from .conflicts import conflict
 from .declarations import Statement
 from .model import Model
 from .operations import check_generable
@@ -25,10 +26,7 @@ def check_complete(problem: Problem, told: Statement) -> None:
             raise InputError(f"The problem has no {kind}. Declare one with {kind}().")
     for state in told.variables["state"]:
         if state.name in told.rates and state.name in told.discrete:
-            raise InputError(
-                f"The state {state.name!r} is discrete, so it has no rate(). Use ode() for it, or "
-                "leave out its next()."
-            )
+            raise conflict("next", "rate", f"The state {state.name!r}")
         if state.name not in told.dynamics and state.name not in told.rates:
             raise InputError(
                 f"The state {state.name!r} has no equation. Give it one with ode() or next(), "
@@ -58,11 +56,9 @@ def check_complete(problem: Problem, told: Statement) -> None:
     if not isinstance(problem.integrator, RK4 | Collocation | None):
         raise InputError(f"integrator must be RK4() or Collocation(); got {problem.integrator!r}.")
     if problem.integrator and all(each.name in told.discrete for each in told.variables["state"]):
-        raise InputError("Discrete dynamics take no integrator. Leave it out, or use ode().")
+        raise conflict("next", "integrator")
     if (algebraics or told.rates) and isinstance(problem.integrator, RK4):
-        raise InputError(
-            "RK4 cannot integrate algebraic equations or rate(). Use integrator=Collocation()."
-        )
+        raise conflict("rk4", "algebraic")
 
 
 def check_expressions(model: Model) -> None:
@@ -77,10 +73,7 @@ def check_expressions(model: Model) -> None:
     equations.append(("An algebraic equation", model.residual))
     others = [("The cost", model.cost + model.regularisation), ("The final cost", model.final)]
     if ca.depends_on(model.accrual, model.v[model.nv - len(model.remembered) :, 0]):
-        raise InputError(
-            "change() is per sample, so it cannot be in integrate(), nor in one term with a "
-            "discrete model's algebraic variable. Give it a minimize() of its own."
-        )
+        raise conflict("integrate", "change")
     others += [(f"The constraint {c.name!r}", c.expression) for c in model.rows + model.steady_rows]
     if model.balances is not None:
         equations.append(("Gershgorin's balances", model.balances))
@@ -93,11 +86,11 @@ def check_expressions(model: Model) -> None:
             if function.has_free():
                 name = function.get_free()[0]
                 if name.startswith(("previous(", "steady(")) and parts is equations:
-                    raise InputError(f"{what} uses {name}, which only costs and constraints can.")
+                    raise conflict("dynamics", "change", what, name)
                 raise free_symbol(what, name)
             check_generable(function, what)
     if ca.depends_on(model.final, stack(model.inputs)):
-        raise InputError("The final cost uses an input, but the plan ends with a state. Remove it.")
+        raise conflict("final cost", "input")
 
 
 def check_measurements(model: Model) -> None:
@@ -113,11 +106,7 @@ def check_measurements(model: Model) -> None:
         function = ca.Function("part", [known], [each.expression], {"allow_free": True})
         free = function.get_free()
         if ca.depends_on(each.expression, stack(model.inputs)) or "(" in "".join(free):
-            raise InputError(
-                f"{what} uses {free[0]}, but a sensor reads states, algebraic variables and "
-                "parameters. For one that follows an input at once, measure an algebraic variable "
-                "or delayed(input, 1)."
-            )
+            raise conflict("measure", "input", what, free[0])
         if free:
             raise free_symbol(what, free[0])
         check_generable(function, what)
@@ -144,11 +133,7 @@ def check_algebraic_timing(model: Model) -> None:
     for what, expression in parts:
         for each, follows in zip(model.algebraics, tied_algebraics(model, u), strict=True):
             if follows and ca.depends_on(expression, each.symbol):
-                raise InputError(
-                    f"{what} combines an input with {each.name!r}, which jumps with the inputs and "
-                    "at a sample still belongs to the ones before. Declare the combination as an "
-                    "algebraic variable with its own equation(), and use that."
-                )
+                raise conflict("jumping algebraic", "input", what, repr(each.name))
 
 
 def check_stepped_timing(model: Model) -> None:
@@ -165,18 +150,11 @@ def check_stepped_timing(model: Model) -> None:
     if ca.depends_on(ca.gradient(model.node_cost, present), lagging):
         mixed.append("The cost")
     if mixed:
-        raise InputError(
-            f"{mixed[0]} combines an input, a delayed value or a discrete state with an algebraic "
-            "variable that at a sample still belongs to the sample before. Declare the combination "
-            "as an algebraic variable with its own equation(), and use that."
-        )
+        raise conflict("lagging algebraic", "next", mixed[0])
     moving = [model.algebraics[i] for i in np.flatnonzero(tied_algebraics(model, flowing))]
     for i, each in itertools.product(model.jumping, moving):
         if ca.depends_on(model.dynamics[i], each.symbol):
-            raise InputError(
-                f"The next value of {model.states[i].name!r} uses {each.name!r}, which moves with "
-                "the continuous states during a sample. Write it in the states and inputs."
-            )
+            raise conflict("flowing algebraic", "next", repr(model.states[i].name), repr(each.name))
 
 
 def tied_algebraics(model: Model, symbols: ca.SX) -> Any:

@@ -11,6 +11,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, make_plain, to_array
 
+from .conflicts import conflict
 from .declarations import Statement
 from .options import Ball, LevelSet
 from .realisations import Grid
@@ -59,15 +60,9 @@ def check_combinable(limits: Mapping[str, ca.SX], target: ca.SX, region: Ball | 
     """Refuse what needs a design for each realisation of the grid."""
     for name, expression in limits.items():
         if ca.depends_on(expression, target):
-            raise InputError(
-                f"The constraint {name!r} uses steady(), which Critical() knows only for the "
-                "realisations in the tree. Write it with parameters, or leave Critical() out."
-            )
+            raise conflict("critical", "steady", f"The constraint {name!r}")
     for what in ("radius", "M", "q", "level"):
         given = getattr(region, what, None)
         for each in given.values() if isinstance(given, Mapping) else [given]:
             if each is not None and to_array(each, what).size > 1:
-                raise InputError(
-                    f"With Critical(), the tree's realisations change, so the region's {what} "
-                    "cannot be a list by realisation. Give one number, or leave it to the design."
-                )
+                raise conflict("critical", "region", what)

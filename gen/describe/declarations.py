@@ -10,6 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array
 
+from .conflicts import conflict
 from .expansion import expand
 from .options import Gershgorin
 from .symbols import (
@@ -117,10 +118,7 @@ class Statement:
             rates = list(self.rates.values()) if kind == "algebraic" else []
             for each in self.variables[kind] + rates:
                 if ca.depends_on(values, each.symbol):
-                    raise InputError(
-                        f"delayed() got an expression of the {kind} variable {each.name!r}, whose "
-                        "past the controller does not know. Delay the inputs and states in it."
-                    )
+                    raise conflict("delayed", "algebraic", f"the {kind} variable {each.name!r}")
         if samples == 0:
             return values
         elements = ca.vertsplit(values)

@@ -11,6 +11,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, check_positive, plain, to_array
 
+from .conflicts import conflict
 from .constraints import add_constraint, between_flags, is_operation, soft_prices
 from .critical import Critical
 from .declarations import Statement
@@ -433,10 +434,7 @@ def _periods(given: Any, bounded: Any, name: str) -> list[float | None]:
     ):
         raise InputError(f"period of {name!r} must be finite and above zero; got {given!r}.")
     if periods[bounded].any():
-        raise InputError(
-            f"{name!r} has a period, so it can have no min or max. Leave out the period if it "
-            "cannot turn freely, or constrain() its cosine."
-        )
+        raise conflict("period", "bounds", repr(name))
     return [each or None for each in periods.tolist()]
 
 

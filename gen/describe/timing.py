@@ -10,11 +10,10 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import check_count, plain, to_array
 
+from .conflicts import MOST_REPEATS, conflict
 from .declarations import Statement
 from .options import Adaptive, Shrinking
 from .symbols import Variable, stack
-
-_MOST_REPEATS = 100  # of a discrete model within a stage; each is written out
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,22 +50,13 @@ def choose_timing(
     if moves is not None:
         check_count(moves, "moves")
     if lengths and horizon not in (None, len(lengths)):
-        raise InputError(
-            f"The grid fixes the horizon at {len(lengths)} stages, but horizon is {horizon!r}. "
-            "Leave one of the two out."
-        )
+        raise conflict("grid", "horizon", len(lengths), repr(horizon))
     horizon, duration = len(lengths) or horizon, told.duration
     if duration:
         if isinstance(horizon, Adaptive | Shrinking):
-            raise InputError(
-                "With duration(), the stages stretch and their number is fixed. Give the horizon "
-                "as a number."
-            )
+            raise conflict("duration", "horizon")
         if told.discrete:
-            raise InputError(
-                "duration() stretches the stages, but next() and delayed() move by whole samples. "
-                "Write the model with ode(), or leave the duration out."
-            )
+            raise conflict("duration", "next")
         horizon = horizon or Adaptive().max
     samples = sum(lengths) or (horizon if isinstance(horizon, int) else np.nan)
     if duration and duration.start is None:
@@ -100,15 +90,9 @@ def repeated_over_stage(
     if not timing.grid or not told.discrete:
         return rates
     if len(told.discrete) < len(states) or told.variables["algebraic"]:
-        raise InputError(
-            "A grid cannot hold next() or delayed() beside ode() or algebraic variables, since "
-            "they would have to jump within a stage. Use a horizon in place of the grid."
-        )
-    if any(each != round(each) for each in timing.grid) or max(timing.grid) > _MOST_REPEATS:
-        raise InputError(
-            "A discrete model moves by whole samples, so the grid takes whole numbers up to "
-            f"{_MOST_REPEATS}; got {list(timing.grid)}."
-        )
+        raise conflict("grid", "mixed dynamics")
+    if any(each != round(each) for each in timing.grid) or max(timing.grid) > MOST_REPEATS:
+        raise conflict("fractional grid", "next", list(timing.grid))
     after = rates
     for done in range(1, round(max(timing.grid))):
         after = ca.if_else(timing.length > done, ca.substitute(rates, stack(states), after), after)

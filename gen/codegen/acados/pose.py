@@ -7,8 +7,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from forestep.runtime.errors import InputError
-
+from ...describe.conflicts import conflict
 from ...describe.options import Collocation
 from ...describe.symbols import column
 from ...offline.design import Design
@@ -22,11 +21,7 @@ def _accrued(design: Design) -> ca.SX:
     if not model.accrues:
         return ca.SX(0)
     if isinstance(stepping_method(model, design.integrator), Collocation):
-        raise InputError(
-            "The acados back end cannot take a cost that needs an implicit solve: integrate() with "
-            "Collocation, or a discrete model's cost on an algebraic variable. Use the hpipm or "
-            "standalone back end."
-        )
+        raise conflict("acados", "implicit cost")  # the design has chosen collocation
     accrual = accrual_function(model, design.scaling, design.integrator)
     return accrual.expand()(model.v, model.theta, 1)
 
