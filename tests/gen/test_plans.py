@@ -7,7 +7,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from rig import PAIRS, REFUSED, STAGES, START, optimum, rig
+from rig import PAIRS, REFUSED, STAGES, START, rig
+from rig_reference import optimum
 from support import CTEST, build_with_cmake, run
 
 from forestep.gen import Adaptive, Problem, Shrinking, Soft, design, export, generate

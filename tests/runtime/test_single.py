@@ -11,7 +11,8 @@ import casadi as ca
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from rig import START, optimum, rig
+from rig import START, rig
+from rig_reference import optimum
 from support import (
     CTEST,
     QUICKEST_CC,
