@@ -1,4 +1,4 @@
-"""The first release, installed from the git history, and what it stored."""
+"""The releases, installed from the git history, and what they stored."""
 
 import hashlib
 import io
@@ -16,17 +16,17 @@ from support import BACKENDS, ROOT, UNOPTIMISED, run
 from forestep.gen.codegen.acados.location import acados_home
 from forestep.gen.compile.publish import locked
 
-RELEASE = "84c4e75596f938622ac1e3e7cc7a36a975187248"
+FIRST = "84c4e75596f938622ac1e3e7cc7a36a975187248"  # 0.1.0
+SECOND = "5fe3755117bbd26dba88f2802c7dba2f886497e1"  # 0.2.0
 PACKAGES = ("runtime", "gen", "study", "plants", "cli")
 PROGRAMS = Path(__file__).with_name("written_for_the_release")
+LATER_PROGRAMS = Path(__file__).with_name("written_for_the_second")
 
 
 @dataclass(frozen=True)
 class Release:
-    """`stored` has a solver folder named after each back end, an export, and result files."""
-
     home: Path
-    programs: Path = PROGRAMS
+    programs: Path
 
     @property
     def stored(self):
@@ -49,13 +49,19 @@ class Release:
         where = self.python("-c", "import forestep.gen as g; print(g.__file__)")
         assert Path(where.strip()).is_relative_to(self.home)
 
-    def store(self):
-        def forestep(command, *flags):
-            return self.python("-m", "forestep.cli", command, PROGRAMS / "oven.py", *flags)
+    def forestep(self, *words):
+        return self.python("-m", "forestep.cli", *words)
 
+
+class First(Release):
+    """`stored` has a solver folder named after each back end, an export, and result files."""
+
+    def install(self, archive):
+        super().install(archive)
+        oven = PROGRAMS / "oven.py"
         for backend in BACKENDS:
-            forestep("generate", "--backend", backend, "--out", backend)
-        forestep("export", "--backend", "standalone", "--out", "export")
+            self.forestep("generate", oven, "--backend", backend, "--out", backend)
+        self.forestep("export", oven, "--backend", "standalone", "--out", "export")
         results = self.stored / "results"
         results.mkdir()
         for command, flags in {
@@ -63,28 +69,72 @@ class Release:
             "solve": [],
             "simulate": ["--csv", "results/run.csv", "--plot", "results/run.png"],
         }.items():
-            text = forestep(command, "--backend", "standalone", "--json", *flags)
+            text = self.forestep(command, oven, "--backend", "standalone", "--json", *flags)
             (results / f"{command}.json").write_text(text)
+
+
+class Second(Release):
+    """It stores a thing when a test first asks for it, so a short run builds little."""
+
+    def words(self, plant):
+        """What names a plant and its options on the command line."""
+        if plant in BACKENDS:
+            return [PROGRAMS / "oven.py", "--backend", plant]
+        small = ["--precision", "single", "--without", "feasible"] * (plant == "crane")
+        return [self.programs / f"{plant}.py", "--backend", "standalone", *small]
+
+    def folder(self, command, plant):
+        """The solver folder or export of "kiln" or "crane", or of the oven on a back end."""
+        out = self.stored / f"{command}-{plant}"
+        return self._once(out, lambda: self.forestep(command, *self.words(plant), "--out", out))
+
+    def results(self):
+        """The kiln's: the JSON of three commands, and run.csv and run.png with their list."""
+        out = self.stored / "results"
+
+        def store():
+            out.mkdir()
+            files = ["--csv", out / "run.csv", "--plot", out / "run.png"]
+            for command, flags in {"design": [], "solve": [], "simulate": files}.items():
+                text = self.forestep(command, *self.words("kiln"), "--json", *flags)
+                (out / f"{command}.json").write_text(text)
+
+        return self._once(out, store)
+
+    def _once(self, out, store):
+        with locked(self.home):
+            _make_once(out, out.with_suffix(".complete"), store)
+        return out
+
+
+def _make_once(folder, mark, make):
+    """For all workers and for later runs. The caller holds a lock."""
+    if not mark.exists():
+        shutil.rmtree(folder, ignore_errors=True)
+        make()
+        mark.touch()
+
+
+def _installed(kind, commit, packages, programs):
+    if not shutil.which("git"):
+        pytest.skip("git is not installed, so the release cannot be taken from the history")
+    archive = subprocess.run(["git", "-C", ROOT, "archive", commit, *packages], capture_output=True)
+    if archive.returncode:
+        pytest.skip(f"the git history does not hold the release, {commit[:7]}")
+    recipe = [Path(__file__), PROGRAMS / "oven.py", *sorted(programs.glob("*.py"))]
+    content = b"".join([*map(Path.read_bytes, recipe), commit.encode(), bytes(acados_home())])
+    made = kind(Path("releases", hashlib.sha256(content).hexdigest()[:12]).absolute(), programs)
+    made.home.parent.mkdir(exist_ok=True)
+    with locked(made.home.parent):
+        _make_once(made.home, made.home / "complete", lambda: made.install(archive.stdout))
+    return made
 
 
 @pytest.fixture(scope="session")
 def release(shared_builds):
-    """Made once, for all workers and for later runs."""
-    if not shutil.which("git"):
-        pytest.skip("git is not installed, so the release cannot be taken from the history")
-    archive = subprocess.run(
-        ["git", "-C", ROOT, "archive", RELEASE, *PACKAGES], capture_output=True
-    )
-    if archive.returncode:
-        pytest.skip(f"the git history does not hold the release, {RELEASE[:7]}")
-    recipe = Path(__file__).read_bytes() + (PROGRAMS / "oven.py").read_bytes()
-    digest = hashlib.sha256(recipe + bytes(acados_home())).hexdigest()[:12]
-    made = Release(Path("releases", digest).absolute())
-    made.home.parent.mkdir(exist_ok=True)
-    with locked(made.home.parent):
-        if not (made.home / "complete").exists():
-            shutil.rmtree(made.home, ignore_errors=True)
-            made.install(archive.stdout)
-            made.store()
-            (made.home / "complete").touch()
-    return made
+    return _installed(First, FIRST, PACKAGES, PROGRAMS)
+
+
+@pytest.fixture(scope="session")
+def second(shared_builds):
+    return _installed(Second, SECOND, (*PACKAGES, "bridges"), LATER_PROGRAMS)

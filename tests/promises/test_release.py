@@ -9,6 +9,7 @@ import sys
 
 import pytest
 from numpy.testing import assert_allclose
+from stored import files, keys
 from support import BACKENDS, forestep, run
 
 from forestep.gen import export, generate
@@ -18,19 +19,6 @@ from forestep.runtime import Controller, InputError, Settings
 @pytest.fixture
 def problem(release):
     return runpy.run_path(str(release.programs / "oven.py"))["problem"]
-
-
-def files(folder):
-    """Every file with its content, and every folder."""
-    paths = folder.rglob("*")
-    return {str(p.relative_to(folder)): p.is_file() and p.read_bytes() for p in paths}
-
-
-def keys(data, prefix=""):
-    found = set()
-    for key, value in data.items():
-        found |= {prefix + key} | (keys(value, f"{prefix}{key}.") if type(value) is dict else set())
-    return found
 
 
 @pytest.mark.parametrize("backend", BACKENDS)
