@@ -17,7 +17,7 @@ from forestep.runtime.controller import session_of
 AT_RUN_TIME = ("limit", "latency", "budget", "deadline", "advanced", "feasible", "saved")
 LATENCY = 1.5  # the setting `delay`, in samples; the feature "delay" is a dead time in the model
 LOW_FLOOR = -3.0  # where the floor lies without the feature "limit", out of reach
-HIGH_FLOOR = -0.25  # for soft limits with held inputs, under which the speed never reaches FLOOR
+HIGH_FLOOR = -0.25  # for the loops in which the speed never comes down to FLOOR
 # On the angle, before each sample. The tail's loop is longer, since most of it is to be shortened.
 PUSHES = (0, 0, 0.1, -0.05, 0.15, 0, -0.1, 0.05)
 TAIL_PUSHES = (*PUSHES, 0, 0.6, 0, -0.9, 0, 1.2, 0, -0.4, -1.2, 0)
@@ -50,7 +50,8 @@ def lag(features):
 def floor(features):
     if "limit" not in features:
         return LOW_FLOOR
-    return HIGH_FLOOR if {"soft", "moves"} <= set(features) else FLOOR
+    slow = "soft" in features and ("moves" in features or "deadline" in features)
+    return HIGH_FLOOR if slow else FLOOR
 
 
 def acting(inputs, lag, start, end):
