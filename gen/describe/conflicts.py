@@ -70,6 +70,27 @@ _OF_TIMING = {
 }
 
 _OF_MODELS = {
+    ("between", "next"): Conflict(
+        "`between=True`",
+        "`next` for every state",
+        "<A limit> has between=True, but every state moves by next(), so the model says nothing of "
+        "the time between two samples.",
+        "Leave it out, or write the model with ode().",
+    ),
+    ("between", "equality"): Conflict(
+        "`between=True`",
+        "An equality",
+        "<A limit> has between=True, but is an equality, which an input that is held over a sample "
+        "cannot keep at all times.",
+        "Give it a min below its max, or leave between out.",
+    ),
+    ("between", "steady only"): Conflict(
+        "`between=True`",
+        "`steady_only=True`",
+        "The constraint <of that name> has between=True and steady_only=True, but a steady state "
+        "is the same at all times.",
+        "Leave one of the two out.",
+    ),
     ("next", "rate"): Conflict(
         "`next`",
         "`rate` of the same state",

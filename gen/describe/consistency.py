@@ -116,10 +116,7 @@ def check_between(model: Model) -> None:
     """Only a model in continuous time has values between its samples."""
     name = next((row.name for row in model.rows if row.between), None)
     if name and model.discrete:
-        raise InputError(
-            f"{name!r} has between=True, but every state moves by next(), so the model says "
-            "nothing of the time between two samples. Leave it out, or write the model with ode()."
-        )
+        raise conflict("between", "next", repr(name))
 
 
 def check_algebraic_timing(model: Model) -> None:

@@ -10,6 +10,7 @@ from forestep.runtime.errors import InputError
 from forestep.runtime.sizes import check_size
 from forestep.runtime.values import Array
 
+from .conflicts import conflict
 from .declarations import Constraint, Statement
 from .options import Soft
 from .symbols import check_name, limits, optional, spread
@@ -50,10 +51,7 @@ def add_constraint(
         added.append(Constraint(label, value, lower[i], upper[i], linear, quadratic, sided, **kind))
     flags = between_flags(between, lower, upper, name)
     if any(flags) and kind.get("steady_only"):
-        raise InputError(
-            f"The constraint {name!r} has between=True and steady_only=True, but a steady state "
-            "is the same at all times. Leave one of the two out."
-        )
+        raise conflict("between", "steady only", repr(name))
     told.claim(name)
     told.constraints += [replace(c, between=flag) for c, flag in zip(added, flags, strict=True)]
 
@@ -77,10 +75,7 @@ def between_flags(given: Any, lower: Array, upper: Array, name: str) -> list[boo
             "or leave between out."
         )
     if (asked & (lower == upper)).any():
-        raise InputError(
-            f"{name!r} has between=True, but is an equality, which an input that is held over a "
-            "sample cannot keep at all times. Give it a min below its max, or leave between out."
-        )
+        raise conflict("between", "equality", repr(name))
     return [bool(each) for each in asked & limited]
 
 

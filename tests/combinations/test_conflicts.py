@@ -78,7 +78,18 @@ def integral(p):
 
 
 FEW = Critical(kept=2)
+
+
+def kept_between(discrete=False, **limits):
+    p = Lag(discrete)
+    p.constrain(p.x, between=True, **limits)
+    describe(p)
+
+
 ATTEMPTS = {
+    ("between", "next"): [lambda: kept_between(discrete=True, max=2)],
+    ("between", "equality"): [lambda: kept_between(min=1, max=1)],
+    ("between", "steady only"): [lambda: kept_between(max=2, steady_only=True)],
     ("grid", "horizon"): [
         options(grid=[1, 2], horizon=each) for each in (3, Adaptive(), Shrinking(2))
     ],

@@ -18,7 +18,7 @@ from forestep.runtime import InputError
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*is periodic in")
 
-BUILT_IN = (*rig.FEATURES, "curved", "critical", "tail", "estimator", "single")
+BUILT_IN = (*rig.FEATURES, "curved", "between", "critical", "tail", "estimator", "single")
 FEATURES = (*BUILT_IN, *AT_RUN_TIME)
 REFUSED = {
     ("grid", "shrinking"): ("grid", "horizon"),

@@ -283,13 +283,16 @@ FS_INTERNAL void fs_restart_branches(fs_solver *s);
 #define FS_KEPT(s, branch) (branch)
 #endif
 
-/* ---- input.c: each gives an unscaled input, finite and within its bounds and change limits ----
- */
+/* ---- input.c ---- */
 
-/* That of v. */
+/* The unscaled input for that of v: finite, and within its bounds and change limits. */
 FS_INTERNAL void fs_limited_input(const fs_solver *s, const fs_real *v, fs_real *u);
 
-/* The one for a sample without a plan. */
+/* Makes `now` what is left of the last good plan, from its node for this sample that is nearest to
+ * the root. Returns 0 if nothing is left. */
+FS_INTERNAL int fs_start_on_plan(fs_solver *s);
+
+/* The same for a sample without a plan. */
 FS_INTERNAL void fs_fallback_input(fs_solver *s, fs_real *u);
 
 /* ---- sample.c: the state x is finite, and the workspace's result is the call's ---- */

@@ -148,6 +148,12 @@ FS_INTERNAL fs_exit fs_propose(fs_solver *s) {
     fs_exit exit = fs_solve_at(s, fs_bank_entry(s, fs_first_horizon(s)));
     for (int longer = 1; longer && fs_leaves_plan(exit) && !fs_budget_spent(w) && fs_too_short(s);)
         exit = fs_lengthen(s, exit, &longer);
+    /* A start need not have moved with time. Without one iteration, the last plan knows better. */
+    if (exit == FS_STOPPED_OUTSIDE && w->result.iterations == 0 && fs_start_on_plan(s)) {
+        s->shortened = 0;
+        fs_offer_again(w);
+        exit = fs_stop_early(w);
+    }
     s->warm = fs_leaves_plan(exit);
     if (FS_CHECKS_SHORT && exit == FS_CONVERGED && !s->fixed_horizon &&
         s->ocp.tree.horizon < FS_MAX_HORIZON && !fs_short_plan_will_do(s)) {
