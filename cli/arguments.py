@@ -53,7 +53,7 @@ def _build_flags(backend: str | None = None) -> _Parser:
     flag("--horizon", type=int, metavar="N", help="a fixed horizon")
     flag("--radius", type=float, metavar="R", help="make the terminal region a ball of this radius")
     flag("--tail", action="store_true", help="let short plans end on the tail of a long one")
-    flag("--scenarios", choices=["critical"], help="branch only on those that threaten a limit")
+    flag("--scenarios", choices=["critical"], help="branch only on the worst for each limit")
     flag("--estimator", type=estimator, metavar="kalman|mhe[:N]", help="N: samples in the window")
     return build
 

@@ -53,7 +53,7 @@ class _Limit:
         return -code == getattr(signal, "SIGPROF", None) or (code == 1 and "Timeout (" in output)
 
 
-def renew_limit() -> None:
+def restart_limit() -> None:
     """Within a call, which has come a step further: its time starts again."""
     _Limit.start(_Limit.seconds)
 
@@ -71,7 +71,7 @@ class Isolated:
     def call(self, limit: float, method: str, *arguments: Any, whole: float = 0.0) -> Any:
         """The result, if it comes within `limit` seconds of CPU time. CannotPose is passed on.
 
-        whole: the longest that it should take, if it renews its limit.
+        whole: the longest that it should take, if it restarts its limit.
         """
         try:
             if self._process is None:

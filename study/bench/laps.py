@@ -16,7 +16,7 @@ from ..peers.base import Peer, PeerStep
 from ..plant import Plant
 from ..processes import busy_clock
 from ..run import Run
-from .isolation import renew_limit
+from .isolation import restart_limit
 
 COST_AGREEMENT = 1e-4  # relative
 _FORESIGHT_SECONDS = 15.0
@@ -114,7 +114,7 @@ class Driver:
 
         def watch(k: int, x: Array, step: PeerStep) -> None:
             nonlocal spent, failures
-            renew_limit()
+            restart_limit()
             taken.append(step)
             probes.append(_probe())
             spent, failures = spent + step.busy_seconds, failures + (step.status != "solved")

@@ -31,7 +31,7 @@ from .cases import Case
 from .integrators import candidates
 from .isolation import Lost, TimedOut
 from .laps import Lap, lap_of, start_of
-from .rival import Rival
+from .peer_process import PeerProcess
 from .tuning import CLOSER, Options, Tuner, memory_path, recall, remember, stricter
 from .verdicts import judge
 
@@ -161,21 +161,21 @@ class _Field:
     def _integrators(self) -> list[str]:
         return candidates(self._design, self._plant, self._run)
 
-    def _tune(self, rival: Rival, start: Options | None) -> Options:
+    def _tune(self, peer: PeerProcess, start: Options | None) -> Options:
         known = [each["integrator"] for each in self._agreed.values() if "integrator" in each]
         integrators = list(dict.fromkeys([*known[-1:], *self._integrators]))
-        if not rival.kind.OPTIONS:
+        if not peer.kind.OPTIONS:
             return {"integrator": known[-1]} if known else {}
-        if start is None and (like := self._agreed.get(_ALIKE.get(rival.kind, Peer))):
-            start = {k: v for k, v in like.items() if v in rival.kind.OPTIONS.get(k, ())}
-        if rival.kind is DoMpc and Ipopt in self._agreed:  # each would compile for minutes
+        if start is None and (like := self._agreed.get(_ALIKE.get(peer.kind, Peer))):
+            start = {k: v for k, v in like.items() if v in peer.kind.OPTIONS.get(k, ())}
+        if peer.kind is DoMpc and Ipopt in self._agreed:  # each would compile for minutes
             integrators = integrators[:1]
-        seconds = self._rules.tuning / (4 if rival.kind.RTI else 1)  # it is in no target
-        return Tuner(rival, self._plant.steps, self._reference, integrators, seconds).tune(start)
+        seconds = self._rules.tuning / (4 if peer.kind.RTI else 1)  # it is in no target
+        return Tuner(peer, self._plant.steps, self._reference, integrators, seconds).tune(start)
 
-    def _lap(self, rival: Rival, options: Options) -> Lap:
+    def _lap(self, peer: PeerProcess, options: Options) -> Lap:
         steps, limit = self._plant.steps, self._rules.limit
-        lap = rival.lap(options, steps, limit, _MOST_FAILURES - 1)
+        lap = peer.lap(options, steps, limit, _MOST_FAILURES - 1)
         if len(lap.seconds) < steps and lap.failures >= _MOST_FAILURES:
             raise _GivenUp(f"it failed in {lap.failures} of the first {len(lap.seconds)} samples")
         if len(lap.seconds) < steps:
@@ -183,16 +183,16 @@ class _Field:
             raise _GivenUp(f"it was given up after {spent}; the limit is {limit:.3g} s")
         return lap
 
-    def _tighten(self, rival: Rival, options: Options, lap: Lap) -> tuple[Options, Lap]:
+    def _tighten(self, peer: PeerProcess, options: Options, lap: Lap) -> tuple[Options, Lap]:
         """Tuning may have seen only the start of the loop. Go on for as long as the error falls."""
         reference, best = self._reference(self._plant.steps), (options, lap)
-        until = rival.spent + self._rules.tuning
+        until = peer.spent + self._rules.tuning
         for name in ("tolerance", "integrator", "tolerance"):
-            for value in stricter(name, options, rival.kind, self._integrators):
-                if rival.spent > until:
+            for value in stricter(name, options, peer.kind, self._integrators):
+                if peer.spent > until:
                     return best
                 try:
-                    again = self._lap(rival, options | {name: value})
+                    again = self._lap(peer, options | {name: value})
                 except (Lost, CannotPose):
                     break
                 if again.agrees(reference):
@@ -204,30 +204,30 @@ class _Field:
                 options, lap = options | {name: value}, again
         return best
 
-    def enter(self, name: str, rival: Rival) -> Entrant:
+    def enter(self, name: str, peer: PeerProcess) -> Entrant:
         """Tuned, and with a first loop run."""
-        kind, reference = rival.kind, self._reference(self._plant.steps)
+        kind, reference = peer.kind, self._reference(self._plant.steps)
         path = memory_path(self._design, self._plant, self._case.label, kind)
         known = recall(path, kind)
         if known is None or self._rules.retune:
-            known = {"options": self._tune(rival, known and known["options"])}
+            known = {"options": self._tune(peer, known and known["options"])}
             remember(path, **known)
         options = known["options"]
         if known.get("limit", 0) >= self._rules.limit:
             raise Lost(f"when it was tuned, {known['lost']}")
         try:
-            lap = self._lap(rival, options)
+            lap = self._lap(peer, options)
         except (_GivenUp, TimedOut) as reason:
             remember(path, options=options, lost=str(reason), limit=self._rules.limit)
             raise
         if not (kind.RTI or lap.agrees(reference) or known.get("hopeless")):
-            options, lap = self._tighten(rival, options, lap)
+            options, lap = self._tighten(peer, options, lap)
             remember(path, options=options, hopeless=not lap.agrees(reference))
         if lap.agrees(reference):
             self._agreed[kind] = options
-        run = functools.partial(self._lap, rival, options)
+        run = functools.partial(self._lap, peer, options)
         facts = {"ours": False, "options": options}
-        return Entrant(name, rival.build_seconds, run, lambda: facts, not kind.RTI, [lap])
+        return Entrant(name, peer.build_seconds, run, lambda: facts, not kind.RTI, [lap])
 
 
 def race(case: Case, rules: Rules, say: Callable[[str], None]) -> dict[str, Any]:
@@ -242,9 +242,9 @@ def race(case: Case, rules: Rules, say: Callable[[str], None]) -> dict[str, Any]
     with contextlib.ExitStack() as stack:
         for name, kind in (PEERS[key] for key in PEERS if key in rules.peers):
             say(f"{title}: building and tuning {name}")
-            rival = stack.enter_context(contextlib.closing(Rival(kind, solvers[0][1], plant)))
+            peer = stack.enter_context(contextlib.closing(PeerProcess(kind, solvers[0][1], plant)))
             try:
-                entrants.append(starters.enter(name, rival))
+                entrants.append(starters.enter(name, peer))
             except (CannotPose, Lost) as reason:
                 left_out[name] = str(reason)
         say(f"{title}: timing")

@@ -19,7 +19,7 @@ from ..plant import Plant
 from .integrators import work
 from .isolation import Lost, TimedOut
 from .laps import COST_AGREEMENT, Lap
-from .rival import Rival
+from .peer_process import PeerProcess
 
 Options = dict[str, Any]
 
@@ -91,25 +91,25 @@ class Tuner:
 
     def __init__(
         self,
-        rival: Rival,
+        peer: PeerProcess,
         steps: int,
         reference: Callable[[int], Lap],
         integrators: Sequence[str],
         seconds: float,
     ) -> None:
-        self._rival, self._steps, self._reference, self._seconds = rival, steps, reference, seconds
+        self._peer, self._steps, self._reference, self._seconds = peer, steps, reference, seconds
         self._whole, self._trial_seconds = steps, seconds / _TRIALS
         self._futile: set[str] = set()
-        self._rti = rival.kind.RTI
+        self._rti = peer.kind.RTI
         self._choices = {"integrator": integrators} if integrators else {}
-        self._choices |= rival.kind.OPTIONS
+        self._choices |= peer.kind.OPTIONS
         self.options: Options = {name: values[0] for name, values in self._choices.items()}
         self._best, self._tried = _NOTHING, list[Options]()
 
     def tune(self, start: Mapping[str, Any] | None = None) -> Options:
         """start: a recipe to try before the peer's own."""
         defaults = self.options
-        recipes = [*filter(None, [start]), *(self._rival.kind.RECIPES or [{}])]
+        recipes = [*filter(None, [start]), *(self._peer.kind.RECIPES or [{}])]
         self.options = defaults | dict(recipes[0])
         for recipe in recipes:
             share = _RECIPES_SHARE if self._best.error < math.inf else 1
@@ -149,16 +149,12 @@ class Tuner:
                 name == "integrator" or self._best.error < math.inf
             )
         values = self._choices[name]
-        if (
-            self._settled
-            and name in self._rival.kind.SAFEGUARDS
-            and self.options[name] == values[0]
-        ):
+        if self._settled and name in self._peer.kind.SAFEGUARDS and self.options[name] == values[0]:
             return False
-        return self._rival.kind.matters(name, self.options)
+        return self._peer.kind.matters(name, self.options)
 
     def _try(self, options: Options, share: float = math.inf) -> None:
-        if options in self._tried or (self._rival.spent > share * self._seconds and self._tried):
+        if options in self._tried or (self._peer.spent > share * self._seconds and self._tried):
             return
         self._tried.append(options)
         try:
@@ -179,7 +175,7 @@ class Tuner:
         most = self._trial_seconds * (2 if self._best.solved == self._steps else 1)
         if self._settled:
             most = _OVERTAKEN * self._best.loop_seconds + _JITTER_SECONDS
-        lap = self._rival.lap(options, self._steps, most, 0)
+        lap = self._peer.lap(options, self._steps, most, 0)
         solved, total = len(lap.seconds) - lap.failures, float(lap.busy_seconds.sum())
         error = math.inf
         if solved == self._steps:
@@ -188,7 +184,7 @@ class Tuner:
         error = 0.0 if error <= (_RTI_AGREEMENT if self._rti else agreement) else error
         score = _Score(solved, error, self._effort(lap), total, bool(lap.failures))
         if solved == self._steps and total < _QUICK_SECONDS and score.beats(self._best):
-            again = self._effort(self._rival.lap(options, self._steps, 1.0, 0))
+            again = self._effort(self._peer.lap(options, self._steps, 1.0, 0))
             score = replace(score, effort=(score.effort + again) / 2)
         return score
 

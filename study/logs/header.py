@@ -137,9 +137,9 @@ def _assign(titles: list[str], names: Sequence[str], row: int) -> dict[str, int]
                     f"row {row}: the columns {found[0] + 1} and {found[1] + 1} could both be "
                     f"{name!r}. Rename or remove one."
                 )
-            if rival := next((each for each, i in columns.items() if [i] == found), None):
+            if other := next((each for each, i in columns.items() if [i] == found), None):
                 raise InputError(
-                    f"row {row}: the column {titles[found[0]]!r} could be {rival!r} or {name!r}. "
+                    f"row {row}: the column {titles[found[0]]!r} could be {other!r} or {name!r}. "
                     "Spell it as the plant does."
                 )
             if found:

@@ -69,7 +69,7 @@ def test_a_process_that_is_lost_says_why_and_starts_anew(method, failure, words)
 
 
 class Scripted:
-    """A rival whose times and costs follow from its options."""
+    """A peer whose times and costs follow from its options."""
 
     class kind(Peer):
         OPTIONS: ClassVar = {

@@ -18,7 +18,7 @@ _SAMPLE_SECONDS = 8.0  # one sample may take this, or a tenth of a longer loop's
 _PLANT_SECONDS = 0.05  # a sample, for simulating it and passing the numbers
 
 
-class Rival:
+class PeerProcess:
     """A call raises Lost if the peer crashes or hangs, and CannotPose if it refuses."""
 
     def __init__(self, kind: type[Peer], ours: Controller, plant: Plant) -> None:
