@@ -18,13 +18,19 @@ def as_system(
     previews: Mapping[str, Any] | None = None,
     status: bool = False,
 ) -> Any:
-    """A discrete `control.NonlinearIOSystem` from the measurements, or else the states, to the
-    plant's inputs. It works on a copy of the controller, and its one state starts at 0.
+    """The controller as a discrete `control.NonlinearIOSystem` of python-control.
 
-    name: the block's; by default the problem's with "_controller" after it.
-    parameters: those that become further inputs of the block.
-    previews: a series by parameter, with a row per sample, as in a Scenario.
-    status: add an output with the number of the status, which is 0 for "solved".
+    The block takes the measurements, or else the states, and gives the plant's inputs. Its one
+    state starts at 0.
+
+    Args:
+        controller: The block works on a copy of it.
+        name: The block's name. By default it is the problem's, with "_controller" after it.
+        parameters: Those that become further inputs of the block. The others keep the controller's
+            values, and python-control's `params` are not read.
+        previews: A series by parameter, with a row per sample, as in a `Scenario`.
+        status: Add an output with the number of the status, which is 0 for "solved". Without it, a
+            failed sample raises a warning.
     """
     from .python_control import system_of
 

@@ -32,7 +32,12 @@ def design(
     estimator: Estimator | None = None,
     precision: str = "double",
 ) -> Design:
-    """Run the offline design that `generate` would, without building anything."""
+    """Run the offline design that `generate` would, without building anything.
+
+    The options are those of `generate`. The result's `as_dict()` is what `forestep design --json`
+    prints. Each of its `checks` has a `subject`, a `detail`, and an `outcome` that is "passed",
+    "failed" or "unchecked".
+    """
     request = describe(
         problem, horizon, scenarios, robust_horizon, terminal, None, None, estimator, precision
     )
@@ -57,20 +62,33 @@ def generate(
     settings: Settings | None = None,
     out: str | os.PathLike[str] | None = None,
 ) -> Controller:
-    """Design, generate and build the solvers, unless an equal build exists, and open them.
+    """Design the controller, build its C code unless an equal build exists, and open it.
 
-    horizon: a number, Adaptive(min, max) or Shrinking(samples). By default adaptive, if the
-        plant allows it.
-    robust_horizon: the stages that branch, "full", or a list to switch between; 0 is nominal.
-    scenarios: Critical() keeps only the realisations that threaten a limit in the tree.
-    terminal: a Terminal, or only its mode.
-    estimator: Kalman() or MovingHorizon(samples). By default Kalman(), if anything is measured.
-    backend: "hpipm", "standalone" or "acados". By default the first that serves.
-    precision: "double", or "single" for a processor that has nothing else. That takes standalone.
-    without: what to leave out for a small board, of "interior", "feasible" and "retargeting".
-    out: the solver's folder; by default one under ./build, named by its content.
+    An option that is not given is taken from the problem's attribute of the same name. `CC`,
+    `CFLAGS`, `LDFLAGS` and CMake's environment variables reach the compiler, and a change to them
+    gives a new build. A long design or build names its stages on standard error.
 
-    What is not given is taken from the problem's attribute of the same name.
+    Args:
+        problem: The plant, its cost and its limits.
+        horizon: A number of stages, `Adaptive` or `Shrinking`. The default is `Adaptive(3, 40)` if
+            the plant has a steady state, a stabilising LQR and no final cost, and otherwise 40.
+        robust_horizon: The number of stages that branch, "full" for all, or a list of those to
+            switch between. The default is 1 if there are uncertain parameters. 0 gives the nominal
+            problem, at the realisation nearest the mean.
+        scenarios: With `Critical`, the tree holds only the realisations that matter for a limit. By
+            default it holds all.
+        terminal: A `Terminal`, or only its mode.
+        estimator: `Kalman` or `MovingHorizon`. The default is `Kalman()` if anything is measured.
+        backend: "hpipm", "standalone" or "acados". The default is "hpipm" where that runs, and
+            otherwise "standalone".
+        precision: "double", or "single", which takes the back end "standalone".
+        without: The parts to leave out for a small board, of "interior", "feasible" and
+            "retargeting".
+        settings: The `Settings` that the controller begins with.
+        out: The solver's folder. By default it is one under ./build, named by its content. A file
+            in it that forestep did not write, or that was edited since, is never lost: if it is in
+            the way, the call is refused. A damaged library or solver.json is renamed to end in
+            .bak, and written again.
     """
     request = describe(
         problem,
@@ -116,11 +134,15 @@ def export(
     settings: Settings | None = None,
     start: Any = None,
 ) -> Path:
-    """Write the solver's sources to `out`, and return that folder. The options are `generate`'s.
+    """Write the solver as a C project, and return its folder.
 
-    start: the first state of the self-test's closed loop; by default the declared starts.
+    The other options are those of `generate`.
 
-    A file in `out` that forestep did not write, or that was edited since, is never overwritten.
+    Args:
+        problem: The plant, its cost and its limits.
+        out: The folder. A file in it that forestep did not write, or that was edited since, is
+            never overwritten.
+        start: The first state of the self-test's closed loop. By default it is the declared one.
     """
     request = describe(
         problem,

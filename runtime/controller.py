@@ -24,10 +24,21 @@ _FEEDBACK, _FROM_ESTIMATE = 1, 2  # the bits of host_step's mode
 
 
 class Controller:
-    """One solver instance. Threads take turns at it; a copy or a pickle is independent of it.
+    """One instance of a solver, as `generate` or `Controller.load` returns it.
 
-    States and inputs are sequences in declared order, or dicts by name. A refused argument raises
-    InputError and changes nothing.
+    States and inputs are sequences or arrays in declared order, or dicts by name. A refused
+    argument raises `InputError` and changes nothing.
+
+    Threads that share a controller take turns, a call at a time. `copy.copy`, `copy.deepcopy` and
+    `pickle` give an independent controller in the same state, and copies run in parallel. A pickle
+    holds the solver's libraries, and is for passing a controller between processes with the same
+    forestep. To store one, keep its folder and use `save`.
+
+    Attributes:
+        folder (Path): The solver's folder.
+        states (list[str]): The names of the states, in declared order.
+        inputs (list[str]): The names of the inputs.
+        measurements (list[str]): The names of the measurements.
     """
 
     def __init__(self, folder: str | os.PathLike[str]) -> None:
@@ -56,6 +67,7 @@ class Controller:
 
     @property
     def settings(self) -> Settings:
+        """The `Settings` in force. They can be assigned between samples."""
         return self._session.settings
 
     @settings.setter
@@ -66,12 +78,18 @@ class Controller:
             session.set_settings(settings)
 
     def observe(self, y: Any) -> Estimate:
-        """Estimate this sample's state from its measurements. NaN or a missing name is none."""
+        """Estimate this sample's state from its measurements `y`, a sequence or a dict by name.
+
+        NaN, None or a missing name means that the sensor gave no reading.
+        """
         with self._session as session:
             return observe(session, y)
 
     def set_estimate(self, values: Any = None, *, spread: Any = None) -> None:
-        """Set the estimate of states and drifting parameters, or its standard deviations."""
+        """Set the estimate of states and drifting parameters, or how unsure it is.
+
+        `values` and their standard deviations `spread` are given by name or in order.
+        """
         with self._session as session:
             set_estimate(session, values, spread)
 
@@ -102,7 +120,8 @@ class Controller:
     def sensitivity(self, x: Any) -> Plan:
         """The last plan moved to the first state `x` by the KKT sensitivity.
 
-        The active limits are frozen, and the last input is the previous one.
+        The active limits are frozen, and the last input is the previous one. Call it straight after
+        a "solved" step. If that step was shortened on the tail, the whole problem is solved first.
         """
         with self._session as session:
             size = session.manifest.max_nodes
@@ -123,16 +142,21 @@ class Controller:
     def derivatives(self, name: str, *, retarget: bool = True) -> Derivatives:
         """The slopes of the last first input and objective, by a parameter or a measured state.
 
-        The active limits stay active. The terminal ingredients follow a parameter as they do in
-        `set_parameters`.
+        The result has them in `u` and `objective`. If `name` is a vector or a matrix, their last
+        axes have its shape. A previewed parameter moves at all stages together. The active limits
+        stay active, and the terminal ingredients follow a parameter unless `retarget` is false.
+
+        Call it straight after a "solved" step. If that step was shortened on the tail, the whole
+        problem is solved first.
         """
         with self._session as session:
             return derivatives_by(session, name, retarget)
 
     def set_guess(self, values: Mapping[str, Any]) -> None:
-        """Start the next solve here: by variable name, one value or a row per stage.
+        """Start the next solve from these `values` by variable name: one each, or a row per stage.
 
-        States left out are simulated, and inputs left out stay as last applied.
+        The last row holds to the end. States left out are simulated, and inputs left out stay as
+        last applied. The solver stays with the minimum that the guess leads to.
         """
         with self._session as session:
             known = self.states + self.inputs + names(session.manifest.algebraics)
@@ -163,13 +187,13 @@ class Controller:
             restore_state(session, data)
 
     def set_previous_input(self, u: Any) -> None:
-        """For when the input applied was not the one returned."""
+        """Tell the controller that `u` was applied, and not the input that it returned."""
         values = check_finite(to_vector(u, self.inputs, "input"), self.inputs, "input")
         with self._session as session:
             session.instance.call("set_previous_input", values)
 
     def set_operating_point(self, name: str) -> None:
-        """Switch to a declared operating point, and return to the longest horizon."""
+        """Switch to the operating point of this `name`, and return to the longest horizon."""
         with self._session as session:
             points = [point.name for point in session.manifest.points]
             if name not in points:
@@ -177,10 +201,11 @@ class Controller:
             session.select_point(points.index(name))
 
     def set_parameters(self, values: Mapping[str, Any], *, retarget: bool = True) -> None:
-        """Change parameters by name. A row per stage previews them; the last row then holds.
+        """Change parameters, given as `values` by name.
 
-        The next sample designs the terminal ingredients again for the last row.
-        `retarget=False` keeps them.
+        A row per stage previews a parameter, and the last row then holds. A preview does not move
+        on by itself, so set it again at each sample. The next sample designs the terminal
+        ingredients again for the last row, unless `retarget` is false.
         """
         with self._session as session:
             manifest = session.manifest
@@ -196,9 +221,10 @@ class Controller:
             return target_of(session, realisation)
 
     def set_limits(self, name: str, *, min: Any = None, max: Any = None) -> None:
-        """Move the bounds of a variable that has some, or a constraint's. Infinity removes one.
+        """Move the `min` or `max` of the limit of this `name`. Infinity removes one.
 
-        The terminal ingredients stay as designed.
+        The name is that of a variable that was declared with a bound, of a constraint, or like
+        "change(u)". The terminal ingredients stay as designed.
         """
         with self._session as session:
             known = list(session.limits)
@@ -220,7 +246,10 @@ class Controller:
                 session.limits[each] = (lower, upper)
 
     def set_horizon(self, horizon: int | None) -> None:
-        """Fix the horizon at one that was generated; None makes it adaptive again."""
+        """Fix the horizon at one that was generated. None makes it adaptive again.
+
+        In a batch, this sets the samples that are left.
+        """
         with self._session as session:
             horizons = session.manifest.horizons
             if horizon is None and not session.manifest.adaptive:
@@ -235,7 +264,7 @@ class Controller:
             session.instance.call("set_horizon", int(horizon or 0))
 
     def set_robust_horizon(self, robust_horizon: int | str) -> None:
-        """Switch to another of the trees that were generated."""
+        """Switch to another `robust_horizon` of the list that was given to `generate`."""
         with self._session as session:
             trees = session.manifest.robust_horizons
             if robust_horizon not in trees:

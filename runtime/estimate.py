@@ -59,6 +59,7 @@ class Estimate:
 
     @property
     def x(self) -> Array:
+        """The estimate of the states."""
         return _named(self._fields["x"], names(self._manifest.states))
 
     @property
@@ -96,6 +97,7 @@ class Estimate:
 
     @property
     def message(self) -> str:
+        """The status in words, and what to try."""
         return STATUSES[self.status].format(", ".join(map(repr, self.rejected)))
 
     @property

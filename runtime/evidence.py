@@ -12,13 +12,14 @@ from .manifest import Manifest, names
 class Certificate:
     """What the verifier measured. A figure that it did not measure is NaN.
 
-    stationarity: the largest scaled KKT residual of a solution.
-    violation: how far an accurate simulation of the sample in which the input acts crosses a hard
-        limit, in any realisation, as a share of that limit's scale.
-    integration_error: the integrator's largest error in that sample, and in the stages of the plan
-        that needed a check, as a share of a state's scale.
-    input_error: how far the input of a shortened sample is estimated to be from that of the
-        longest horizon, as a share of its range. It is 0 if the whole horizon was solved.
+    Attributes:
+        stationarity: The largest scaled KKT residual of a solution.
+        violation: How far an accurate simulation of the sample in which the input acts crosses a
+            hard limit, in any realisation, as a share of that limit's scale.
+        integration_error: The integrator's largest error in that sample, and in the stages of the
+            plan that needed a check, as a share of a state's scale.
+        input_error: How far the input of a shortened sample is estimated to be from that of the
+            longest horizon, as a share of its range. It is 0 if the whole horizon was solved.
     """
 
     stationarity: float = math.nan
@@ -31,10 +32,11 @@ class Certificate:
 class LimitReport:
     """How a plan stands to a bound or a constraint, in the user's units. NaN without a plan.
 
-    margin: the least distance to the limit at any node of the plan; negative if it is crossed.
-        With `between=True`, it is a lower bound on the distance between the nodes too.
-    price: by how much the objective would fall, per unit that the limit gave way at all nodes. It
-        is the sum of the multipliers' sizes, each weighted by its node's probability.
+    Attributes:
+        margin: The least distance to the limit at any node of the plan. It is negative if the limit
+            is crossed. With `between=True`, it is a lower bound between the nodes too.
+        price: By how much the objective would fall, per unit that the limit gave way at all nodes.
+            It is the sum of the multipliers' sizes, each weighted by its node's probability.
     """
 
     margin: float = math.nan

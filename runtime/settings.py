@@ -29,19 +29,29 @@ _USUAL_TOLERANCE = _Usual(1e-7)
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Run-time settings; docs/python.md explains each.
+    """How a built solver runs. Assign them to `Controller.settings`; that needs no new build.
 
-    solver: "sqp", with an interior point behind it; "interior", which starts with that; or
-        "feasible", whose every iterate is a simulation of the model.
-    hessian: "exact" or "gauss-newton" (the cost's curvature alone).
-    tolerance: on the scaled KKT residual. In single precision, the default is 1e-4.
-    traditional: stop by the traditional rule of Wan et al. (eq. 16) at this tolerance.
-    rps: stop by reduced precision (their eq. 11-13) at this threshold, between 0 and 1.
-    max_iterations, deadline: the budget of one sample, in iterations and in seconds.
-    path, path_steps: how `feedback` follows the solution path.
-    horizon_update: "sensitivity" freezes the active set; "path" lets it change.
-    delay: samples from measurement to input; the state is predicted over them.
-    threads: how many share the work on a tree of over 1,000 nodes. Exports use one.
+    Args:
+        solver: "sqp" has an interior-point method behind it, and "interior" begins with that. With
+            "feasible", every iterate is a simulation within the limits.
+        hessian: "exact", or "gauss-newton" for the cost's curvature alone. Where that fails, and in
+            the interior-point method, the exact one is used.
+        tolerance: The bound on the scaled KKT residual. The last step must be within ten times
+            this. The default is 1e-7, and 1e-4 in single precision.
+        traditional: Also stop on a step this small (eq. 16 of Wan et al.).
+        rps: Also stop at this degree of precision, between 0 and 1 (their eq. 11-13). 0.5 is usual.
+        max_iterations: The budget of one call in iterations, which also bounds the work within
+            them. 1 gives real-time iteration. With under 100, the SQP keeps them to itself until it
+            fails.
+        deadline: The budget of one call in seconds.
+        path: How `feedback` follows the solution path: "corrector" or "predictor".
+        path_steps: The number of steps that it takes on that path.
+        horizon_update: How the papers' rule predicts the next plan. "sensitivity" freezes the
+            active set, and "path" lets it change.
+        delay: The samples from measurement to input, up to 8. The state is predicted over them.
+        threads: Up to 32 threads share the work on a tree of over 1,000 nodes, with the same answer
+            bit for bit. They start when the setting is made, and a copy starts its own. A forked
+            process runs on one until you assign the settings again. Exports use one.
     """
 
     solver: str = "sqp"

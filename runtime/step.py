@@ -80,9 +80,22 @@ class Layout:
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """A row of `x` and `z` per node and of `u` per inner node, breadth first.
+    """The predicted states and inputs, on the nodes of the tree in breadth-first order.
 
-    In a chain, row k is stage k. `plan["level"]` is one variable's column.
+    Without branching, row k is stage k. `plan["level"]` is one variable's column.
+
+    Attributes:
+        x: The states, with a row per node.
+        u: The inputs, with a row for each node that has children.
+        z: The algebraic variables, with a row per node.
+        parent: Each node's parent, which is -1 for the root.
+        stage: Each node's stage.
+        time: Each node's time from the root.
+        realisation: The index of the realisation that leads to each node.
+        probability: The probability of reaching each node.
+        states: The names of the columns of `x`.
+        inputs: Those of `u`.
+        algebraics: Those of `z`.
     """
 
     x: Array
@@ -135,26 +148,28 @@ class Step:
 
     @property
     def status(self) -> str:
-        """Either "solved", or another of those in docs/troubleshooting.md."""
+        """Either "solved", or another of those in docs/statuses.md."""
         return self._layout.statuses[self._answer[self._layout.status_byte]]
 
     @property
     def horizon(self) -> int:
+        """The longest horizon that was solved in this sample."""
         return int(self._fields["horizon"])
 
     @property
     def reason(self) -> str:
-        """Why an adaptive horizon was this long, in a word of docs/python.md; else empty."""
+        """Why an adaptive horizon was this long, in a word of docs/horizon.md; else empty."""
         known = "reason" in (self._layout.result_type.names or ())
         return ["", *REASONS][self._fields["reason"]] if known else ""
 
     @property
     def objective(self) -> float:
-        """NaN if there is no plan."""
+        """The cost of the plan, or NaN if there is none."""
         return float(self._fields["objective"])
 
     @property
     def iterations(self) -> int:
+        """The iterations of all solves in this call."""
         return int(self._fields["iterations"])
 
     @property
@@ -191,7 +206,7 @@ class Step:
 
     @cached_property
     def plan(self) -> Plan | None:
-        """None if the solve failed, and after `prepare`."""
+        """The predicted states and inputs. It is None if the solve failed, and after `prepare`."""
         rest = self._answer[self._layout.result_type.itemsize :]
         values = np.frombuffer(rest, self._layout.manifest.real).astype(float)
         if not values.size:

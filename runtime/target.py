@@ -12,11 +12,19 @@ from .values import Array
 
 @dataclass(frozen=True, eq=False)
 class Target:
-    """The steady state `x` and `u`. With dx the distance from it, the terminal cost is
-    linear_term'dx + dx'P dx, the law u - K dx, and the region dx'region dx <= 1.
+    """One realisation's terminal ingredients.
 
-    dx is a node's state, as in the design: the measured states come first. What the solver does not
+    Below, dx is a node's distance from the steady state. It runs over the states, and then the
+    values in a dead time, the algebraic variables and the previous inputs. What the solver does not
     have is zero, and a steady state that it does not have is NaN.
+
+    Attributes:
+        x: The steady state.
+        u: The steady input.
+        linear_term: The vector g in the terminal cost `g'dx + dx'P dx`.
+        P: The matrix in that cost.
+        K: The gain of the terminal law `u - K dx`.
+        region: The matrix S of the terminal region `dx'S dx <= 1`.
     """
 
     x: Array

@@ -38,11 +38,17 @@ def simulate(
 ) -> Run:
     """Run the controller on its own model, from a reset. Its parameters are restored afterwards.
 
-    A plant with measurements is seen through them and the estimator.
-    noise: add the scenario's measurement noise, or else the sensors' own, drawn from `seed`.
-    advanced_step: use prepare() and feedback() in place of step().
+    A plant with measurements is seen through them and the estimator. There is a warning if the
+    plant crosses a hard limit between two samples.
 
-    It warns if the plant crosses a hard limit between two samples.
+    Args:
+        controller: One that `generate` returned.
+        scenario: What happens to the plant. By default, it runs 50 steps from its declared start.
+        noise: Add the scenario's measurement noise, or else the sensors' own. There is no process
+            noise.
+        seed: The seed of that noise.
+        delay: When each input starts to act.
+        advanced_step: Use `prepare` and `feedback` in place of `step`.
     """
     plant = Plant(controller, scenario or Scenario())
     seed, noise = plain(seed), plain(noise)

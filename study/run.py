@@ -26,20 +26,32 @@ def percentiles(seconds: Any) -> dict[str, float]:
 
 @dataclass(eq=False)
 class Run:
-    """The lists have an entry per step. A step that fell in a running solve is "skipped".
+    """The record of a closed loop. The lists have an entry per step.
 
-    x: the true state before the input acts.
-    u: the input computed at that step; without delay, the one applied.
-    step_seconds: all work of the sample; feedback_seconds: from measurement to input.
-    delay: in samples.
-    cost: the sum of the stage costs and the integrated ones, without regularisation.
-    ise: per state, the sum of squared distances from the steady state in force.
-    violations: the worst crossing of each limit that was crossed, by name.
-    diverged: the plant's state stopped being finite, which ended the run.
-    reason: why an adaptive horizon was as long as it was.
-    true: the plant's value of each parameter that drifts, is previewed or is given as true.
-    y, estimate, spread, estimate_status: with an estimator. An estimate and its standard
-        deviations run over the states, and then the drifting parameters.
+    Attributes:
+        x: The true state before the input acts.
+        u: The input computed at that step. Without a delay, it is the one applied.
+        status: The step's status, or "skipped" if it fell in a running computation.
+        horizon: The step's horizon.
+        reason: Why an adaptive horizon was as long as it was.
+        iterations: The step's iterations.
+        fallbacks: The step's fallbacks.
+        step_seconds: The time of all work of the sample, measured in C.
+        feedback_seconds: The time from measurement to input, which is less only with the advanced
+            step.
+        delay: The step's delay, in samples.
+        cost: The sum of the true plant's stage costs and integrated costs, without regularisation.
+        ise: Per state, the sum of squared distances from the nominal steady state in force, at the
+            true parameters. It is NaN where `true` or `previews` take over 16 values, since each
+            needs a solve.
+        violations: The worst crossing of each limit that was crossed at a sample, by name.
+        messages: The message of each step that failed, by step.
+        diverged: Whether the plant's state stopped being finite, which ended the run.
+        true: The plant's values of each parameter that drifts, is previewed or is given as true.
+        y: With an estimator, the measurements.
+        estimate: The estimate of the states, and then of the drifting parameters.
+        spread: The standard deviations of that estimate.
+        estimate_status: The estimate's status.
     """
 
     manifest: Manifest = field(repr=False)
@@ -133,7 +145,11 @@ class Run:
         return data
 
     def write_csv(self, path: str | os.PathLike[str]) -> None:
-        """A row per step, in UTF-8."""
+        """Write a row per step to `path`, in UTF-8.
+
+        This replaces its own last result. Any other file there is renamed to end in .bak, with a
+        warning.
+        """
         about, steps = self.manifest, range(len(self.x))
 
         def each(prefix: str, group: tuple[Quantity, ...], rows: list[Array]) -> dict[str, Any]:
@@ -155,7 +171,10 @@ class Run:
         write_table(path, [columns, *zip(*columns.values(), strict=True)])
 
     def plot(self, path: str | os.PathLike[str]) -> None:
-        """States, inputs, horizon and time per sample, with the first predicted tree."""
+        """Plot states, inputs, horizon and time per sample, with the first plan, to `path`.
+
+        A file in the way is treated as in `write_csv`.
+        """
         from .plots import plot_runs  # matplotlib is slow to import
 
         plot_runs({"closed loop": self}, path)

@@ -11,20 +11,26 @@ from forestep.runtime.values import check_count, check_positive, make_plain
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
-    """Steps count from 0. States are lists in declared order, or dicts by name.
+    """What happens to the plant in a simulation.
 
-    start: the first state; by default the states' declared starts.
-    noise: the standard deviation of the measurement noise, one number or one per state. If the
-        plant has measurements it is one per measurement, and by default the declared one.
-    realisations: the true realisation at each step, repeated; by default the nominal one.
-    changes: step -> an operating point's name, or parameter values by name. A value may be a
-        row per stage, to preview it along the horizon.
-    pulses: step -> the state that replaces the true one before that step.
-    plant: the plant's integrator: "model", "accurate", or an RK4 or Collocation object.
-    true: parameters of the plant, by name, of which the controller is not told. A value may be a
-        series with a row per step, whose last row holds onwards. Uncertain ones can be named too.
-    previews: series by parameter. At each step the controller is given the rows ahead, and the
-        plant the present one.
+    Steps count from 0. States are lists in declared order, or dicts by name.
+
+    Args:
+        steps: The number of samples.
+        start: The first state. By default it is the states' declared `start`.
+        noise: The standard deviation of the measurement noise: one number, or one per state. If the
+            plant has measurements it is one per measurement, and by default the declared one.
+        realisations: The index of the true realisation at each step; the list repeats. By default
+            it is the nominal one. With `Critical` too, it is an index into the whole grid.
+        changes: By step, an operating point's name or parameter values by name. A value may be a
+            row per stage, to preview it along the horizon.
+        pulses: By step, a state that replaces the true one before that step.
+        plant: The plant's integrator: "model", "accurate" (SUNDIALS), an `RK4` or a `Collocation`.
+        true: Parameters of the plant, by name, of which the controller is not told. A value may be
+            a series with a row per step, whose last row holds onwards. Uncertain ones can be named
+            too.
+        previews: A series by parameter. At each step the controller is given the rows ahead, and
+            the plant the present one unless `true` names it.
     """
 
     steps: int = 50
@@ -54,14 +60,17 @@ class Scenario:
 
 @dataclass(frozen=True, kw_only=True)
 class Delay:
-    """When an input starts to act; until then the one before it does. The parts add up.
+    """When an input starts to act in a simulation. Until then, the one before it does.
 
-    samples: a fixed latency. Solves overlap, so every sample gets one, unless `blocking`.
-    per_iteration: samples of computing per solver iteration, which is repeatable.
-    slowdown: the measured solve time is multiplied by this, for a slower processor.
-    compensate: the runtime predicts the state over the last delay seen.
+    The parts add up. Samples that fall in a running computation are skipped.
 
-    Samples that fall in a running computation are skipped.
+    Args:
+        samples: A fixed latency. Solves overlap, so every sample gets one, unless `blocking` is
+            set.
+        per_iteration: Samples of computing per solver iteration, which is repeatable.
+        slowdown: The measured solve time is multiplied by this, for a slower processor.
+        blocking: Whether the fixed latency counts as computing.
+        compensate: Whether the controller predicts the state over the last delay seen.
     """
 
     samples: float = 0.0

@@ -88,13 +88,23 @@ def sweep(
     progress: bool = True,
     **options: Any,
 ) -> dict[str, Any]:
-    """Run closed loops with random starts, noise and realisations; returns JSON data.
+    """Run closed loops with random starts, noise and realisations.
 
-    spread: how far a start may lie from the scenario's, as a share of each state's scale.
-    min_horizons, region_factors: also try these values of Adaptive.min, and the region made so
-        many times wider. All variants meet the same random runs, and one is advised.
-    executor: any concurrent.futures executor; by default, local processes.
-    options: passed to `generate`.
+    It returns what `forestep sweep --json` prints. All variants meet the same random runs, and one
+    of them is advised.
+
+    Args:
+        problem: The plant, its cost and its limits.
+        scenario: The scenario that the runs vary.
+        runs: The number of closed loops for each variant.
+        spread: How far a start may lie from the scenario's, as a share of each state's scale.
+        seed: The seed of all that is random.
+        min_horizons: Also try these values of `Adaptive.min`.
+        region_factors: Also try the terminal region made so many times wider.
+        executor: Any executor of `concurrent.futures`, such as Dask's `client.get_executor()`. By
+            default, local processes are used. The results do not depend on it.
+        progress: Whether to show a progress bar.
+        **options: These are passed to `generate`.
     """
     runs, spread, seed = plain((runs, spread, seed))
     min_horizons, region_factors = plain((list(min_horizons), list(region_factors)))

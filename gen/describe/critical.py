@@ -16,17 +16,19 @@ from .declarations import Statement
 from .options import Ball, LevelSet
 from .realisations import Grid
 
-_SPARE = 2  # branches beside one for each limit: the nominal one, and one for a newcomer
+_SPARE = 2  # branches beside one for each limit: the nominal one, and one that is free
 _FEWEST, _MOST = 8, 32  # by default; fewer stand poorly for the cost, and more are seldom needed
 
 
 @dataclass(frozen=True)
 class Critical:
-    """The tree holds the nominal realisation and those that threaten a limit, not all of them.
+    """A tree of the nominal realisation and those that are worst for a limit, not of all.
 
-    kept: its branches. By default 8 to 32, by the number of limits.
-    checked: up to this many realisations, every one is simulated under the input before that is
-        returned. In a larger grid, a search looks for the worst.
+    Args:
+        kept: The number of branches. By default it is two more than there are limits, but from 8 to
+            32. A grid of no more realisations is kept whole.
+        checked: Up to this many realisations, every one is simulated over the whole plan before an
+            input is returned. In a larger grid, a search looks for the worst.
     """
 
     kept: int | None = None

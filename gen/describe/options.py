@@ -15,11 +15,16 @@ TERMINAL_MODES = ("free", "hard", "soft", "extend")
 
 @dataclass(frozen=True)
 class Adaptive:
-    """The horizon is the predicted time to the terminal region plus `min`, and at most `max`.
+    """A horizon that is shortened in the samples where that gives nearly the same input.
 
-    The bank holds every `spacing`-th horizon; the next longer one is taken.
-    With `tail`, a plan of `min` stages may also end on the rest of the last long one, which needs
-    no region. By default it may, unless Terminal() gives a region.
+    Args:
+        min: The shortest horizon. The papers' rule adds it to the predicted time to the terminal
+            region.
+        max: The longest horizon, which defines the problem.
+        spacing: The papers' rule uses only every so many horizons, and takes the next longer one.
+        tail: If true, a plan of `min` stages ends on the rest of the last long plan, which needs no
+            terminal region. If false, the papers' rule applies. By default it is true, unless
+            `Terminal` has a `Ball`, or a `LevelSet` with a level.
     """
 
     min: int = 3
@@ -51,9 +56,15 @@ class Shrinking:
 class Kalman:
     """An extended Kalman filter.
 
-    start: the first estimate of the states, by name or in order; by default their starts.
-    spread: its standard deviations, and those of the drifting parameters, in the same way.
-    gate: a measurement this many standard deviations from its prediction is rejected.
+    Args:
+        start: The first estimate of the states, by name or in order. By default it is their
+            `start`. That of a drifting parameter is its value.
+        spread: The standard deviation of the first estimate: one number, or by name or in order for
+            the states and the drifting parameters. The default is three scales for a state, and for
+            a parameter a fifth of its value or 30 drifts, whichever is more. It is at most half the
+            range between the bounds.
+        gate: A measurement this many standard deviations from its prediction is rejected. 4 or 5 is
+            usual, and the default is a million.
     """
 
     start: Any = None
@@ -68,7 +79,10 @@ class Kalman:
 
 @dataclass(frozen=True)
 class MovingHorizon:
-    """Fits the model to the last `samples` measurements, within bounds. The rest is Kalman's."""
+    """A moving horizon estimator, which fits the model to the last `samples` measurements.
+
+    It keeps its estimate within bounds. `start`, `spread` and `gate` are as for `Kalman`.
+    """
 
     samples: int = 10
     _: KW_ONLY
@@ -89,7 +103,7 @@ Estimator = Kalman | MovingHorizon
 
 @dataclass(frozen=True)
 class Soft:
-    """A violation v costs linear * v + quadratic * v**2 a sample."""
+    """The price of a soft limit: a violation v costs `linear * v + quadratic * v**2` a sample."""
 
     linear: Any = None
     quadratic: Any = None
@@ -107,7 +121,11 @@ class Soft:
 
 @dataclass(frozen=True)
 class RK4:
-    """The classical Runge-Kutta method. Without `substeps`, the design picks them."""
+    """The classical Runge-Kutta method, with this many `substeps` in a sample.
+
+    Without `substeps`, the design picks them, and the solver adds more where it needs them.
+    Substeps that you give are never changed.
+    """
 
     substeps: int | None = None
 
@@ -122,7 +140,13 @@ MOST_POINTS = 5  # of collocation
 
 @dataclass(frozen=True)
 class Collocation:
-    """An implicit method for stiff models and DAEs: "radau" (IIA) or "legendre" (Gauss)."""
+    """An implicit method for stiff models and DAEs.
+
+    Args:
+        scheme: "radau" (Radau IIA) or "legendre" (Gauss-Legendre).
+        points: The number of collocation points, from 1 to 5.
+        substeps: As for `RK4`.
+    """
 
     scheme: str = "radau"
     points: int = 3
@@ -145,11 +169,16 @@ Integrator = RK4 | Collocation
 
 @dataclass(frozen=True)
 class Ball:
-    """The papers' terminal region |x - xf| <= radius, in the states' own units.
+    """The papers' terminal region, a ball around the steady state in the states' own units.
 
-    Without a radius, it follows from the bound M |dx|^q on the linearisation error; without M
-    and q, they are fitted on `fit_range`. Each of the three is a number, a list by realisation,
-    or a dict of those by operating point.
+    Each of `radius`, `M` and `q` is a number, a list by realisation, or a dict of those by
+    operating point.
+
+    Args:
+        radius: By default, it follows from the bound `M |dx|^q` on the linearisation error.
+        M: The factor in that bound. By default it is fitted.
+        q: The exponent in that bound. By default it is fitted.
+        fit_range: The least and the largest distance at which they are fitted.
     """
 
     radius: Any = None
@@ -167,7 +196,11 @@ class Ball:
 
 @dataclass(frozen=True)
 class LevelSet:
-    """The terminal region dx' P dx <= level. Without a level, sampling sizes it."""
+    """The terminal region `dx' P dx <= level`, where dx is the distance from the steady state.
+
+    `level` is a number, a list by realisation, or a dict of those by operating point. Without it,
+    the design sizes the region by sampling.
+    """
 
     level: Any = None
 
@@ -179,15 +212,24 @@ class LevelSet:
 class Terminal:
     """The terminal ingredients. The design computes whatever is not given.
 
-    mode: "free" only checks the region, "hard" and "soft" constrain the leaves to it, and
-        "extend" solves again with a longer horizon when the plan ends outside it.
-    region: a LevelSet or a Ball.
-    Q, R: LQR weights (number, diagonal or matrix). Default: the stage cost's curvature.
-    P, K: terminal weight and gain, with u = uf - K dx. Given K alone, P is its closed-loop cost.
-    steady_state: every state and input by name, as numbers or expressions of the parameters.
-    cost: False leaves the terminal cost out.
-    linear: the multipliers' linear term; False leaves it out, and a vector replaces it.
-    penalty: in "soft" mode, the cost of ending one radius outside the region.
+    The design's matrices run over the states, the values in a dead time, the algebraic variables
+    and the previous inputs that `change` needs. You may give `Q`, `P` and `K` for the states alone.
+
+    Args:
+        mode: "free" only checks whether the plan ends in the region. "hard" and "soft" constrain it
+            to end there. "extend" doubles the horizon while the plan ends outside, up to the
+            adaptive maximum or four times a fixed horizon.
+        region: A `LevelSet` or a `Ball`.
+        Q: The LQR's weight on the states: a number, a diagonal or a matrix. By default it is the
+            stage cost's curvature.
+        R: The same for the inputs. Give both weights or neither.
+        P: The terminal weight.
+        K: The terminal gain, in the law u = u_s - K dx. It serves all realisations. If it is given
+            without `P`, then P is its closed-loop cost.
+        steady_state: Every state and input by name, as numbers or expressions of the parameters.
+        cost: False leaves the terminal cost out.
+        linear: False leaves out the terminal cost's linear term, and a vector replaces it.
+        penalty: In the mode "soft", the cost of ending one radius outside the region.
     """
 
     mode: str = "free"
@@ -215,9 +257,11 @@ class Terminal:
 
 @dataclass(frozen=True)
 class Gershgorin:
-    """Regularise with the least diagonal weights that make the steady Hessian dominant.
+    """For `regularize`: the least diagonal weights that make the steady Hessian dominant.
 
-    `balances` are the steady-state equations whose Lagrangian is meant, if not the dynamics.
+    Args:
+        margin: How far each diagonal element must exceed the sum of the others in its row.
+        balances: The steady-state equations whose Lagrangian is meant, if not the dynamics.
     """
 
     margin: float = 0.25

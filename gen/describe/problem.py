@@ -27,12 +27,42 @@ RobustHorizon = int | str | Sequence[int | str]
 class Problem:
     """A plant, its cost and its limits.
 
-    Each declaring method takes a name, or a CasADi symbol that you already have, and returns the
-    symbol to write equations with. `size` makes a vector; numbers then apply to every element, or
-    are given one per element. The options from `integrator` on are this plant's defaults for
-    `generate`, and can also be assigned later.
-    `grid` lists the stages' lengths in samples, in place of `horizon`. After `moves` stages, the
-    inputs are held.
+    The methods that declare a variable return the CasADi symbol to write equations with. They share
+    these arguments:
+
+    - `name` is a C identifier. It may also be an SX or MX symbol that you already have, or a
+    `vertcat` of them, which keep their names.
+    - `size` makes a vector, whose elements are named like `x[3]`. Numbers then apply to every
+    element, or are given one per element.
+    - `min` and `max` are bounds, and one beyond 1e19 counts as none. The bounds of a state hold on
+    the predicted states, never on the measured one.
+    - `soft` makes the bounds soft. It is the cost per unit of violation and sample, or a `Soft`.
+    - `start` is the value at which the design and a simulation begin. It defaults to the steady
+    value.
+    - `scale` is the size of a large change. By default, the design finds it.
+    - `unit` is any text. It labels results, and nothing is converted.
+
+    Dynamics, costs and constraints are expressions in those symbols, which may call a
+    `ca.interpolant` of one or two dimensions. Each may also be a CasADi `Function`. Its arguments
+    are matched by their symbols, else by their names, else in the order of states, algebraic
+    variables, inputs and parameters, with the uncertain parameters last in that argument.
+
+    The options from `integrator` on are this plant's defaults for `generate`. They can also be
+    assigned later, as attributes.
+
+    Args:
+        name: A C identifier, which becomes the prefix of the generated functions.
+        sample_time: The time between two samples, in the model's unit of time.
+        time_unit: The name of that unit, such as "ms", "s", "min" or "h".
+        integrator: `RK4` or `Collocation`. By default, the cheapest that is accurate.
+        horizon: See `generate`.
+        grid: The length of each stage in samples, in place of `horizon`.
+        moves: The number of stages after which the inputs are held.
+        robust_horizon: See `generate`.
+        scenarios: See `generate`.
+        terminal: See `generate`.
+        estimator: See `generate`.
+        settings: The `Settings` that the controller begins with.
     """
 
     __slots__ = (
@@ -167,8 +197,9 @@ class Problem:
     ) -> Any:
         """A number, vector or matrix that can change at run time, also along the horizon.
 
-        With a `drift`, the standard deviation of its change in a sample, it is estimated, and the
-        estimate stays between `min` and `max`.
+        `value` is its first value. The elements of a matrix are named like `A[0,1]`. With a
+        `drift`, the standard deviation of its change in a sample, it is estimated, and the estimate
+        stays between `min` and `max`.
         """
         if drift is None and not (min is None and max is None):
             raise InputError(
@@ -198,10 +229,11 @@ class Problem:
     def uncertain(
         self, name: Any, values: Any = None, *, probabilities: Any = None, unit: str = ""
     ) -> Any:
-        """A parameter that takes one of `values` in each sample; equally likely by default.
+        """A parameter that takes one of `values` in each sample.
 
-        Several give their grid, the first declared varying fastest, unless `realisations` lists
-        the combinations.
+        The values are equally likely unless `probabilities` says otherwise. Several uncertain
+        parameters give the grid of all their combinations, in which the first declared varies
+        fastest, unless `realisations` lists the combinations.
         """
         if values is not None:
             values = to_array(values, f"The values of {name}").ravel()
@@ -213,7 +245,11 @@ class Problem:
         return symbol
 
     def realisations(self, combinations: Sequence[Any], probabilities: Any = None) -> None:
-        """List the combinations of the uncertain parameters, each a dict by name or a list."""
+        """List the `combinations` of the uncertain parameters, in place of their whole grid.
+
+        Each is a dict by name or a list. They are equally likely unless `probabilities` says
+        otherwise.
+        """
         if not len(combinations):
             raise InputError("realisations needs at least one combination.")
         check_size("realisations", len(combinations))
@@ -221,23 +257,26 @@ class Problem:
         self._statement.combinations = (list(combinations), weights)
 
     def operating_point(self, name: str, values: Mapping[str, Any]) -> None:
-        """Name a set of parameter values. It is designed offline and can be selected from C."""
+        """Name a set of parameter `values`. It is designed offline and can be selected from C."""
         if check_name(name, "operating point").upper() in map(str.upper, self._statement.points):
             raise InputError(f"The operating point {name!r} is declared twice. Rename one.")
         check_size("operating points", len(self._statement.points) + 1)
         self._statement.points[name] = dict(values)
 
     def ode(self, state: Any, rate: Any) -> None:
-        """d(state)/dt = rate."""
+        """Continuous dynamics: the derivative of `state` by time is `rate`."""
         self._statement.add_dynamics(state, rate, discrete=False)
 
     def next(self, state: Any, value: Any) -> None:
-        """Discrete dynamics: the state one sample later."""
+        """Discrete dynamics: one sample later, `state` is `value`. They may be mixed with `ode`."""
         self._statement.add_dynamics(state, value, discrete=True)
 
     def equation(self, residual: Any) -> None:
-        """Equations 0 = residual: one for each algebraic variable and each state that
-        has only a `rate`."""
+        """Equations 0 = `residual`, which may also be written as `a == b`.
+
+        There must be one for each algebraic variable and for each state that has only a `rate`, and
+        they must determine those (index 1).
+        """
         residual = self._statement.expression(residual, "An algebraic equation")
         for each in ca.vertsplit(residual):
             self._statement.residuals.append(
@@ -249,7 +288,10 @@ class Problem:
         self._statement.costs.append(self._statement.scalar(cost, "The cost"))
 
     def integrate(self, cost: Any) -> None:
-        """Add a cost per unit of time, which the plant's integrator integrates over each sample."""
+        """Add a cost per unit of time, which the plant's integrator integrates over each sample.
+
+        In a discrete model, it is multiplied by the sample time. It cannot use `change`.
+        """
         self._statement.integrands.append(self._statement.scalar(cost, "The integrated cost"))
 
     def regularize(self, term: Any) -> None:
@@ -296,7 +338,7 @@ class Problem:
         soft: Any = None,
         name: str | None = None,
     ) -> None:
-        """As `constrain`, on the last state of every scenario alone."""
+        """As `constrain`, but it limits the `expression` at the last stage alone."""
         add_constraint(self._statement, expression, min, max, soft, name, final=True)
 
     def duration(self, *, min: Any = 0, max: Any = None, start: Any = None) -> Any:
@@ -337,9 +379,10 @@ class Problem:
         return self._like(state, column([self._statement.rate(v) for v in chosen]))
 
     def delayed(self, expression: Any, samples: int) -> Any:
-        """What an expression of inputs and states was that many samples ago, held over the sample.
+        """What an `expression` was a whole number of `samples` ago, held over the sample.
 
-        Before the first sample, the inputs were at their `start` and the states as first measured.
+        It may use inputs, states and parameters. Before the first sample, the inputs were at their
+        `start` and the states as first measured.
         """
         check_count(plain(samples), "The samples of delayed()", least=0)
         values = self._statement.expression(expression, "The argument of delayed()")
