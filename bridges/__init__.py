@@ -38,7 +38,7 @@ def as_system(
 
 
 def from_acados(ocp: Any) -> "Problem":
-    """The problem of an `AcadosOcp`, which is left as it is. Its references become parameters.
+    """The problem of `ocp`, an `AcadosOcp` that is left as it is. Its references become parameters.
 
     Raises InputError, with the field's name, for whatever cannot be carried over.
     """
@@ -48,7 +48,7 @@ def from_acados(ocp: Any) -> "Problem":
 
 
 def from_dompc(mpc: Any) -> "Problem":
-    """The problem of a `do_mpc.controller.MPC` at its present time, state and previous input.
+    """The problem of `mpc`, a `do_mpc.controller.MPC`, at its present time, state and last input.
 
     Raises InputError, with the setting's name, for whatever cannot be carried over.
     """
