@@ -140,7 +140,7 @@ def test_wrong_use_is_named(monkeypatch):
 def test_the_manuals_example(tmp_path):
     """It is no fenced block, since those run without python-control."""
     page = (ROOT / "docs/connecting.md").read_text(encoding="utf-8")
-    (tmp_path / "basin.py").write_text(re.search(r"(?s)file=basin.py\n(.*?)```", page)[1])
+    (tmp_path / "basin.py").write_text(re.search(r'(?s)title="basin.py"\n(.*?)```', page)[1])
     program = textwrap.dedent(re.search(r"(?m)^    import control.*\n(?:(?:    .*)?\n)+", page)[0])
     said = run(sys.executable, "-c", f"{program}print(response.outputs[0, -1])", cwd=tmp_path)
     assert float(said) == pytest.approx(1.5, abs=1e-6)
