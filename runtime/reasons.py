@@ -5,7 +5,7 @@ REASONS: dict[str, str] = {
     "start": "There was no plan to go on from.",
     "region": "The plan was predicted to reach the terminal region early.",
     "outside": "The plan did not reach the terminal region early enough.",
-    "news": "A parameter, a preview, a setpoint or a limit has changed.",
+    "news": "The target, the horizon or a preview has changed.",
     "failed": "The solve before, at a shorter horizon or in the last sample, found no solution.",
     "tail": "The short plan ends on the tail of the last plan, and has passed the check.",
     "far": "The short plan's input could not be shown to be near that of the longest horizon.",

@@ -40,7 +40,11 @@ def noise_warning(design: Design, noise: Array | None) -> str | None:
 
 @casadi_turn()
 def integration_warning(
-    design: Design, plant: Plant, plans: Mapping[int, Plan], estimates: Sequence[Array]
+    design: Design,
+    plant: Plant,
+    plans: Mapping[int, Plan],
+    estimates: Sequence[Array],
+    delayed: bool,
 ) -> str | None:
     """A warning if the plans of these steps go where the integrator is wrong.
 
@@ -49,14 +53,14 @@ def integration_warning(
     model, nu, nd = design.model, design.model.nu, design.model.nd
     if design.integrator is None or model.unmeasured:  # a plan does not show the latter
         return None
-    accurate = step_function(model, design.scaling, None)
+    accurate, spread = step_function(model, design.scaling, None), delayed and bool(model.uncertain)
     for k, plan in plans.items():
         table = plant.course.phase_at(k).table.copy()
         if model.drifting:
             table[:, [bool(each.drift) for each in model.parameters]] = estimates[k][model.nm :]
-        for node in sorted(
-            set(np.linspace(1, len(plan.x) - 1, _EDGES_CHECKED).astype(int).tolist())
-        ):
+        first = int(np.sum(plan.stage <= spread))  # a delay moves each branch's first edge
+        nodes = np.linspace(first, len(plan.x) - 1, _EDGES_CHECKED * (first < len(plan.x)))
+        for node in sorted(set(nodes.astype(int).tolist())):
             parent, v = plan.parent[node], design.start.copy()
             duration = plan.time[-1:][: nu - model.ni]
             v[: nu + nd] = np.r_[plan.u[parent], duration, plan.x[parent]]

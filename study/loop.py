@@ -79,7 +79,8 @@ def simulate(
     run = run_loop(
         controller, plant, seed if noise else None, delay, advanced_step, keep_plan, path
     )
-    if warning := integration_warning(design, plant, plans, run.estimate):
+    delayed = controller.settings.delay > 0 or bool(delay and delay.compensate)
+    if warning := integration_warning(design, plant, plans, run.estimate, delayed):
         warnings.warn(warning, stacklevel=2)
     if warning := crossing_warning(design, plant, path):
         warnings.warn(warning, stacklevel=2)

@@ -88,11 +88,12 @@ def new_controller(features):
 
 
 def _settings(features, k):
+    ticks = DEADLINES[k % len(DEADLINES)] * (1 + ("between" in features))  # whose QPs take longer
     return Settings(
         solver="feasible" if "feasible" in features else "sqp",
         delay=latency(features),
         max_iterations=BUDGETS[k % len(BUDGETS)] if "budget" in features else None,
-        deadline=TICK * (DEADLINES[k % len(DEADLINES)] - 0.5) if "deadline" in features else None,
+        deadline=TICK * (ticks - 0.5) if "deadline" in features else None,
     )
 
 

@@ -78,6 +78,20 @@ def check_infeasible(features, sample, where):
     assert not posed(features, sample).is_feasible(), f"{where}: IPOPT finds a plan"
 
 
+def check_given_crossing(features, sample, where):
+    """With the time to solve, a plan is kept from a good status only by a crossing that comes
+    before its input arrives."""
+    k, speeds = len(sample.inputs), []
+    for each in realisations(features):
+        x = sample.x
+        speeds.append(x[1])
+        for torque, samples in acting(sample.inputs, lag(features), k, k + lag(features)):
+            for _ in range(POINTS):
+                x = advance(features, x, [(torque, samples / POINTS)], each)
+                speeds.append(x[1])
+    assert "between" in features and min(speeds) < floor(features), where
+
+
 def check_predictions(features, samples):
     """The estimator knows which inputs have reached the plant: its model follows the true one."""
     mean = np.mean(realisations(features), axis=0)
@@ -103,6 +117,8 @@ def check_loop(features, realisation):
             check_path(features, sample, where)
         if step.status == "infeasible":
             check_infeasible(features, sample, where)
+        if step.status == "stopped_infeasible" and not {"budget", "deadline"} & set(features):
+            check_given_crossing(features, sample, where)
         found.append((step, least))
     if "estimator" in features:
         check_predictions(features, samples)

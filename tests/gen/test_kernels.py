@@ -14,7 +14,7 @@ from forestep.gen.codegen.render import Renderer
 from forestep.runtime.machine import has_avx2
 
 VECTORS = ["-mavx2", "-mfma", "-DFS_LIBMVEC", "-lmvec"] if has_avx2() else []
-SKETCH, HESSIAN = 3, 4
+SIMPSON, HESSIAN = 3, 4
 EDGES = 12  # a whole number of batches
 INTEGRATOR = """
 #include "sizes.h"
@@ -110,7 +110,7 @@ def test_values_and_derivatives_are_casadis(size, integrator, lanes, tmp_path):
     expected = [theirs(*each) for each in zip(points, weights, strict=True)]
     first = np.array([np.concatenate([part.full().ravel() for part in e[:3]]) for e in expected])
     second = np.tril([each[3].full() for each in expected])
-    for order, groups in ((HESSIAN, 1), (SKETCH, 3), (HESSIAN, 3), (SKETCH, 1)):
+    for order, groups in ((HESSIAN, 1), (SIMPSON, 3), (HESSIAN, 3), (SIMPSON, 1)):
         found = integrate(order, groups)
         np.testing.assert_allclose(found[0], first, rtol=0, atol=1e-8)
         tolerance = 1e-8 if order == HESSIAN else 5e-3 * np.abs(second).max()

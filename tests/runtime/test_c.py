@@ -51,9 +51,9 @@ def sensed():
     return p
 
 
-def threatened():
+def leaky():
     """More realisations than branches, with a dead time and a limit that differs between them."""
-    p = Problem("threatened", sample_time=0.5, horizon=4, scenarios=Critical(kept=3))
+    p = Problem("leaky", sample_time=0.5, horizon=4, scenarios=Critical(kept=3))
     h, u = p.state("h", min=0, max=1.1, start=1), p.input("u", min=0, max=2, start=1)
     gain, leak = p.uncertain("gain", [0.9, 1, 1.1]), p.uncertain("leak", [0.9, 1, 1.05])
     p.ode(h, gain * p.delayed(u, 1) - leak * h)
@@ -79,7 +79,7 @@ def test_c_tests_are_clean_under_sanitizers_and_have_a_bounded_stack(tmp_path):
             {"backend": "standalone"},
         ),
         "sensed": (sensed(), {"backend": "standalone", "estimator": MovingHorizon(6, gate=50)}),
-        "threatened": (threatened(), {"backend": "standalone", "robust_horizon": [1, 2, 0]}),
+        "leaky": (leaky(), {"backend": "standalone", "robust_horizon": [1, 2, 0]}),
         "path_example": (path_example(), {"backend": "standalone"}),
     }
     for name, (problem, options) in solvers.items():

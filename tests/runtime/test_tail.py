@@ -293,7 +293,7 @@ def test_on_a_tree(depth):
 
 
 def test_with_critical_scenarios():
-    p = Problem("threatened", 0.5, horizon=Adaptive(LEAST, 15), scenarios=Critical(kept=3))
+    p = Problem("leaky", 0.5, horizon=Adaptive(LEAST, 15), scenarios=Critical(kept=3))
     h, u = p.state("h", max=1.1, start=0.5), p.input("u", min=0, max=2, start=1)
     gain, leak = p.uncertain("gain", [0.9, 1, 1.1]), p.uncertain("leak", [0.9, 1, 1.05])
     p.ode(h, gain * u - leak * h)

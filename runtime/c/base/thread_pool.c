@@ -32,7 +32,7 @@ struct fs_thread_pool {
     int asleep, stopping, helpers;
     pid_t process; /* that has the threads */
     pthread_mutex_t lock;
-    pthread_cond_t news;
+    pthread_cond_t posted;
     fs_helper helper[];
 };
 
@@ -66,14 +66,14 @@ static void fs_await_news(fs_thread_pool *pool) {
     pthread_mutex_lock(&pool->lock);
     FS_COUNT(pool->asleep, 1);
     while (!fs_has_news(pool))
-        pthread_cond_wait(&pool->news, &pool->lock);
+        pthread_cond_wait(&pool->posted, &pool->lock);
     FS_COUNT(pool->asleep, -1);
     pthread_mutex_unlock(&pool->lock);
 }
 
 static void fs_wake(fs_thread_pool *pool) {
     pthread_mutex_lock(&pool->lock);
-    pthread_cond_broadcast(&pool->news);
+    pthread_cond_broadcast(&pool->posted);
     pthread_mutex_unlock(&pool->lock);
 }
 
@@ -136,7 +136,7 @@ FS_INTERNAL fs_thread_pool *fs_pool_start(int helpers, size_t room) {
         return NULL;
     pool->process = getpid();
     pool->lock = (pthread_mutex_t)PTHREAD_MUTEX_INITIALIZER;
-    pool->news = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
+    pool->posted = (pthread_cond_t)PTHREAD_COND_INITIALIZER;
     while (pool->helpers < helpers && fs_hire(pool, room))
         continue;
     if (pool->helpers == helpers)
@@ -151,7 +151,7 @@ FS_INTERNAL void fs_pool_stop(fs_thread_pool *pool) {
         fs_wake(pool);
         for (int k = 0; k < pool->helpers; k++)
             pthread_join(pool->helper[k].thread, NULL);
-        pthread_cond_destroy(&pool->news);
+        pthread_cond_destroy(&pool->posted);
         pthread_mutex_destroy(&pool->lock);
     }
     for (int k = 0; k < pool->helpers; k++)

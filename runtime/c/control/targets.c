@@ -2,7 +2,7 @@
 #include "../control/control.h"
 
 #define FS_NEAR_TARGET 0.05
-#define FS_SAME_TARGET 0.01 /* a target that moves no further is no news for the horizon */
+#define FS_SAME_TARGET 0.01 /* a target that moves no further leaves the horizon as it is */
 #define FS_DEEP_INSIDE 0.25 /* half way to the edge of a region */
 #define FS_DEFAULT_REGION_PENALTY 1e2
 
@@ -161,7 +161,7 @@ static FS_COMPACT void fs_adopt_targets(fs_solver *s) {
     /* A preview that moves along changes the far end, and the plan before that still fits. */
     s->warm &= moved <= FS_NEAR_TARGET || 2 * s->last_change > FS_MAX_HORIZON;
     w->prepared &= s->warm;
-    /* From a preparation, the path leads to the new target or is lost. A tail judges news itself.
+    /* From a preparation, the path leads to the new target or is lost. The tail has its own check.
      */
     const int shortens = s->fixed_horizon ? FS_EXTEND : !FS_TAIL;
     if (!w->prepared && moved > FS_SAME_TARGET && (shortens || !s->warm))

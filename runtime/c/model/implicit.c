@@ -201,20 +201,20 @@ static const fs_lane *fs_collocate(fs_integrator *in, int substep, fs_real h, co
         memcpy(stage[s].y, in->y, sizeof in->y);
     for (int i = 0; i < FS_NY; i++)
         reach = fs_larger(fs_fabs(in->y[i]), reach);
-    for (int iteration = 0, renew = !lu; iteration < FS_NEWTON_ITERATIONS; iteration++) {
+    for (int iteration = 0, refactor = !lu; iteration < FS_NEWTON_ITERATIONS; iteration++) {
         fs_real largest = 0.0;
         fs_newton_residual(in, substep, h);
-        lu = renew ? fs_newton_matrix(in, substep, h) : lu;
+        lu = refactor ? fs_newton_matrix(in, substep, h) : lu;
         fs_lu_solve_vector(lu, in->unknown);
         size = fs_newton_move(in, stage, reach);
         for (int l = 0; l < FS_LANES; l++)
             largest = FS_LANE(size, l) > largest ? FS_LANE(size, l) : largest;
         moved += largest;
-        if (renew && largest <= FS_NEWTON_TOLERANCE)
+        if (refactor && largest <= FS_NEWTON_TOLERANCE)
             break;
-        const fs_real rate = renew ? largest : largest / last; /* expected of the next step */
-        renew = !(rate <= FS_CONTRACTS) || rate * largest <= FS_NEWTON_TOLERANCE / 2.0 ||
-                2 * iteration >= FS_NEWTON_ITERATIONS;
+        const fs_real rate = refactor ? largest : largest / last; /* expected of the next step */
+        refactor = !(rate <= FS_CONTRACTS) || rate * largest <= FS_NEWTON_TOLERANCE / 2.0 ||
+                   2 * iteration >= FS_NEWTON_ITERATIONS;
         last = largest;
     }
     fs_newton_residual(in, substep, h); /* brings the kept values up to date */

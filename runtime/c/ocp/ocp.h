@@ -148,6 +148,9 @@ FS_INLINE int fs_row_applies(const fs_ocp *ocp, int i, int row) {
     if (fs_holds_input(row))
         return inner && FS_IS_HELD(node->stage, row - (FS_LIMITS - FS_NU));
 #if FS_BETWEEN
+    /* Within a dead time, no input could mend what such a row overstates. */
+    if (fs_is_between(row) && node->stage + 1 < fs_row_decided[fs_declared_row(row)])
+        return 0;
     if (fs_is_between(row) &&
         !fs_between_applies[2 * ((row - FS_LIMITS) % FS_BRANCH_ROWS) + (i == 0)])
         return 0;

@@ -42,7 +42,8 @@ static void fs_read_lanes(fs_workspace *w, const int *branch, int sample, fs_sam
                                            .upper = upper,
                                            .stage = sample,
                                            .branch = branch[lane],
-                                           .error = check->error};
+                                           .error = check->error,
+                                           .given = sample < fs_row_decided[row]};
         }
     }
 }
@@ -85,7 +86,8 @@ static void fs_read_peaks(const fs_ocp *ocp, fs_lane values[3][FS_KEPT_BETWEEN],
             const fs_real peak = fs_peak(start, sign * FS_LANE(values[1][k], lane),
                                          sign * FS_LANE(values[2][k], lane));
             const fs_real excess = isnan(peak) ? INFINITY : peak - limit;
-            const int given = opening && peak == start && !fs_followed_opens[k];
+            const int given =
+                sample < fs_row_decided[row] || (opening && peak == start && !fs_followed_opens[k]);
             if (excess > check->excess)
                 *check = (fs_sample_check){excess,       row,          upper, sample - 1,
                                            branch[lane], check->error, given};

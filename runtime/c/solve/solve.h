@@ -129,7 +129,7 @@ typedef struct {
     int row, upper, stage, branch;
     fs_integration_error error;
 #if FS_BETWEEN
-    int given; /* the sample starts that far out whatever the input, so no back-off can help */
+    int given; /* the limit is crossed that far whatever the input, so no back-off can help */
 #endif
 } fs_sample_check;
 

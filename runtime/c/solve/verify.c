@@ -72,12 +72,9 @@ static fs_status fs_verify_first_sample(fs_workspace *w, fs_status status, fs_ve
     if (error > (crosses ? fs_limit_tolerance(w) / 2.0 : FS_REFINE_ABOVE) &&
         fs_refine_integrator(w))
         verdict->remedy = FS_MORE_SUBSTEPS;
-    else if (crosses && isfinite(check->excess))
+    else if (crosses && !check->given && isfinite(check->excess))
         verdict->remedy = FS_BACK_OFF;
-#if FS_BETWEEN
-    if (verdict->remedy == FS_BACK_OFF && check->given)
-        verdict->remedy = FS_NO_REMEDY;
-#endif
+
     if (error > FS_REFUSE_ABOVE) {
         fs_note_inaccuracy(w, check->error);
         w->best.kind = FS_NO_PLAN; /* so it is no candidate for the safe input either */
