@@ -128,9 +128,7 @@ typedef struct {
     fs_real excess; /* negative inside */
     int row, upper, stage, branch;
     fs_integration_error error;
-#if FS_BETWEEN
     int given; /* the limit is crossed that far whatever the input, so no back-off can help */
-#endif
 } fs_sample_check;
 
 /* Simulates every branch's realisation accurately, from the measurement to the end of the sample
