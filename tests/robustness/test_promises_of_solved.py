@@ -123,6 +123,16 @@ def test_no_budget_hides_a_wrong_integrator(settings, integrator):
         assert set(statuses) == {"solved"}
 
 
+def test_a_stopped_plan_gets_an_input_that_keeps_its_own_sample_safe():
+    controller = build(lag())
+    controller.set_parameters({"rate": 0.5})
+    assert controller.step([0.0]).u == pytest.approx([2])
+    controller.settings = Settings(deadline=1e-9)  # which leaves no iteration
+    step = controller.step([0.95])
+    assert step.status.startswith("stopped") and step.certificate.violation <= 1e-4
+    assert step.u[0] + (0.95 - step.u[0]) * np.exp(-0.5) <= 1 + 1e-4
+
+
 @pytest.mark.parametrize("path", ["corrector", "predictor"])
 @pytest.mark.parametrize("dead_time", [0, 2])
 def test_a_path_that_would_cross_a_limit_is_solved_in_full(path, dead_time):

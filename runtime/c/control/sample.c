@@ -58,9 +58,12 @@ static fs_status fs_solve_sample(fs_solver *s, const fs_real *x) {
         const int new_branch = fs_choose_branches(s, verdict.status, round);
         const int done = round == FS_MOST_ROUNDS || fs_budget_spent(&s->work);
         s->converged = verdict.status == FS_NAMED(SOLVED);
-        if (done || !(new_branch || verdict.remedy == FS_MORE_SUBSTEPS ||
+        if (!done && (new_branch || verdict.remedy == FS_MORE_SUBSTEPS ||
                       (verdict.remedy == FS_BACK_OFF && fs_back_off(s, &verdict.check))))
-            return verdict.status;
+            continue;
+        if (verdict.status == FS_NAMED(STOPPED_INFEASIBLE))
+            fs_filter_input(&s->work, &verdict.check);
+        return verdict.status;
     }
 }
 

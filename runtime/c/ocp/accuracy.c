@@ -55,8 +55,8 @@ static fs_integration_error fs_largest_error(const fs_lane *coarse, const fs_lan
     return worst;
 }
 
-FS_INTERNAL FS_APART void fs_integrate_accurately(fs_integrator *in, fs_real share,
-                                                  fs_integration_error *worst) {
+FS_INTERNAL FS_COMPACT void fs_integrate_accurately(fs_integrator *in, fs_real share,
+                                                    fs_integration_error *worst) {
     fs_lane start[FS_NY], coarse[FS_ND], last[FS_ND];
     memcpy(start, in->v + FS_NU, sizeof start);
     memcpy(coarse, in->y, sizeof coarse);

@@ -70,7 +70,7 @@ static fs_real fs_kkt_residual(const fs_workspace *w) {
     return largest;
 }
 
-FS_INTERNAL FS_APART fs_real fs_stationarity(const fs_workspace *w) {
+FS_INTERNAL FS_COMPACT fs_real fs_stationarity(const fs_workspace *w) {
     fs_real largest = w->now->error <= w->settings->tolerance ? w->now->error : fs_kkt_residual(w);
     for (int j = 0; j < FS_NU + FS_NY; j++) {
         const fs_real shortfall = fs_scale_shortfall(w, j);
@@ -84,10 +84,9 @@ FS_INTERNAL FS_APART fs_real fs_stationarity(const fs_workspace *w) {
     return largest;
 }
 
-FS_INTERNAL FS_APART void fs_report_limits(fs_workspace *w) {
+FS_INTERNAL FS_COMPACT void fs_report_limits(fs_workspace *w) {
     const fs_ocp *ocp = w->ocp;
     fs_real *margin = w->result.margin, *price = w->result.price;
-    FS_UNROLL
     for (int row = 0; row < FS_LIMITS + FS_BETWEEN; row++) {
         const int own = fs_declared_row(row);
         fs_real least = INFINITY, most = -INFINITY, sum = 0.0;

@@ -95,8 +95,8 @@ static void fs_read_peaks(const fs_ocp *ocp, fs_lane values[3][FS_KEPT_BETWEEN],
 }
 
 /* Reads them over the sample that the lanes are about to run, and leaves the lanes as they were. */
-static FS_APART void fs_read_between(fs_workspace *w, const int *branch, int sample, fs_real length,
-                                     fs_sample_check *check) {
+static FS_COMPACT void fs_read_between(fs_workspace *w, const int *branch, int sample,
+                                       fs_real length, fs_sample_check *check) {
     fs_model_work *work = &w->model;
     fs_lane start[FS_NV], values[3][FS_KEPT_BETWEEN];
     memcpy(start, work->integrator.v, sizeof start);
@@ -116,7 +116,7 @@ static FS_APART void fs_read_between(fs_workspace *w, const int *branch, int sam
 }
 #endif
 
-FS_INTERNAL FS_APART fs_sample_check fs_check_first_sample(fs_workspace *w) {
+FS_INTERNAL FS_COMPACT fs_sample_check fs_check_first_sample(fs_workspace *w) {
     const fs_ocp *ocp = w->ocp;
     const fs_real *v = w->trial->point[0].v;
     const int branches = ocp->tree.node[0].children;

@@ -108,7 +108,7 @@ static int fs_prediction_loses(fs_workspace *w, fs_real distance) {
 }
 
 /* Returns how many nodes of `trial` it has changed. */
-static FS_APART int fs_try_holding(fs_workspace *w) {
+static FS_COMPACT int fs_try_holding(fs_workspace *w) {
     if (fs_costs_only_grow(w->ocp))
         return fs_simulate_holding(w, 1);
     const fs_real distance = fs_predict_holding(w);

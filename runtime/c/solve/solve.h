@@ -135,6 +135,18 @@ typedef struct {
  * in which the first input of the plan acts. */
 FS_INTERNAL fs_sample_check fs_check_first_sample(fs_workspace *w);
 
+/* How far a hard limit may be crossed, as a share of its scale: the accuracy that the design asks
+ * of the integrator, or twice a looser tolerance. */
+#define FS_LIMIT_ACCURACY 1e-4
+
+FS_INLINE fs_real fs_limit_tolerance(const fs_workspace *w) {
+    return fs_max(FS_LIMIT_ACCURACY, 2.0 * w->settings->tolerance);
+}
+
+/* In safe_input.c, a safety filter: if the check shows a crossing that a first input nearby avoids,
+ * the plan gets that input. It is not made a good plan by that. */
+FS_INTERNAL void fs_filter_input(fs_workspace *w, const fs_sample_check *check);
+
 /* ---- evidence.c ---- */
 
 /* The largest KKT residual of `now`, which is measured, in scales that cannot hide an error. */

@@ -4,14 +4,7 @@
  * docs/statuses.md has the promises in the user's words. */
 #include "solve.h"
 
-/* How far a hard limit may be crossed, as a share of its scale: the accuracy that the design asks
- * of the integrator, or twice a looser tolerance. */
-#define FS_LIMIT_ACCURACY 1e-4
 #define FS_SAME_ROOT FS_EITHER(1e-9, 1e-4) /* relative; a path reaches its end but for rounding */
-
-FS_INLINE fs_real fs_limit_tolerance(const fs_workspace *w) {
-    return fs_max(FS_LIMIT_ACCURACY, 2.0 * w->settings->tolerance);
-}
 
 static fs_status fs_failure_status(fs_exit exit) {
     return exit == FS_LOCALLY_INFEASIBLE    ? FS_NAMED(INFEASIBLE)
