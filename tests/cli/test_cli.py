@@ -95,7 +95,10 @@ def test_simulate_a_plant_file(plant, tmp_path):
     code, data, error = forestep(
         "simulate", plant, "--noise", "--advanced-step", "corrector", *outputs, "--json"
     )
-    assert (code, error, data["format"]) == (0, "chatter\n", 1)
+    assert (code, data["format"]) == (0, 1)
+    chatter, warning = error.splitlines()
+    assert chatter == "chatter"
+    assert warning.startswith("warning: The plant crosses the limit 'power'")
     assert all(
         len(data[key]) == 6
         for key in ("x", "u", "horizon", "status", "step_seconds", "feedback_seconds")

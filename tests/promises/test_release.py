@@ -40,7 +40,10 @@ def test_its_solver_folders_refuse_what_came_later_and_can_be_copied(release, ba
 
 def test_a_python_program_runs_unchanged(release):
     program = release.programs / "program.py"
-    then, now = json.loads(release.python(program)), json.loads(run(sys.executable, program))
+    then, now = (
+        json.loads(release.python(program)),
+        json.loads(run(sys.executable, program, stderr=False)),
+    )
     assert then.keys() == now.keys()
     for name in then:
         assert_allclose(now[name], then[name], rtol=1e-6, atol=1e-6, err_msg=name)
