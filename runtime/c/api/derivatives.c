@@ -108,7 +108,8 @@ static void fs_choose_step(fs_solver *s, fs_cause *cause) {
     }
 }
 
-static fs_error fs_differentiate(fs_solver *s, fs_cause cause, fs_real *u, fs_real *objective) {
+static FS_COMPACT fs_error fs_differentiate(fs_solver *s, fs_cause cause, fs_real *u,
+                                            fs_real *objective) {
     fs_workspace *w = &s->work;
     if (!fs_holds_solution(s) || s->plan_age > 0)
         return FS_NAMED(NO_SOLUTION);

@@ -43,7 +43,7 @@ static int fs_maths_is_strict(void) {
            (divided + large) - large == 0.0 && divided / FS_EITHER(49.0, 41.0) == 1.0;
 }
 
-static fs_error fs_init_if_strict(fs_solver **solver, void *memory, size_t bytes) {
+static FS_COMPACT fs_error fs_init_if_strict(fs_solver **solver, void *memory, size_t bytes) {
     return fs_maths_is_strict() ? fs_init(solver, memory, bytes) : FS_NAMED(UNSAFE_MATH);
 }
 

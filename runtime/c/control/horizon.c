@@ -142,7 +142,7 @@ static int fs_predict_plan(fs_solver *s, const fs_real *root) {
     return 1;
 }
 
-FS_INTERNAL int fs_next_horizon(fs_solver *s) {
+FS_INTERNAL FS_COMPACT int fs_next_horizon(fs_solver *s) {
     int arrival = 0;
     if (s->fixed_horizon)
         return s->fixed_horizon;

@@ -36,7 +36,7 @@ static int fs_stage_due(const fs_solver *s, fs_real samples) {
     return stage;
 }
 
-FS_INTERNAL int fs_start_on_plan(fs_solver *s) {
+FS_INTERNAL FS_COMPACT int fs_start_on_plan(fs_solver *s) {
     const fs_real *root = s->ocp.root;
     const fs_tree *tree = &s->ocp.tree;
     const int age = fs_stage_due(s, 0.0);

@@ -16,7 +16,7 @@ static int fs_root_is_regular(fs_workspace *w) {
 /* A measured state may lie where a slope is infinite, as an empty tank's does. That slope has no
  * bearing on the plan, since the state is given. So the state is moved by the size of its rounding,
  * to whichever side is regular. Returns 0 if none is. */
-static FS_APART int fs_ease_root(fs_solver *s) {
+static FS_COMPACT int fs_ease_root(fs_solver *s) {
     fs_workspace *w = &s->work;
     const int fault = w->result.fault, node = w->result.fault_node, index = w->result.fault_index;
     fs_real given[FS_NY];

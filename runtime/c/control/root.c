@@ -29,8 +29,8 @@ static void fs_predict_branches(fs_solver *s, const fs_real *v, int first, int s
     fs_pass_delay(&s->work, NULL);
 }
 
-FS_INTERNAL void fs_root_state(fs_solver *s, const fs_real *x, fs_real samples, int back,
-                               fs_real *root) {
+FS_INTERNAL FS_COMPACT void fs_root_state(fs_solver *s, const fs_real *x, fs_real samples, int back,
+                                          fs_real *root) {
     fs_delay *delay = &s->ocp.delay;
     fs_real v[FS_NV] = {0.0};
     for (int j = FS_NU; j < FS_NV; j++)
@@ -94,7 +94,7 @@ static void fs_revise_history(fs_solver *s) {
 }
 
 /* A predicted root keeps the last sample's delay, whose spread is the best guess of the next. */
-FS_INTERNAL void fs_pose_root(fs_solver *s, const fs_real *x) {
+FS_INTERNAL FS_COMPACT void fs_pose_root(fs_solver *s, const fs_real *x) {
     fs_real v[FS_NV];
     if (x) {
         fs_root_state(s, x, s->settings.delay, 0, s->ocp.root);

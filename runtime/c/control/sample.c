@@ -46,7 +46,7 @@ static int fs_back_off(fs_solver *s, const fs_sample_check *check) {
     return 1;
 }
 
-static fs_status fs_solve_sample(fs_solver *s, const fs_real *x) {
+static FS_COMPACT fs_status fs_solve_sample(fs_solver *s, const fs_real *x) {
     fs_lift_back_offs(s);
     for (int round = 0;; round++) {
         fs_pose_root(s, x);
@@ -67,7 +67,7 @@ static fs_status fs_solve_sample(fs_solver *s, const fs_real *x) {
     }
 }
 
-static void fs_describe(fs_solver *s, fs_status status) {
+static FS_COMPACT void fs_describe(fs_solver *s, fs_status status) {
     fs_workspace *w = &s->work;
     w->result.horizon = s->shortened ? s->shortened : s->ocp.tree.horizon;
     w->result.reason = s->fixed_horizon ? 0 : s->reason;
@@ -96,7 +96,7 @@ static void fs_pass_input(fs_solver *s, const fs_real *u) {
 }
 
 /* Settles the input of this sample. The horizon update is left pending if there is a good plan. */
-static void fs_conclude(fs_solver *s, fs_status status, const fs_real *x) {
+static FS_COMPACT void fs_conclude(fs_solver *s, fs_status status, const fs_real *x) {
     const int good = fs_has_plan(status);
     fs_describe(s, status);
     if (good) {

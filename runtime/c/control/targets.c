@@ -25,7 +25,7 @@ static void fs_scale_region_row(fs_solver *s) {
                                     : FS_DEFAULT_REGION_PENALTY;
 }
 
-static void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
+static FS_COMPACT void fs_load_target(fs_target *target, const FS_PUBLIC(target) * given) {
     const fs_real *scale = fs_scale + FS_NU;
     target->exists = given->exists;
     target->has_law = given->exists && fs_norm(FS_NU * FS_NX, given->K) > 0.0;

@@ -134,7 +134,7 @@ static void fs_move_up(fs_workspace *w, int cut) {
     w->drift[0] = w->drift[cut] = INFINITY; /* which makes the factors up to there stale too */
 }
 
-FS_INTERNAL FS_APART void fs_start_warm(fs_solver *s, const fs_entry *entry) {
+FS_INTERNAL FS_COMPACT void fs_start_warm(fs_solver *s, const fs_entry *entry) {
     const fs_splice splice = fs_choose_splice(s, entry->horizon);
     fs_workspace *w = &s->work;
     fs_tree *tree = &s->ocp.tree;

@@ -17,7 +17,7 @@ FS_INTERNAL void fs_linearise(fs_workspace *w, fs_interior_state *ip) {
     fs_measure_barrier_problem(w, ip);
 }
 
-FS_INTERNAL void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real distance) {
+FS_INTERNAL FS_COMPACT void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real distance) {
     fs_weigh_hard_rows(w, ip->weight);
     for (int i = 0; i < w->ocp->tree.nodes; i++)
         memset(w->now->point[i].lambda, 0, sizeof w->now->point[i].lambda);
@@ -32,7 +32,7 @@ FS_INTERNAL void fs_restart(fs_workspace *w, fs_interior_state *ip, fs_real dist
     w->qp.last_shift = 0.0;
 }
 
-FS_INTERNAL int fs_restore(fs_workspace *w, fs_interior_state *ip) {
+FS_INTERNAL FS_COMPACT int fs_restore(fs_workspace *w, fs_interior_state *ip) {
     const int restoring = fs_restoring(ip);
     const fs_real tolerance = w->settings->tolerance;
     fs_measure(w, w->now);

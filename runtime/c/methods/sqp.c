@@ -70,7 +70,7 @@ static fs_exit fs_finish(fs_workspace *w, const fs_prediction *prediction) {
 
 /* After a QP or a line search has failed: fresh matrices, then a convex QP, then more damping.
  * Returns 0 when nothing is left to try. */
-static int fs_recover(fs_workspace *w, fs_progress *progress) {
+static FS_COMPACT int fs_recover(fs_workspace *w, fs_progress *progress) {
     if (fs_refresh(w, 0.0))
         return 1;
     if (progress->convex && progress->mode <= FS_WARM)

@@ -41,7 +41,7 @@ static fs_real fs_degree_of_precision(fs_real index) {
 }
 
 /* Both rules measure the inputs and states in the user's units, as the paper does. */
-FS_INTERNAL int fs_rule_met(const fs_workspace *w) {
+FS_INTERNAL FS_COMPACT int fs_rule_met(const fs_workspace *w) {
     const fs_real traditional = w->settings->traditional, rps = w->settings->rps;
     fs_real squares = 0.0, largest = 0.0, size = 0.0;
     if (traditional == 0.0 && rps == 0.0)

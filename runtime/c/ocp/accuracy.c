@@ -143,7 +143,8 @@ static void fs_clear_qp(fs_qp *qp) {
 typedef enum { FS_ROUGH_EDGES, FS_ALL_EDGES, FS_ROUGH_INTO_QP } fs_edges;
 
 /* With the last of these, the errors become the only data of the QP, if there are any. */
-static fs_integration_error fs_worst_edge(fs_workspace *w, const fs_point *point, fs_edges which) {
+static FS_COMPACT fs_integration_error fs_worst_edge(fs_workspace *w, const fs_point *point,
+                                                     fs_edges which) {
     const fs_tree *tree = &w->ocp->tree;
     const fs_real stretch = fs_substep_stretch(w, point);
     /* Where the design has proved wrong, less is taken on trust. */

@@ -84,8 +84,8 @@ FS_INLINE void fs_scatter(int count, const int *row, const int *column, const fs
         fs_add_pair(H, row[k], column[k], factor * FS_LANE(value[k], lane));
 }
 
-static FS_APART void fs_deliver_matrices(const fs_job *job, fs_integrator *in, const int *nodes,
-                                         int count, const fs_real *share) {
+static FS_COMPACT void fs_deliver_matrices(const fs_job *job, fs_integrator *in, const int *nodes,
+                                           int count, const fs_real *share) {
     fs_workspace *w = job->w;
     fs_real *J[FS_LANES] = {NULL}, *H[FS_LANES] = {NULL};
     for (int l = 0; l < FS_LANES && l < count; l++) {

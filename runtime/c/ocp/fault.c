@@ -45,7 +45,7 @@ static int fs_first_nan_rate(fs_workspace *w, int child, int spread) {
     return spread;
 }
 
-FS_INTERNAL int fs_find_nan(fs_workspace *w) {
+FS_INTERNAL FS_COMPACT int fs_find_nan(fs_workspace *w) {
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         const fs_values *values = &w->now->values[i];
         const fs_qp_node *node = &w->qp.node[i];

@@ -11,7 +11,7 @@ static void fs_store_best(fs_workspace *w, const fs_iterate *it, int kind) {
     fs_copy_points(w, w->best.point, it->point);
 }
 
-FS_INTERNAL void fs_keep_plan(fs_workspace *w, const fs_iterate *it) {
+FS_INTERNAL FS_COMPACT void fs_keep_plan(fs_workspace *w, const fs_iterate *it) {
     const fs_incumbent *best = &w->best;
     const fs_real strict = FS_STRICT * w->settings->tolerance;
     if (!(it->defect <= strict) || !isfinite(it->cost + it->violation))

@@ -109,7 +109,7 @@ static int fs_is_distinct(const fs_workspace *w, fs_guide guide) {
     return distinct;
 }
 
-FS_INTERNAL fs_guide fs_try_simulations(fs_workspace *w) {
+FS_INTERNAL FS_COMPACT fs_guide fs_try_simulations(fs_workspace *w) {
     fs_guide best = FS_HOLDING;
     fs_real least = INFINITY;
     for (fs_guide guide = FS_UNDER_LAW; guide <= FS_STEADY && !fs_late(&w->qp.timer); guide++) {
@@ -126,7 +126,7 @@ FS_INTERNAL fs_guide fs_try_simulations(fs_workspace *w) {
     return best;
 }
 
-FS_INTERNAL void fs_push_inside(fs_workspace *w, fs_real distance) {
+FS_INTERNAL FS_COMPACT void fs_push_inside(fs_workspace *w, fs_real distance) {
     for (int row = 0; row < FS_NB; row++) {
         const fs_real room = distance * fs_min(w->ocp->upper[row] - w->ocp->lower[row], 1.0);
         for (int i = 0; w->ocp->soft[row] == 0.0 && i < w->ocp->tree.nodes; i++) {
@@ -138,7 +138,7 @@ FS_INTERNAL void fs_push_inside(fs_workspace *w, fs_real distance) {
     fs_invalidate(w);
 }
 
-FS_INTERNAL void fs_perturb_inputs(fs_workspace *w, fs_real size, unsigned pattern) {
+FS_INTERNAL FS_COMPACT void fs_perturb_inputs(fs_workspace *w, fs_real size, unsigned pattern) {
     for (int i = 0; i < w->ocp->tree.inner; i++)
         for (int j = 0; j < FS_NU; j++) {
             fs_real *u = &w->now->point[i].v[j];

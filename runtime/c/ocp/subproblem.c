@@ -33,7 +33,7 @@ FS_INTERNAL void fs_begin_qps(fs_workspace *w) {
 
 /* A variable weighs as much as its largest curvature, slope or multiplier anywhere in the plan, or
  * as its share in a state that it moves. Most problems are done with after a few nodes. */
-FS_INTERNAL void fs_weigh_variables(fs_workspace *w) {
+FS_INTERNAL FS_COMPACT void fs_weigh_variables(fs_workspace *w) {
     fs_qp *qp = &w->qp;
     fs_real weight[FS_NV] = {0.0}, room[FS_NV], least = 0.0;
     for (int i = w->ocp->tree.nodes - 1; i >= 0 && !(least >= FS_LIGHT); i--) {

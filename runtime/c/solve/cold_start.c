@@ -3,7 +3,7 @@
 
 /* Puts each node this share of the way from the root to its target, a share that grows by `slope`
  * over the horizon. */
-static void fs_start_between(fs_workspace *w, fs_real share, fs_real slope) {
+static FS_COMPACT void fs_start_between(fs_workspace *w, fs_real share, fs_real slope) {
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         const fs_node *node = &w->ocp->tree.node[i];
         const fs_target *target = &w->ocp->target[node->realisation];
@@ -60,7 +60,7 @@ static void fs_lengthen_duration(fs_workspace *w, int doublings) {
     }
 }
 
-FS_INTERNAL int fs_start_cold(fs_workspace *w, fs_cold_start start, int doublings) {
+FS_INTERNAL FS_COMPACT int fs_start_cold(fs_workspace *w, fs_cold_start start, int doublings) {
     const fs_target *target = &w->ocp->target[FS_NOMINAL];
     /* A target that cannot be reached by feedback is no guide. */
     if ((start == FS_AT_TARGET && !target->has_law) || (start == FS_STRAIGHT && !target->exists))

@@ -143,7 +143,7 @@ static void fs_compare_simulations(fs_workspace *w) {
 }
 
 /* Leaves the best plan in `trial` and `now`, and returns how it came about. */
-static fs_exit fs_conclude_search(fs_search *s, fs_runs *runs, int guessed) {
+static FS_COMPACT fs_exit fs_conclude_search(fs_search *s, fs_runs *runs, int guessed) {
     fs_workspace *w = s->work;
     const fs_incumbent *best = &w->best;
     if (!guessed && !FS_ON_TAIL(w->ocp)) /* where the caller compares over the whole horizon */

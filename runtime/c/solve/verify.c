@@ -117,8 +117,8 @@ static fs_status fs_verify_left_out(fs_search *s, fs_status status, int survey) 
 }
 #endif
 
-FS_INTERNAL fs_verdict fs_verify(fs_search *s, fs_exit exit, const fs_shortened *shortened,
-                                 int survey) {
+FS_INTERNAL FS_COMPACT fs_verdict fs_verify(fs_search *s, fs_exit exit,
+                                            const fs_shortened *shortened, int survey) {
     fs_workspace *w = s->work;
     fs_verdict verdict = {.status = fs_failure_status(exit), .remedy = FS_NO_REMEDY};
     w->result.stationarity = w->result.violation = w->result.input_error = NAN;
