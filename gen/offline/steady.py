@@ -17,6 +17,7 @@ from ..describe.symbols import Translator, column, stack, structure
 from .balance import constant_states
 from .findings import NoDesign
 from .ignored import check_drift
+from .multipliers import least_multipliers
 from .scaling import NO_LIMIT, Scaling, bounds_of, change_per_sample, make_consistent
 
 _RANDOM_STARTS = 2
@@ -226,7 +227,8 @@ class SteadySolver:
             if not np.abs(beyond.ravel() - w).max() <= 1e-6 * np.abs(w).max():
                 raise NoDesign("the steady-state cost has no minimum")
 
-        multipliers, on_bound = np.zeros(len(model.rows)), []
+        slopes, unit = self._solver.get_function("nlp_jac_g")(w, theta)[1].full(), np.eye(own)
+        multipliers, normals, on_bound = np.zeros(len(model.rows)), [], []
         for i, row in enumerate(model.rows):
             if not self.binds[i] or row.variable in pinned:
                 continue
@@ -238,7 +240,13 @@ class SteadySolver:
                 gap, multiplier = min(w[j] - low[j], high[j] - w[j]), on_w[j]
             if gap <= _ON_BOUND:
                 on_bound.append(i)
-                multipliers[i] = multiplier * self._scaling.cost / self._scaling.rows[i]
+                normals.append(slopes[j] if row.variable is None else unit[j])
+                multipliers[i] = multiplier
+        equations = np.vstack([slopes[: len(still)], unit[pinned]])
+        multipliers[on_bound] = least_multipliers(
+            equations, np.array(normals), multipliers[on_bound]
+        )
+        multipliers = multipliers * self._scaling.cost / self._scaling.rows
         v = offset + scale * w
         v = np.where(w - low < 1e-10, lower, np.where(high - w < 1e-10, upper, v))
         v = np.r_[v, v[list(model.remembered)]]

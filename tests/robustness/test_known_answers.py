@@ -217,3 +217,20 @@ def test_twins_weighted_1e12_apart():
     (u,), objective = loops(1).solve([0.3])
     assert_right(first_step(controller, [0.0, 0.3]), ([0, u], objective))
     assert_right(first_step(controller, [0.3, 0.3]), ([u, u], (1e12 + 1) * objective))
+
+
+@pytest.mark.parametrize(("way", "price", "general"), [(1, 0, False), (-1, 0.3, True)])
+def test_a_store_that_can_only_move_one_way_reaches_its_target(way, price, general):
+    """The flow is zero by its limit and by the steady state, so the multipliers are not unique."""
+    p = Problem("store", sample_time=1.0, horizon=8)
+    level = p.state("level", start=0)
+    flow = p.input("flow", min=-1 if general else 0, max=1, start=0)
+    if general:
+        p.constrain(2 * flow, min=0)
+    p.ode(level, way * 0.01 * flow)
+    p.minimize((level - way) ** 2 + price * flow + 1e-5 * flow**2)
+    controller = generate(p, backend="standalone")
+    # The rest of the way costs `price` for each 0.01 of it.
+    assert abs(controller.target().linear_term[0] + way * 100 * price) < 1e-5
+    step = controller.step([0.0])
+    assert step.status == "solved" and abs(step.u[0] - 1) < 1e-6
