@@ -15,6 +15,8 @@ from .findings import NoDesign
 
 _MARGINAL = 1e-6  # a mode that changes by less in a sample stands still
 _LEAST_WEIGHT = 1e-4  # of a direction in which the cost is flat, relative to its variables' own
+_NEWTON_STEPS = 30
+_BETTER = 1e-8  # a gain that lowers the cost by a smaller share is no better
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,6 +114,28 @@ def _gain_of(linear: Linear, inputs: list[int]) -> Array:
         raise problem from None
     if not linear.is_stable(gain):
         raise problem
+    return _refined(linear, gain, inputs) if inputs else gain
+
+
+def _refined(linear: Linear, gain: Array, inputs: list[int]) -> Array:
+    """Newton's method on the Riccati equation (Hewer 1971), for as long as it lowers the cost.
+
+    SciPy balances the equation first, and entries that are zero but for rounding can mislead that
+    into a gain which is stable but far from optimal.
+    """
+    nu, w, b = len(gain), linear.weights, linear.B[:, inputs]
+    su, sizes = linear.scale[inputs, None], linear.scale[nu:] ** 2
+    cost = closed_loop_cost(linear, gain)
+    for _ in range(_NEWTON_STEPS):
+        better, bp = np.zeros_like(gain), linear.discount * b.T @ cost
+        curvature = (w[np.ix_(inputs, inputs)] + bp @ b) * su * su.T
+        better[inputs] = su * np.linalg.solve(curvature, su * (bp @ linear.A + w[inputs, nu:]))
+        if not (np.isfinite(better).all() and linear.is_stable(better)):
+            break
+        lower = closed_loop_cost(linear, better)
+        if not np.diag(lower) @ sizes < (1 - _BETTER) * (np.diag(cost) @ sizes):
+            break
+        gain, cost = better, lower
     return gain
 
 

@@ -7,6 +7,7 @@ from declared import Declared
 from support import BACKENDS, TREE_BACKENDS, first_step
 
 from forestep.gen import RK4, Problem, Terminal, generate
+from forestep.gen.offline import lqr
 from forestep.plants import exothermic_cstr
 from forestep.runtime import Settings
 from forestep.study import simulate
@@ -234,3 +235,16 @@ def test_a_store_that_can_only_move_one_way_reaches_its_target(way, price, gener
     assert abs(controller.target().linear_term[0] + way * 100 * price) < 1e-5
     step = controller.step([0.0])
     assert step.status == "solved" and abs(step.u[0] - 1) < 1e-6
+
+
+def test_the_terminal_gain_ignores_a_state_that_only_rounding_couples_to_the_input():
+    """The heat goes with the square of the current, so it has no slope at the steady state."""
+    a, weights = np.diag([1, 0.875, 0, 0]), np.diag([1e-5, 100, 4.5e-5, 0.049, 1e-6])
+    scale = np.array([30, 0.56, 4.5, 0.14, 30])
+
+    def gain(coupling):
+        b = np.array([[2.8e-4], [coupling], [0.01], [1]])
+        return lqr.optimal_gain(lqr.Linear(a, b, weights, scale))
+
+    for coupling in (-1e-66, 5e-50, 1e-30):
+        np.testing.assert_allclose(gain(coupling), gain(0), rtol=1e-6, atol=1e-3)
