@@ -9,7 +9,7 @@ REASONS: dict[str, str] = {
     "failed": "The solve before, at a shorter horizon or in the last sample, found no solution.",
     "tail": "The short plan ends on the tail of the last plan, and has passed the check.",
     "far": "The short plan's input could not be shown to be near that of the longest horizon.",
-    "limits": "The same, where the tail would have crossed a limit or left one that it rests on.",
+    "limits": "The short plan's tail would have crossed a limit, or left one that it rests on.",
     "used_up": "Too little of the tail was left; only in a solver that 0.2.0 has built.",
     "due": "It was time to look for a better minimum.",
 }
