@@ -280,6 +280,19 @@ def test_a_budget_covers_both_solves(budget):
     assert abs(run.x[-1][0] - 0.5) < 0.01
 
 
+def test_a_long_solve_that_the_budget_cut_short_goes_on_in_the_next_sample():
+    p = Problem("cell", 10.0, horizon=Adaptive(LEAST, MOST))
+    charge, heat = p.state("charge", start=0.2), p.state("heat", start=2, max=15)
+    current = p.input("current", min=-5, max=30, max_change=12, start=0)
+    p.ode(charge, current / 36000)
+    p.ode(heat, (0.05 * current**2 - 0.8 * heat) / 60)
+    p.minimize(100 * (charge - 0.9) ** 2 + 1e-5 * current**2)
+    controller = generate(p, backend="standalone")
+    controller.settings = Settings(max_iterations=2)
+    run = simulate(controller, Scenario(steps=30))
+    assert run.u[-1][0] == pytest.approx(np.sqrt(0.8 * 15 / 0.05), rel=0.01)  # rides the limit
+
+
 @pytest.mark.parametrize("depth", [1, "full"])
 def test_on_a_tree(depth):
     most = MOST if depth == 1 else 5

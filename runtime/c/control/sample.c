@@ -112,7 +112,15 @@ static FS_COMPACT void fs_conclude(fs_solver *s, fs_status status, const fs_real
         s->plan_age += s->plan_age < FS_MAX_HORIZON;
         s->reason = FS_NAMED(REASON_FAILED);
     }
-    s->next_horizon = s->fixed_horizon ? s->fixed_horizon : good ? 0 : FS_MAX_HORIZON;
+    /* A long solve that the budget cut short goes on. A short one on its unfinished tail would be
+     * rejected, and leave it no budget. */
+    const int unfinished = FS_TAIL && !s->shortened && status >= FS_NAMED(STOPPED_FEASIBLE) &&
+                           fs_budget_spent(&s->work);
+    if (unfinished)
+        s->reason = FS_NAMED(REASON_FAILED);
+    s->next_horizon = s->fixed_horizon      ? s->fixed_horizon
+                      : good && !unfinished ? 0
+                                            : FS_MAX_HORIZON;
     s->has_root = 1;
     s->work.prepared = 0;
     s->converged = status == FS_NAMED(SOLVED);
