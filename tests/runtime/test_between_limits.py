@@ -307,3 +307,15 @@ def test_what_it_cannot_mean_is_refused(declare, message):
     p.minimize(x**2)
     with pytest.raises(InputError, match=message):
         declare(p, x)
+
+
+def test_a_plan_that_grazes_the_limit_at_many_points_is_solved():
+    """Only the interior point solves this, and it leaves many rows nearly active."""
+    p = Problem("winch", sample_time=0.4, horizon=20)
+    angle, speed = p.state("angle", start=0, max=1, between=True), p.state("speed", start=0)
+    torque, mass = p.input("torque", min=-12, max=12), p.uncertain("mass", [0.8, 1, 1.2])
+    p.ode(angle, speed)
+    p.ode(speed, (torque - 4 * ca.sin(angle) - 0.3 * speed * ca.sqrt(speed**2 + 0.01)) / mass)
+    p.minimize((angle - 1.1) ** 2 + 1e-4 * torque**2)
+    step = generate(p, backend="standalone").step([0, 0])
+    assert step.status == "solved" and abs(step.limits["angle"].margin) < 1e-6

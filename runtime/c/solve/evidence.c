@@ -4,6 +4,9 @@
 /* In a sound scale, a unit of an input moves something by more than this, and a unit of anything
  * moves a state by less than its inverse. */
 #define FS_LEAST_EFFECT 1e-3
+#define FS_NEARLY_ACTIVE                                                                           \
+    1e-3 /* the last barrier leaves no trace worth a look at a greater slack                       \
+          */
 
 /* A node's residuals count relative to this. */
 FS_INLINE fs_real fs_multiplier_size(const fs_workspace *w, int i) {
@@ -56,12 +59,37 @@ static fs_real fs_complementarity(const fs_workspace *w, int i, int row) {
     return fs_max(product, fs_max(-rest, fs_min(rest, 1.0) * outside));
 }
 
+/* The interior point drops the traces of multipliers on limits that are nearly active. This finds
+ * them again by coordinate descent, and takes them out of a node's residual. Returns the largest
+ * product of such a multiplier and its slack. */
+static FS_COMPACT fs_real fs_recover_multipliers(const fs_workspace *w, int i, fs_real *residual) {
+    fs_real largest = 0.0;
+    for (int row = 0; row < FS_NROW; row++) {
+        if (w->now->point[i].mu[row] != 0.0 || !fs_row_applies(w->ocp, i, row))
+            continue;
+        fs_real unit[FS_NROW] = {0.0}, slope[FS_NV] = {0.0};
+        unit[row] = 1.0;
+        fs_qp_add_rows(&w->qp.node[i], 1.0, unit, slope);
+        const fs_real mu = -fs_dot(FS_NV, slope, residual) / fs_dot(FS_NV, slope, slope);
+        const fs_real value = fs_row_value(w->now, i, row);
+        const fs_real slack = fabs(value - (mu > 0.0 ? w->ocp->upper[row] : w->ocp->lower[row]));
+        if (fabs(mu) <= slack && slack <= FS_NEARLY_ACTIVE &&
+            fabs(mu) * slack <= w->settings->tolerance) {
+            fs_add(FS_NV, mu, slope, residual);
+            largest = fs_max(largest, fabs(mu) * slack);
+        }
+    }
+    return largest;
+}
+
 /* The KKT residual as an interior point states it. The SQP's own is stricter where a row is only
  * weakly active, and caps the multipliers, of which redundant rows may have huge ones. */
 static fs_real fs_kkt_residual(const fs_workspace *w) {
     fs_real largest = fs_max(w->now->worst, w->now->defect), residual[FS_NV];
     for (int i = 0; i < w->ocp->tree.nodes; i++) {
         fs_node_residual(w, w->now, i, residual);
+        if (fs_norm(FS_NV, residual) > w->settings->tolerance)
+            largest = fs_max(largest, fs_recover_multipliers(w, i, residual));
         largest = fs_max(largest, fs_norm(FS_NV, residual) / fs_multiplier_size(w, i));
         for (int row = 0; row < FS_NROW; row++)
             if (fs_row_applies(w->ocp, i, row))
