@@ -81,6 +81,7 @@ FS_INTERNAL FS_APART int fs_short_plan_will_do(fs_solver *s) {
     fs_real error = s->evidence.input_error; /* an input on its bound shows none, so all count */
     for (int i = 1; i < entry->inner; i++)
         error = fs_max(error, fs_norm(FS_NU, w->qp.step[i].d));
+    error = fs_max(error, FS_SLOPE_MEMORY * s->trust.slope * distance);
     fs_learn_trust(&s->trust, fs_max(distance, FS_UNMOVED), error);
     if (!(s->evidence.input_error <= FS_MOST_INPUT_ERROR) && !fs_budget_spent(w))
         return s->shortened = 0;

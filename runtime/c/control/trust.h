@@ -10,6 +10,10 @@
 #define FS_UNMOVED FS_EITHER(1e-5, 1e-3) /* a distance that is always trusted */
 #define FS_MOST_TRUSTED 3e-2             /* and the longest that ever is */
 #define FS_TRUST_GROWTH 2.0
+/* A check sees the slope in one direction only. Under the papers' rule the radius does not decay,
+ * so this share of a steeper slope from the check before is kept. */
+#define FS_SLOPE_MEMORY 0.8
+
 /* The error that is allowed without a check. The slope may be steeper in another direction. */
 #define FS_UNCHECKED_ERROR (FS_MOST_INPUT_ERROR / 3.0)
 
