@@ -85,6 +85,7 @@ def test_delay_within_a_sample_and_skipped_samples():
 
     run = simulate(controller, scenario, delay=Delay(samples=2.5, blocking=True, compensate=True))
     assert run.status == ["solved", "skipped", "skipped"] * 3
+    controller.set_horizon(25)  # a short plan that fails its check would count for two solves
     run = simulate(controller, scenario, delay=Delay(per_iteration=0.4))
     assert run.delay[0] == pytest.approx(0.4 * run.iterations[0]) and run.status[1] == "skipped"
     assert 0 < run.in_time < 1
