@@ -117,7 +117,9 @@ static fs_exit fs_run_acados(fs_search *s) {
     if (fs_budget_spent(w))
         return answered ? fs_run_nothing(w) : FS_NO_PROGRESS;
     const fs_point answer = w->now->point[0];
-    const fs_exit exit = fs_run_sqp(s, fs_affordable_mode(s));
+    const fs_sqp_mode mode = fs_affordable_mode(s);
+    /* acados's answer is a warm start. */
+    const fs_exit exit = fs_run_sqp(s, answered && mode == FS_COLD ? FS_WARM : mode);
     if (!answered || !(fs_distance(FS_NU, answer.v, w->now->point[0].v) <= FS_ACADOS_AGREES))
         w->result.fallback |= FS_NAMED(FALLBACK_OWN_SQP);
     return exit;
