@@ -114,8 +114,8 @@ static FS_COMPACT void fs_conclude(fs_solver *s, fs_status status, const fs_real
     }
     /* A long solve that the budget cut short goes on. A short one on its unfinished tail would be
      * rejected, and leave it no budget. */
-    const int unfinished = FS_TAIL && !s->shortened && status >= FS_NAMED(STOPPED_FEASIBLE) &&
-                           fs_budget_spent(&s->work);
+    const int stopped = status != FS_NAMED(SOLVED) && status != FS_NAMED(PATH_FOLLOWED);
+    const int unfinished = FS_TAIL && !s->shortened && stopped && fs_budget_spent(&s->work);
     if (unfinished)
         s->reason = FS_NAMED(REASON_FAILED);
     s->next_horizon = s->fixed_horizon      ? s->fixed_horizon
