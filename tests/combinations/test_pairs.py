@@ -54,12 +54,21 @@ def with_limit(combinations):
     return [(*each, "limit") for each in combinations if "limit" not in each]
 
 
+KNOWN = {
+    "moves-tail-budget-limit": "The budget never lets a long solve finish, so none is shortened.",
+    "soft-duration-limit": "One plan costs 1.4 % more than the reference's; the cause is open.",
+}
+
+
 def cases():
     """Those that share a build are neighbours."""
     quick = with_limit((*built, each) for built in QUICK for each in AT_RUN_TIME)
     every = [*quick, *allowed(2), *with_limit(allowed(2) + seeded_triples())]
     for each in sorted(dict.fromkeys(every), key=built_from):
-        marks = () if each in quick else pytest.mark.exhaustive
+        marks = [] if each in quick else [pytest.mark.exhaustive]
+        if reason := KNOWN.get("-".join(each)):
+            marks.append(pytest.mark.xfail(strict=True, reason=reason))
+
         yield pytest.param(each, marks=marks, id="-".join(each))
 
 

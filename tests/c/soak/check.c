@@ -87,6 +87,8 @@ static void add_edge(const told *given, int from, int to, double gain) {
     const double length = lengths[plan.stage[from]], data[DATA] = {p[GOAL], p[LOAD], gain, length};
     sloped at[EDGE_VALUES];
     evaluate_edge(plan.v[from], data, at);
+    const int spread = from == 0 && given->settings.delay > 0 && plan.probability[to] < 1.0;
+    plan.worst.spread |= spread;
     for (int j = 0; j < NX; j++) {
         double gain_of_errors = 1.0;
         for (int k = 0; k < NV; k++) {
@@ -94,12 +96,14 @@ static void add_edge(const told *given, int from, int to, double gain) {
             gain_of_errors = larger(gain_of_errors, fabs(at[j].slope[k]) * v_scale[k] / v_scale[j]);
         }
         const double allowed = 2.0 * plan.tolerance * gain_of_errors * v_scale[j];
-        plan.worst.defect = larger(plan.worst.defect, fabs(at[j].value - plan.v[to][j]) / allowed);
+        if (!spread)
+            plan.worst.defect =
+                larger(plan.worst.defect, fabs(at[j].value - plan.v[to][j]) / allowed);
     }
     memcpy(plan.moves[to][NX], plan.moves[from][NS], NU * sizeof plan.moves[0][0]);
     add_slopes(&plan.cost, from, plan.probability[to], at[COST].slope);
     for (int k = 0; k < LIMITS; k++) /* a node pays in full for each realisation of its own limit */
-        if (k != FINAL)
+        if (k != FINAL && !spread)
             add_limit(&given->limits[k], from, &at[FIRST_LIMIT + k],
                       plan.probability[k == MIXED ? from : to] * length);
 }

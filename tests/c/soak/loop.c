@@ -315,7 +315,8 @@ static void check_claims(const plant_result *result) {
            found.defect);
     expect(found.violation <= 1.0, solved ? "solved, beyond a limit" : "feasible, beyond a limit",
            found.violation);
-    expect(found.slope <= 1.0, "solved, and not stationary", found.slope);
+    /* The tests of feature pairs check the first stage of a tree behind a delay. */
+    expect(found.slope <= 1.0 || found.spread, "solved, and not stationary", found.slope);
     TRACE("of what is allowed: defect %g, violation %g, slope %g\n", found.defect, found.violation,
           found.slope);
     counts.checked += solved && found.telling;

@@ -39,6 +39,7 @@ void evaluate_edge(const double *v, const double *data, sloped *values);
 typedef struct {
     double defect, violation, slope;
     int telling; /* 0 where the tolerance or rounding would allow anything */
+    int spread;  /* behind a delay, each branch starts from its own state, which is not public */
 } residuals;
 
 /* Those of the solver's last plan. The slope is computed only for a plan that is called solved. */
