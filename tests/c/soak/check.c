@@ -31,6 +31,8 @@ static struct {
     double tolerance;
     pull cost, pull[PULLS];
     residuals worst;
+    int last;       /* stage */
+    double overrun; /* the share of it that a delay has cut off */
 } plan;
 
 static double larger(double a, double b) {
@@ -84,7 +86,9 @@ static void add_limit(const limit *l, int node, const sloped *at, double weight)
 static void add_edge(const told *given, int from, int to, double gain) {
     const int row = plan.stage[from] + (MOVES < PLANT_MAX_HORIZON ? 0 : (int)given->settings.delay);
     const plant_real *p = given->parameters[row < PLANT_MAX_HORIZON ? row : PLANT_MAX_HORIZON];
-    const double length = lengths[plan.stage[from]], data[DATA] = {p[GOAL], p[LOAD], gain, length};
+    const double share = plan.stage[from] == plan.last ? 1.0 - plan.overrun : 1.0;
+    const double length = share * lengths[plan.stage[from]],
+                 data[DATA] = {p[GOAL], p[LOAD], gain, length};
     sloped at[EDGE_VALUES];
     evaluate_edge(plan.v[from], data, at);
     const int spread = from == 0 && given->settings.delay > 0 && plan.probability[to] < 1.0;
@@ -101,11 +105,12 @@ static void add_edge(const told *given, int from, int to, double gain) {
                 larger(plan.worst.defect, fabs(at[j].value - plan.v[to][j]) / allowed);
     }
     memcpy(plan.moves[to][NX], plan.moves[from][NS], NU * sizeof plan.moves[0][0]);
-    add_slopes(&plan.cost, from, plan.probability[to], at[COST].slope);
+    /* A stage that a delay cuts short still pays its sampled cost in full. */
+    add_slopes(&plan.cost, from, plan.probability[to] / share, at[COST].slope);
     for (int k = 0; k < LIMITS; k++) /* a node pays in full for each realisation of its own limit */
         if (k != FINAL && !spread)
             add_limit(&given->limits[k], from, &at[FIRST_LIMIT + k],
-                      plan.probability[k == MIXED ? from : to] * length);
+                      plan.probability[k == MIXED ? from : to] * length / share);
 }
 
 /* The cost that a tail gives a short plan is not public, so any slope is allowed for it. */
@@ -252,6 +257,10 @@ residuals check_plan(plant_solver *solver, const told *given, const plant_result
     memset(&plan.worst, 0, sizeof plan.worst);
     memset(plan.moves, 0, (size_t)nodes * sizeof plan.moves[0]);
     plan.inputs = plan.pulls = 0;
+    plan.last = result->horizon - 1;
+#if BATCH
+    plan.overrun = result->overrun;
+#endif
     for (int i = 0; i < nodes; i++) {
         plant_real probability;
         plant_node(solver, i, &parent[i], &realisation[i], &probability);
