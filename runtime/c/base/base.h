@@ -57,7 +57,7 @@
 #endif
 
 /* For what is compiled for size on a microcontroller. GCC does the same for a function that only
- * such functions call. On a Cortex-M7 this saves 6 % of the flash and costs under 5 % of the time.
+ * such functions call. That is most of the solver, and saves about 6 % of the flash.
  */
 #if defined(__GNUC__) && defined(__ARM_ARCH_PROFILE) && __ARM_ARCH_PROFILE == 'M'
 #define FS_COMPACT __attribute__((noinline, cold))

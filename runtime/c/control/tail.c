@@ -5,9 +5,8 @@
 #include "control.h"
 
 #define FS_FAR_OFF 0.5 /* a continuation that moves the tail further is no start for a solve */
-#define FS_TRUST_DECAY                                                                             \
-    0.9 /* in each sample without a check, since the matrices are growing old                      \
-         */
+/* In each sample without a check, since the matrices are growing old. */
+#define FS_TRUST_DECAY 0.9
 /* Where no later input can make up for an error in the first, a limit tolerates only this one. */
 #define FS_STIFF_INPUT_ERROR FS_EITHER(1e-6, 1e-4)
 #define FS_STIFFEST 1e7 /* the most curvature of a cost-to-go; more would show as rounding */
@@ -79,10 +78,9 @@ static void fs_release_own_rows(const fs_workspace *w, int i, fs_terminal_cost *
     for (int row = FS_NU; row < FS_NROW; row++) {
         if (w->qp.step[i].side[row] == FS_FREE || fs_row_on_input[row])
             continue;
-        fs_real unit[FS_NROW] = {0.0}, slope[FS_NV] = {0.0};
+        fs_real slope[FS_NV];
         const fs_real *c = slope + FS_NU;
-        unit[row] = 1.0;
-        fs_qp_add_rows(&w->qp.node[i], 1.0, unit, slope);
+        fs_qp_row_slope(&w->qp.node[i], row, slope);
         fs_add(FS_NX, -factor->force[row], c, cost->gradient);
         for (int j = 0; j < FS_NX; j++)
             fs_add(FS_NX, -factor->stiffness[row] / 2.0 * c[j], c, cost->P[j]);

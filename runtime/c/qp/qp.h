@@ -174,6 +174,14 @@ FS_INLINE void fs_qp_add_rows(const fs_qp_node *node, fs_real sign, const fs_rea
             fs_add(FS_NV, sign * factor[FS_NB + row], node->C[row], v);
 }
 
+/* The gradient of one row. */
+FS_INLINE void fs_qp_row_slope(const fs_qp_node *node, int row, fs_real *slope) {
+    fs_real unit[FS_NROW] = {0.0};
+    unit[row] = 1.0;
+    memset(slope, 0, FS_NV * sizeof *slope);
+    fs_qp_add_rows(node, 1.0, unit, slope);
+}
+
 /* ---- riccati.c ---- */
 
 FS_INLINE void fs_riccati_stiffen(fs_factor *factor, int row, fs_real stiffness) {

@@ -4,9 +4,8 @@
 /* In a sound scale, a unit of an input moves something by more than this, and a unit of anything
  * moves a state by less than its inverse. */
 #define FS_LEAST_EFFECT 1e-3
-#define FS_NEARLY_ACTIVE                                                                           \
-    1e-3 /* the last barrier leaves no trace worth a look at a greater slack                       \
-          */
+/* The last barrier leaves no trace of a multiplier at a greater slack. */
+#define FS_NEARLY_ACTIVE 1e-3
 
 /* A node's residuals count relative to this. */
 FS_INLINE fs_real fs_multiplier_size(const fs_workspace *w, int i) {
@@ -67,9 +66,8 @@ static FS_COMPACT fs_real fs_recover_multipliers(const fs_workspace *w, int i, f
     for (int row = 0; row < FS_NROW; row++) {
         if (w->now->point[i].mu[row] != 0.0 || !fs_row_applies(w->ocp, i, row))
             continue;
-        fs_real unit[FS_NROW] = {0.0}, slope[FS_NV] = {0.0};
-        unit[row] = 1.0;
-        fs_qp_add_rows(&w->qp.node[i], 1.0, unit, slope);
+        fs_real slope[FS_NV];
+        fs_qp_row_slope(&w->qp.node[i], row, slope);
         const fs_real mu = -fs_dot(FS_NV, slope, residual) / fs_dot(FS_NV, slope, slope);
         const fs_real value = fs_row_value(w->now, i, row);
         const fs_real slack = fabs(value - (mu > 0.0 ? w->ocp->upper[row] : w->ocp->lower[row]));
